@@ -1,0 +1,44 @@
+"""Batched algebra on small matrices. Nothing here raises or waits for the device: a bad member gives NaN."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
+    return a @ b
+
+
+def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tensor, "... k"]:
+    return matmul(v.unsqueeze(-2), a).squeeze(-2)
+
+
+def identity(like: Tensor) -> Float[Tensor, "n n"]:
+    """The identity whose size is the last dimension of `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+    return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
+
+
+def log_det(triangular: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch"]:
+    return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def triangularise(
+    rows: Float[Tensor, "*batch n k"], weights: Float[Tensor, "... n"] | None = None, columns: int | None = None
+) -> Float[Tensor, "*batch k columns"]:
+    """The first `columns` columns of the Cholesky factor of `rowsᵀ diag(weights) rows`, without forming it.
+
+    This is modified Gram–Schmidt, so it loses half as many digits as factoring the product. Unlike
+    `torch.linalg.qr`, it takes the negative weights of a sparse grid, and its last columns may be zero.
+    """
+    factor = []
+    for j in range(columns or rows.shape[-1]):
+        pivot = rows[..., :1]
+        products = (rows * (pivot if weights is None else pivot * weights.unsqueeze(-1))).sum(-2)
+        square = products[..., :1]
+        factor.append(torch.nn.functional.pad(products / square.sqrt(), (j, 0)))
+        rows = rows[..., 1:] - pivot * (products[..., 1:] / square).unsqueeze(-2)
+    return torch.stack(factor, -1)

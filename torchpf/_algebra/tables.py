@@ -1,0 +1,31 @@
+"""Constants that follow the data's dtype and device."""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+class Tables:
+    """A holder of constant tensors, built once in float64 on the CPU.
+
+    They are not buffers: a module cast to float32 and back would round them, and they have no place in a
+    `state_dict`.
+    """
+
+    _kind = (torch.float64, torch.device("cpu"))
+
+    def like(self, reference: Tensor) -> Self:
+        """This object with its tensors in the dtype and on the device of `reference`."""
+        if self._kind == (reference.dtype, reference.device):
+            return self
+        moved = copy.copy(self)
+        moved._kind = (reference.dtype, reference.device)
+        for name, value in vars(self).items():
+            if isinstance(value, Tables):
+                setattr(moved, name, value.like(reference))
+            elif isinstance(value, Tensor):
+                dtype = reference.dtype if value.is_floating_point() else value.dtype
+                setattr(moved, name, value.to(reference.device, dtype))
+        return moved

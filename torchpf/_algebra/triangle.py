@@ -1,0 +1,60 @@
+"""The maps vecs and vecl between matrices and vectors."""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from .linalg import matmul
+from .tables import Tables
+
+
+class Triangle(Tables):
+    """The lower triangle of n × n matrices, listed by diagonals: the main one first, then each one below."""
+
+    def __init__(self, n: int) -> None:
+        self.n, self.size = n, n * (n + 1) // 2
+        rows = np.concatenate([np.arange(k, n) for k in range(n)])
+        columns = np.concatenate([np.arange(n - k) for k in range(n)])
+        position = np.zeros((n, n), dtype=np.int64)
+        position[rows, columns] = position[columns, rows] = np.arange(self.size)
+        self.rows, self.columns = torch.from_numpy(rows), torch.from_numpy(columns)
+        self._flat = torch.from_numpy(rows * n + columns)
+        self._position = torch.from_numpy(position.ravel())
+        self._half = torch.from_numpy(np.tri(n) - np.eye(n) / 2)
+
+    def vecs(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
+        return matrix.flatten(-2)[..., self._flat]
+
+    def unvecs(self, vector: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
+        """The symmetric matrix whose vecs is `vector`."""
+        return vector[..., self._position].unflatten(-1, (self.n, self.n))
+
+    def vecl(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
+        """Log-Cholesky coordinates: vecs, with the logarithm taken of the main diagonal."""
+        diagonal, below = self._split(self.vecs(lower))
+        return torch.cat([diagonal.log(), below], -1)
+
+    def unvecl(self, log_cholesky: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
+        diagonal, below = self._split(log_cholesky)
+        return self.unvecs(torch.cat([diagonal.exp(), below], -1)).tril()
+
+    def half(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+        """X_½: the strictly lower triangle of X plus half its diagonal."""
+        return matrix * self._half
+
+    def vecl_rate(
+        self, lower: Float[Tensor, "*batch n n"], relative_rate: Float[Tensor, "*batch n n"]
+    ) -> Float[Tensor, "*batch size"]:
+        """ν̇ for ν = vecl(L), when P = L Lᵀ moves as Ṗ = L X Lᵀ. Then L̇ = L X_½."""
+        half = self.half(relative_rate)
+        below = self.vecs(matmul(lower, half))[..., self.n :]
+        return torch.cat([half.diagonal(dim1=-2, dim2=-1), below], -1)
+
+    def vecl_scale(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
+        """For each entry of vecl(L), the change that alters L Lᵀ by about its own size."""
+        row_norms = torch.linalg.vector_norm(lower, dim=-1)
+        return torch.cat([torch.ones_like(row_norms), row_norms[..., self.rows[self.n :]]], -1)
+
+    def _split(self, vector: Tensor) -> tuple[Tensor, ...]:
+        return vector.split([self.n, self.size - self.n], -1)

@@ -1,0 +1,1 @@
+"""Layer 4: the predict-update loop, with time, masks and status."""

@@ -1,0 +1,72 @@
+"""The numbers that a model's parts hold: learnable, constant, or computed elsewhere."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from .._checks import as_tensor, require, require_entries
+
+
+class Positive(nn.Module):
+    """A learnable positive scale, stored as its logarithm. It is accepted as a `std` or a `diffusion`.
+
+    >>> Positive([0.5, 2.0]).value.tolist()
+    [0.5, 2.0]
+    """
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        tensor = as_tensor("Positive's value", value).detach()
+        require_positive("Positive's value", tensor)
+        own_dtype = isinstance(value, Tensor) and value.is_floating_point()
+        device = value.device if isinstance(value, Tensor) else torch.get_default_device()
+        dtype = tensor.dtype if own_dtype else torch.get_default_dtype()
+        self.log_value = nn.Parameter(tensor.double().log().to(device, dtype))
+
+    @property
+    def value(self) -> Tensor:
+        return self.log_value.exp()
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.log_value.shape)}"
+
+
+def hold(owner: nn.Module, name: str, value: Any) -> None:
+    """Register a parameter or a `Positive` on `owner`. Any other number becomes a buffer, with its graph."""
+    if value is None or isinstance(value, nn.Parameter | Positive):
+        setattr(owner, name, value)
+    else:
+        tensor = as_tensor(f"{type(owner).__name__}'s {name}", value)
+        owner.register_buffer(name, tensor if tensor.is_floating_point() else tensor.double())
+
+
+def read(held: Tensor | Positive) -> Tensor:
+    return held.value if isinstance(held, Positive) else held
+
+
+def require_positive(name: str, value: Tensor) -> None:
+    require_entries(name, value, (value > 0) & value.isfinite(), "positive and finite")
+
+
+def require_one_of(owner: str, **options: Any) -> None:
+    if sum(value is not None for value in options.values()) != 1:
+        raise ValueError(f"{owner} takes exactly one of {' and '.join(options)}.")
+
+
+def checked_cholesky(name: str, matrix: Tensor) -> Float[Tensor, "... n n"]:
+    """The Cholesky factor in float64, or an error that names the member that has none."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {tuple(matrix.shape)}.")
+    require_entries(name, matrix, matrix.isfinite(), "finite")
+    matrix = matrix.double()
+    deviations = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    symmetric = (matrix - matrix.mT).abs() <= 1e-3 * deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
+    lower, info = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
+    require(
+        symmetric.all(-1).all(-1) & (info == 0),
+        lambda *i: f"{name} must be symmetric and positive definite, but is not"
+        + (f" for sequence {i[0]}." if i else "."),
+    )
+    return lower

@@ -1,0 +1,54 @@
+"""Why a sequence failed, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `out.status`. `Status(code).reason` gives the cause and what to try."""
+
+    SUCCESS = 0
+    TOO_MANY_STEPS = 1
+    DIVERGED = 2
+    NON_FINITE_FLOW = 3
+    NON_FINITE_STEP = 4
+    NON_FINITE_UPDATE = 5
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.SUCCESS: "The sequence was filtered to its end.",
+    Status.TOO_MANY_STEPS: (
+        "The solver cannot cross the interval within max_steps: the model is stiff, or the gap is long beside "
+        "its fastest time constant. Try a larger Solver(max_steps=...), looser tolerances, or slower rates."
+    ),
+    Status.DIVERGED: (
+        "The solver's step shrank to nothing: the density blows up inside the interval, or reaches states where "
+        "the drift or diffusion is NaN. Try a drift that stays finite for every x, a narrower prior, or float64."
+    ),
+    Status.NON_FINITE_FLOW: (
+        "The drift or diffusion returned NaN or infinity at the start of the interval. They are evaluated some "
+        "deviations around the mean: try making them finite for every x, and check the model's parameters."
+    ),
+    Status.NON_FINITE_STEP: (
+        "A fixed step gave NaN or infinity: it is too long (the flow is stiff after a precise reading), or the "
+        'drift or diffusion is not finite. Try a larger Solver(steps=...), or the adaptive method="dopri5".'
+    ),
+    Status.NON_FINITE_UPDATE: (
+        "The update gave NaN or infinity: the sensor is not finite near the predicted state, or gives the "
+        "reading no probability. Try a sensor that is finite for every x, float64, or positive quadrature weights."
+    ),
+}
+
+
+class FilterError(RuntimeError):
+    """A sequence could not be filtered. `sequence`, `step` and `status` say where and why."""
+
+    def __init__(self, message: str, sequence: int, step: int, status: Status) -> None:
+        super().__init__(message, sequence, step, status)
+        self.sequence, self.step, self.status = sequence, step, status
+
+    def __str__(self) -> str:
+        return str(self.args[0])

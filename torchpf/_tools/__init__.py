@@ -1,0 +1,1 @@
+"""Layer 5: conveniences on top of the filter. Nothing else imports them."""
