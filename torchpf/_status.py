@@ -12,6 +12,8 @@ class Status(enum.IntEnum):
     NON_FINITE_FLOW = 3
     NON_FINITE_STEP = 4
     NON_FINITE_UPDATE = 5
+    UNRESOLVED = 6
+    EDGE_OF_CONE = 7
 
     @property
     def reason(self) -> str:
@@ -40,6 +42,14 @@ _REASONS = {
         "The update gave NaN or infinity: the sensor is not finite near the predicted state, or gives the "
         "reading no probability. Try a sensor that is finite for every x, float64, or positive quadrature weights."
     ),
+    Status.UNRESOLVED: (
+        "The nodes cannot settle on the posterior: its modes are narrower than their spacing, or the reading is "
+        "too far from the prediction. Try a higher resolution, or a sensor with more noise or heavier tails."
+    ),
+    Status.EDGE_OF_CONE: (
+        "The flow reached the edge of the SOS cone: the true density has heavier tails than this family holds, "
+        "so the leading form vanishes. Try ProjectionFilter(degree=4), whose barrier keeps it inside."
+    ),
 }
 
 
@@ -52,3 +62,7 @@ class FilterError(RuntimeError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+class FilterWarning(UserWarning):
+    """A sequence was dropped, or a result is less accurate than usual."""

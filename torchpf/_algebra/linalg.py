@@ -22,6 +22,15 @@ def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n 
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 
+def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    return lower.masked_fill((info != 0)[..., None, None], torch.nan)
+
+
+def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
+    return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1))[0].squeeze(-1)
+
+
 def log_det(triangular: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch"]:
     return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 

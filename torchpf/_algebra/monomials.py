@@ -26,12 +26,42 @@ class Monomials(Tables):
     def __len__(self) -> int:
         return len(self.exponents)
 
+    def products(self, first: "Monomials", second: "Monomials") -> Tensor:
+        """Where the product of each pair stands among these monomials."""
+        sums = np.array(first.exponents)[:, None] + np.array(second.exponents)
+        return torch.from_numpy(np.array([[self.index[tuple(e)] for e in row] for row in sums.tolist()]))
+
     def __call__(self, x: Float[Tensor, "*batch d"]) -> Float[Tensor, "*batch monomials"]:
         extended = torch.cat([x, torch.ones_like(x[..., :1])], -1)
         product = extended[..., self._factors[0]]
         for factor in self._factors[1:]:
             product = product * extended[..., factor]
         return product
+
+    def evaluate(
+        self, coefficients: Float[Tensor, "*batch monomials"], x: Float[Tensor, "... nodes d"]
+    ) -> Float[Tensor, "*batch nodes"]:
+        """Each member's polynomial at its points."""
+        return (self(x) @ coefficients.unsqueeze(-1)).squeeze(-1)
+
+
+class Generator(Tables):
+    """E[𝓛c] for monomials c, where 𝓛c = f·∇c + ½ tr(a ∇²c) and `monomials` holds every degree from 0 up."""
+
+    def __init__(self, monomials: Monomials) -> None:
+        n, d = len(monomials), len(monomials.exponents[0])
+        first = np.zeros((n, d, n))  # first[k, i, m] is the coefficient of monomial k in ∂ᵢ of monomial m
+        for m, exponent in enumerate(monomials.exponents):
+            for i in np.flatnonzero(exponent):
+                first[monomials.index[tuple(e - (j == i) for j, e in enumerate(exponent))], i, m] = exponent[i]
+        self._first = torch.from_numpy(first.reshape(-1, n))
+        self._second = torch.from_numpy(np.tensordot(first, first, 1).reshape(-1, n) / 2)
+
+    def __call__(
+        self, drift: Float[Tensor, "*batch n d"], noise: Float[Tensor, "*batch n d d"]
+    ) -> Float[Tensor, "*batch n"]:
+        """`drift` is E[c f] and `noise` is E[c a], for each monomial c."""
+        return drift.flatten(-2) @ self._first + noise.flatten(-3) @ self._second
 
 
 class GramMap(Tables):
@@ -51,6 +81,10 @@ class GramMap(Tables):
         self.matrix = torch.from_numpy(matrix)
         # The rows of T_p share no column, so T_p T_pᵀ is diagonal.
         self._pseudo_inverse = torch.from_numpy(matrix.T / np.square(matrix).sum(1))
+        self._lengths = torch.from_numpy(np.sqrt(matrix.sum(0)))
+        i, j = np.array(pairs).T
+        corners = [p[:, None] * len(basis) + q for p, q in ((i, i), (j, j), (i, j), (j, i))]
+        self._corners = torch.from_numpy(np.ravel(corners))
 
     @classmethod
     def of_forms(cls, d: int, r: int) -> "GramMap":
@@ -64,19 +98,15 @@ class GramMap(Tables):
         """vecs⁻¹(T_p⁺ c): a Gram matrix of c, which can be indefinite even when c is a sum of squares."""
         return self.triangle.unvecs(coefficients @ self._pseudo_inverse.mT)
 
-    def jacobian(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch products size"]:
-        """The coefficients' derivative in X, for P = L (I + X) Lᵀ and X given by `to_symmetric`."""
-        rows, columns = self.triangle.rows, self.triangle.columns
-        first, second = lower[..., rows, :], lower[..., columns, :]
-        pairs = first[..., rows] * second[..., columns] + first[..., columns] * second[..., rows]
-        return self.matrix @ pairs * (self._lengths() / 2)
+    def congruence(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size size"]:
+        """The derivative of vecs(P) in X, for P = L (I + X) Lᵀ and X given by `to_symmetric`."""
+        flat = lower.flatten(-2)
+        a, b, c, d = flat.index_select(-1, self._corners).unflatten(-1, (4, self.triangle.size, -1)).unbind(-3)
+        return torch.addcmul(a * b, c, d) * (self._lengths / 2)
 
     def to_symmetric(self, coordinates: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
         """A symmetric matrix from its coordinates in an orthonormal basis."""
-        return self.triangle.unvecs(coordinates / self._lengths())
+        return self.triangle.unvecs(coordinates / self._lengths)
 
     def from_symmetric(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
-        return self.triangle.vecs(matrix) * self._lengths()
-
-    def _lengths(self) -> Tensor:
-        return self.matrix.sum(0).sqrt()
+        return self.triangle.vecs(matrix) * self._lengths

@@ -149,7 +149,7 @@ def _centre(
     unit = gram_map.from_symmetric(eye).unsqueeze(-1)
     lower = torch.linalg.cholesky(start)
     for _ in range(200):
-        basis, upper = torch.linalg.qr(gram_map.jacobian(lower).mT)
+        basis, upper = torch.linalg.qr((gram_map.matrix @ gram_map.congruence(lower)).mT)
         step = gram_map.to_symmetric((unit - basis @ (basis.mT @ unit)).squeeze(-1))
         decrement = torch.linalg.matrix_norm(step, keepdim=True)
         if decrement.max() < 1e-8:

@@ -18,14 +18,16 @@ class Tables:
 
     def like(self, reference: Tensor) -> Self:
         """This object with its tensors in the dtype and on the device of `reference`."""
-        if self._kind == (reference.dtype, reference.device):
+        return self._as(reference.dtype, reference.device)
+
+    def _as(self, dtype: torch.dtype, device: torch.device) -> Self:
+        if self._kind == (dtype, device):
             return self
         moved = copy.copy(self)
-        moved._kind = (reference.dtype, reference.device)
+        moved._kind = (dtype, device)
         for name, value in vars(self).items():
             if isinstance(value, Tables):
-                setattr(moved, name, value.like(reference))
+                setattr(moved, name, value._as(dtype, device))
             elif isinstance(value, Tensor):
-                dtype = reference.dtype if value.is_floating_point() else value.dtype
-                setattr(moved, name, value.to(reference.device, dtype))
+                setattr(moved, name, value.to(device, dtype if value.is_floating_point() else value.dtype))
         return moved

@@ -33,6 +33,14 @@ class When(NamedTuple):
             raise
 
 
+class Reading(NamedTuple):
+    """One row `(..., m)` of each sequence. Where `observed` is false, `y` holds zero."""
+
+    when: When
+    y: Tensor
+    observed: Tensor
+
+
 def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str) -> Tensor:
     """What a model function returned, in the dtype of x."""
     if not fits:

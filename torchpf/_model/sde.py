@@ -7,7 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from .._checks import require_entries
+from .._algebra.linalg import matmul
+from .._checks import has_values, require_entries
 from .calling import ModelError, When, checked_result
 from .parameters import Positive, hold, read
 
@@ -18,6 +19,29 @@ class Diffusion(NamedTuple):
     values: Tensor
     diagonal: bool
     constant: bool
+
+    def columns(self) -> Float[Tensor, "... d w"]:
+        return self.values.diag_embed() if self.diagonal else self.values
+
+    def whitened_mean(self, whitener: Float[Tensor, "*batch d d"], weights: Tensor) -> Float[Tensor, "*batch d d"]:
+        """Wᵀϱϱᵀ W, averaged over the nodes."""
+        if not self.constant:
+            return self.whitened_sums(whitener, weights.unsqueeze(-2)).squeeze(-3)
+        values = self.values.to(whitener.dtype)
+        root = values.unsqueeze(-1) * whitener if self.diagonal else matmul(values.mT, whitener)
+        return matmul(root.mT, root)
+
+    def whitened_sums(
+        self, whitener: Float[Tensor, "*batch d d"], weights: Float[Tensor, "... k nodes"]
+    ) -> Float[Tensor, "*batch k d d"]:
+        """Wᵀϱϱᵀ W, summed over the nodes with each row of `weights`."""
+        if self.constant:
+            return weights.sum(-1)[..., None, None] * self.whitened_mean(whitener, weights).unsqueeze(-3)
+        values, whitener = self.values.to(whitener.dtype), whitener.unsqueeze(-3)
+        if self.diagonal:
+            return matmul(whitener.mT * matmul(weights, values.square()).unsqueeze(-2), whitener)
+        root = matmul(values.mT, whitener)
+        return matmul(weights, matmul(root.mT, root).flatten(-2)).unflatten(-1, whitener.shape[-2:])
 
 
 class SDE(nn.Module):
@@ -37,7 +61,7 @@ class SDE(nn.Module):
         super().__init__()
         if not callable(drift):
             raise ValueError(f"drift must be a callable (t, x), but is a {type(drift).__name__}.")
-        self.drift = drift
+        self.drift, self._positive = drift, False
         if callable(diffusion):
             self.diffusion = diffusion
             return
@@ -48,6 +72,12 @@ class SDE(nn.Module):
         require_entries("diffusion", value, value.isfinite(), "finite")
         if value.ndim < 2:
             require_entries("diffusion", value, value >= 0, "non-negative")
+            self._positive = has_values(value) and not value.requires_grad and bool((value > 0).all())
+
+    @property
+    def _noise_everywhere(self) -> bool:
+        """Whether every state has noise of its own, as far as can be told without reading a tensor."""
+        return self._positive or (isinstance(self.diffusion, Positive) and self.diffusion.log_value.ndim < 2)
 
     def _drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
         result = when.call("drift", self.drift, x)

@@ -1,4 +1,4 @@
-"""How the state is measured."""
+"""Sensors with additive Gaussian noise."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,17 +8,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from .._algebra.linalg import invert_lower, log_det, matmul, triangularise
 from .._checks import require_integer
-from .calling import ModelError, When, checked_result
+from .calling import Reading, When, checked_result
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
-
-
-class Reading(NamedTuple):
-    """One row `(..., m)` of each sequence. Where `observed` is false, `y` holds a harmless stand-in."""
-
-    when: When
-    y: Tensor
-    observed: Tensor
 
 
 class GaussianSensor(nn.Module):
@@ -109,3 +102,23 @@ class GaussianNoise(NamedTuple):
     def noise_rows(self, observed: Tensor) -> Float[Tensor, "... rows m"]:
         """A matrix N whose NᵀN is the noise's covariance, with independent unit noise on missing channels."""
         return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
+
+    def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
+        root = triangularise(self.noise_rows(reading.observed))
+        error = self.wrap(reading.y.unsqueeze(-2) - self.mean(reading.when, x))
+        error = matmul(torch.where(reading.observed.unsqueeze(-2), error, 0), invert_lower(root).mT)
+        return -error.square().sum(-1) / 2 - log_normaliser(root, reading.observed).unsqueeze(-1)
+
+    def moments(self, when: When, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel's mean and variance given x."""
+        mean = self.mean(when, x)
+        return mean, self.root.square().sum(-1).expand_as(mean)
+
+    def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
+        mean = self.mean(when, x)
+        return self.wrap(mean + torch.randn_like(mean) @ self.root.mT)
+
+
+def log_normaliser(root: Float[Tensor, "*batch m m"], observed: Tensor) -> Float[Tensor, "*batch"]:
+    """Of a normal density on the observed channels, whose Cholesky factor is 1 on the others."""
+    return log_det(root) + observed.to(root.dtype).sum(-1) * (math.log(2 * math.pi) / 2)

@@ -1,0 +1,136 @@
+"""What the filter asks of a family, and the frame that all families share."""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._algebra.linalg import identity, matmul
+from .._algebra.tables import Tables
+from .._algebra.triangle import Triangle
+from .._checks import require_integer
+from .._model.calling import Reading, When
+from .._model.likelihood import Sensor
+from .._model.sde import SDE
+from .._status import Status
+from .frame import Frame, Tilt
+
+_ROOT_TWO = math.sqrt(2)
+
+
+class Update(NamedTuple):
+    """A posterior and the reading's log-probability. The filter itself looks for NaN in both."""
+
+    density: Tensor
+    log_evidence: Tensor
+    status: Tensor | None = None
+
+
+class Family(Tables, abc.ABC):
+    """Densities on d states, each packed into one vector: the mean, ν, and the family's own `shape`.
+
+    Here ν = vecl(L) with L Lᵀ = ½Σ⁻¹. The mean and ν are the `Frame` in which the family places its nodes.
+    """
+
+    normal: ClassVar[bool] = False  # whether the closed forms for a normal density apply
+    default_tolerance: ClassVar[float] = 1e-6
+
+    def __init__(self, d: int, shape_size: int, signature: str) -> None:
+        require_integer("d", d, 1)
+        self.d, self.triangle = d, Triangle(d)
+        self.sizes = [d, self.triangle.size, shape_size]
+        self.signature = signature  # families with the same signature can read each other's densities
+
+    def __repr__(self) -> str:
+        return self.signature
+
+    @abc.abstractmethod
+    def start(self, frame: Frame) -> Tensor:
+        """The member nearest to the normal density with this mean and covariance."""
+
+    @abc.abstractmethod
+    def rate(self, sde: SDE, when: When, density: Tensor) -> Tensor:
+        """The density's time derivative under the projected Fokker–Planck equation."""
+
+    @abc.abstractmethod
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
+        """Bayes' rule."""
+
+    @abc.abstractmethod
+    def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
+        """States `(..., nodes, d)` and weights `(..., nodes)`, for expectations of what `sensor` reads."""
+
+    @abc.abstractmethod
+    def distribution(self, density: Tensor) -> Distribution:
+        """The density for users, with `marginal_density` and `quantile`."""
+
+    def for_smoothing(self) -> "Family":
+        """The family whose gradients the smoother takes."""
+        return self
+
+    def traceable(self, sensor: Sensor) -> bool:
+        """Whether the update is free of branches on its data, so that it can be compiled."""
+        return False
+
+    def shape_units(self, shape: Tensor, frame: Frame) -> Tensor:
+        """For each entry of `shape`, a change that matters about as much as moving by one deviation."""
+        return torch.ones_like(shape)
+
+    def explain(self, status: Status, first: Tensor, last: Tensor) -> Status:
+        """Why the solver stopped at `last` on its way from `first`, if the family knows better than `status`."""
+        return status
+
+    def pack(self, mean: Tensor, whitener: Tensor, *shape: Tensor) -> Tensor:
+        return torch.cat([mean, self.triangle.vecl(whitener / _ROOT_TWO), *shape], -1)
+
+    def unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
+        mean, log_cholesky, shape = density.split(self.sizes, -1)
+        return Frame.of(mean, self.triangle.unvecl(log_cholesky) * _ROOT_TWO), shape
+
+    def spreading(
+        self, sde: SDE, frame: Frame, cross: Float[Tensor, "*batch d d"], noise: Float[Tensor, "*batch d d"]
+    ) -> Float[Tensor, "*batch d d"]:
+        """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]."""
+        rate = cross + cross.mT + noise
+        return rate if sde._noise_everywhere else rate + _floor(frame, rate)
+
+    def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
+        """Since P = ½Σ⁻¹ moves as Ṗ = −L M Lᵀ."""
+        log_cholesky_rate = self.triangle.vecl_rate(frame.whitener / _ROOT_TWO, -spreading)
+        return torch.cat([velocity, log_cholesky_rate, *shape_rate], -1)
+
+    def tolerance(self, before: Tensor, after: Tensor, rtol: float, atol: float) -> Tensor:
+        """The error allowed in each entry over one step. It is measured in deviations, so it has no units."""
+        frame, shape = self.unpack(after)
+        scales = self.triangle.vecl_scale(frame.whitener) / _ROOT_TWO
+        units = torch.cat([frame.std, scales, self.shape_units(shape, frame)], -1)
+        # The nodes are rounded to eps·|x|, and no step size can do better than that.
+        rounding = (frame.mean.abs().unsqueeze(-1) * frame.whitener.abs()).amax((-2, -1)).unsqueeze(-1)
+        allowed = units * (torch.finfo(after.dtype).eps * (1 + rounding / 5) + (atol + rtol))
+        allowed[..., : self.d] += rtol * (after - before)[..., : self.d].abs()
+        return allowed
+
+
+def _floor(frame: Frame, spreading: Tensor) -> Tensor:
+    """Stops a state that has no noise from narrowing below what floating point can place nodes on.
+
+    It is exactly zero until the state's deviation, given the others, falls below eps^0.6 of its size.
+    """
+    limits = torch.finfo(spreading.dtype)
+    size = frame.mean.abs() + frame.std
+    smallest = (limits.eps**0.6 * size + limits.tiny**0.4).detach()
+    precision = torch.linalg.vector_norm(frame.whitener, dim=-1)
+    rows = frame.whitener / precision.unsqueeze(-1)
+    narrowing = (-matmul(rows, spreading) * rows).sum(-1).relu()
+    excess = 1 - (smallest * precision).clamp(min=1) ** -2
+    return matmul(rows.mT * (4 * narrowing * excess).unsqueeze(-2), rows)
+
+
+def hold_covariance(triangle: Triangle, spreading: Tensor, covariance: Tensor) -> Tensor:
+    """The frame's rate that keeps the covariance of z where it is, when that is near I but not equal to it."""
+    drift = matmul(covariance - identity(covariance), triangle.half(spreading))
+    return spreading - drift - drift.mT

@@ -1,0 +1,60 @@
+"""The propagation between readings, as a module for torchdiffeq."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from .._model.calling import When
+from .._model.prior import Prior
+from .._model.sde import SDE
+from .family import Family
+from .frame import Frame
+
+
+class Flow(nn.Module):
+    """The Fokker–Planck equation of `sde`, projected onto `family`. The filter's own is `model.flow`.
+
+    Its state `(..., size)` is the mean, then ν = vecl(L) for L Lᵀ = ½Σ⁻¹, then whatever else the family needs.
+
+    >>> import torchdiffeq, torchpf as pf
+    >>> flow = pf.Flow(pf.SDE(lambda t, x: -x, 1.0), pf.GaussianFamily(1))
+    >>> path = torchdiffeq.odeint(flow, flow.initial(pf.Prior([3.0], 0.1)), torch.tensor([0.0, 20.0]))
+    >>> round(flow.distribution(path[-1]).variance.item(), 4)
+    0.5
+    """
+
+    def __init__(self, sde: SDE, family: Family) -> None:
+        super().__init__()
+        if not isinstance(sde, SDE):
+            raise ValueError(f"sde must be an SDE(drift, diffusion), but is a {type(sde).__name__}.")
+        if not isinstance(family, Family):
+            raise ValueError(f"family must be a family such as GaussianFamily(d), but is {family!r}.")
+        self.sde, self.family = sde, family
+
+    def extra_repr(self) -> str:
+        return f"family={self.family}"
+
+    def forward(self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`."""
+        if not isinstance(t, Tensor):
+            t = torch.tensor(t, dtype=torch.float64, device=state.device)
+        return self._family_for(state).rate(self.sde, When(t, inputs), state)
+
+    def initial(self, prior: Prior) -> Tensor:
+        """The state that stands for `prior`, in float64."""
+        mean, whitener = prior._factored()
+        if mean.shape[-1] != self.family.d:
+            raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
+        return self.family.like(mean).start(Frame.of(mean, whitener))
+
+    def split(self, state: Tensor) -> tuple[Tensor, ...]:
+        """The mean `(..., d)`, ν `(..., d(d+1)/2)`, and the family's other coordinates; of a state or a rate."""
+        return state.split(self._family_for(state).sizes, -1)
+
+    def distribution(self, state: Tensor) -> Distribution:
+        return self._family_for(state).distribution(state)
+
+    def _family_for(self, state: Tensor) -> Family:
+        if state.shape[-1:] != (size := sum(self.family.sizes),):
+            raise ValueError(f"state must have shape (..., {size}) for {self.family}, but has {tuple(state.shape)}.")
+        return self.family.like(state)

@@ -1,0 +1,90 @@
+"""One interval under torchdiffeq's adaptive solvers, with an error norm and a failure for each sequence."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._families.family import Family
+from .._status import Status
+from .solver import ADAPTIVE_ORDERS, Solver
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+_WINDOW, _HOPELESS = 250, 20  # give up when 250 steps' progress implies 20 times the allowed steps
+
+
+class Stopped(Exception):
+    """The members marked in `culprits` keep the batch from finishing. `last` is as far as it got."""
+
+    def __init__(self, status: Status, culprits: Tensor, last: Tensor) -> None:
+        self.status, self.culprits, self.last = status, culprits, last
+
+
+def solve(field: Field, density: Tensor, family: Family, solver: Solver, first_step: float) -> tuple[Tensor, float]:
+    """The density at s = 1 from that at s = 0, and a first step for the next interval."""
+    import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
+
+    control = _Control(field, density, family, solver)
+    span = torch.arange(2, dtype=torch.float64, device=density.device)
+    # `step_t` and `first_step` keep the field from being evaluated past the end of the interval.
+    options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:]}
+    path = torchdiffeq.odeint(control, density, span, rtol=0, atol=1, method=solver.method, options=options)
+    # dopri5's last stage is the end of its step: exact, and a smaller graph than the interpolant.
+    return control.latest if solver.method == "dopri5" else path[-1], control.next_first_step or first_step
+
+
+class _Control:
+    """The field that torchdiffeq calls, with the callbacks that bound its work."""
+
+    def __init__(self, field: Field, density: Tensor, family: Family, solver: Solver) -> None:
+        self.field, self.family, self.solver = field, family, solver
+        given = [value for value in (solver.rtol, solver.atol) if value is not None]
+        fallback = min([family.default_tolerance, *filter(None, given)])
+        self.rtol = fallback if solver.rtol is None else solver.rtol
+        self.atol = fallback if solver.atol is None else solver.atol
+        self.start = self.latest = density
+        self.errors: Tensor | None = None
+        self.steps, self.milestone, self.next_first_step, self.begun = 0, 0.0, 0.0, False
+
+    def __call__(self, s: Tensor, density: Tensor) -> Tensor:
+        self.latest = density
+        rate = self.field(s, density)
+        if not self.begun:
+            self.begun = True
+            if not rate.isfinite().all():
+                raise Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
+        return rate
+
+    @torch.no_grad()
+    def norm(self, error: Tensor) -> Tensor:
+        """The worst member's, since the mean over a batch would hide it. NaN only rejects the step."""
+        allowed = self.family.tolerance(self.start, self.latest, self.rtol, self.atol)
+        errors = torch.linalg.vector_norm(error / allowed, dim=-1) / math.sqrt(error.shape[-1])
+        self.errors = errors.nan_to_num(math.inf, math.inf)
+        return self.errors.max()
+
+    def callback_step(self, position: Tensor, density: Tensor, step: Tensor) -> None:
+        s, self.start = float(position), density
+        if float(step) < max(1e-13 * s, 1e-30) or not density.isfinite().all():
+            self._stop(Status.DIVERGED)
+        self.steps += 1
+        if self.steps > self.solver.max_steps:
+            self._stop(Status.TOO_MANY_STEPS)
+        if self.steps % _WINDOW == 0:
+            if (1 - s) * _WINDOW > (s - self.milestone) * _HOPELESS * self.solver.max_steps and self.milestone:
+                self._stop(Status.TOO_MANY_STEPS)
+            self.milestone = s
+
+    def callback_accept_step(self, position: Tensor, density: Tensor, step: Tensor) -> None:
+        if not self.next_first_step:
+            assert self.errors is not None
+            growth = 0.85 * max(float(self.errors.max()), 1e-30) ** (-1 / ADAPTIVE_ORDERS[self.solver.method])
+            # Equal steps cover the interval best, and a hair over 1/n leaves no sliver at its end.
+            self.next_first_step = (1 + 1e-9) / math.ceil(1 / (float(step) * min(growth, 10)))
+
+    def _stop(self, status: Status) -> None:
+        assert self.errors is not None
+        lost = ~self.start.isfinite().all(-1)
+        raise Stopped(status, lost if lost.any() else self.errors >= self.errors.max() / 2, self.start.detach())

@@ -1,0 +1,117 @@
+"""What the user passes, checked and put in one shape."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, require
+
+
+class Data(NamedTuple):
+    """B sequences of T steps. Padded steps repeat the last time, have no channels, and hold zeros."""
+
+    y: Tensor  # (B, T, m), zero where missing
+    observed: Tensor  # (B, T, m)
+    valid: Tensor  # (B, T), false on padding
+    t: Tensor  # (B, T), float64
+    dt: Tensor  # (B, T), float64: the length of the interval that ends at t
+    inputs: Tensor | None  # (B, T, k), for the sensor at t
+    held: Tensor | None  # (B, T, k), for the interval that ends at t
+    end_time: Tensor  # (B,), NaN for a sequence that has had no time yet
+    end_inputs: Tensor | None  # (B, k), likewise
+    single: bool  # whether the user gave one sequence, without B
+
+
+def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool) -> Data:
+    """`t0` and `inputs_before` say where a stream stands if `resumed`; NaN in them means that it has not begun."""
+    y = as_tensor("y", y)
+    if y.ndim not in (2, 3) or not y.numel():
+        hint = " For one channel, add a last dimension with y[..., None]." if y.ndim == 1 else ""
+        raise ValueError(f"y must have a non-empty shape (B, T, m) or (T, m), but has {tuple(y.shape)}.{hint}")
+    single = y.ndim == 2
+    if y.dtype not in (torch.float32, torch.float64):
+        y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
+    y = y.unsqueeze(0) if single else y
+    t, valid = _times(t, y)
+    require(
+        ~(y.isinf() & valid.unsqueeze(-1)),
+        lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
+    )
+    observed = ~y.isnan() & valid.unsqueeze(-1)
+
+    start = t[:, 0] if t0 is None else _start(t0, t, resumed)
+    steps = torch.arange(1, t.shape[1] + 1, device=t.device)
+    last = steps.minimum(valid.sum(1, keepdim=True))
+    filled = torch.cat([start.unsqueeze(1), t], 1).gather(1, torch.nn.functional.pad(last, (1, 0)))
+    times = torch.where(filled.isnan(), 0, filled)
+    inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
+    y = torch.where(observed, y, 0)
+    return Data(y, observed, valid, times[:, 1:], times.diff(), inputs, held, filled[:, -1], end_inputs, single)
+
+
+def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+    t, (batch, steps) = as_tensor("t", t).to(y.device, torch.float64), y.shape[:2]
+    if t.shape not in ((steps,), (1, steps), (batch, steps)):
+        raise ValueError(
+            f"t must have shape ({steps},) or ({batch}, {steps}) for y with {batch} sequences of {steps} steps, "
+            f"but has {tuple(t.shape)}."
+        )
+    t = t.expand(batch, steps)
+    valid = ~t.isnan()
+    require(~t.isinf(), lambda b, j: f"t is infinite in sequence {b} at step {j}.")
+    require(
+        valid[:, :-1] | ~valid[:, 1:],
+        lambda b, j: f"t is NaN in sequence {b} at step {j}, before later times. NaN may only pad the end.",
+    )
+    require(
+        ~(t[:, 1:] < t[:, :-1]),
+        lambda b, j: f"t decreases in sequence {b} at step {j + 1}, from {t[b, j].item()} to {t[b, j + 1].item()}.",
+    )
+    return t, valid
+
+
+def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
+    name = "the state's time" if resumed else "t0"
+    start = as_tensor(name, t0).to(t)
+    if start.shape not in ((), (1,), (len(t),)):
+        raise ValueError(f"{name} must be a number or have shape ({len(t)},), but has {tuple(start.shape)}.")
+    start = start.expand(len(t))
+    if not resumed:
+        require(start.isfinite() | t[:, 0].isnan(), lambda b: f"t0 is not finite in sequence {b}.")
+    require(
+        ~(t[:, 0] < start),
+        lambda b: f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}.",
+    )
+    return torch.where(start.isfinite(), start, t[:, 0])
+
+
+def _inputs(
+    inputs: Any, before: Tensor | None, y: Tensor, valid: Tensor, last: Tensor, single: bool
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """Each step's inputs, those held before it, and those held after the end. `last` counts valid steps."""
+    if inputs is None:
+        if before is not None:
+            raise ValueError("The state was reached with inputs, so inputs must be given.")
+        return None, None, None
+    given, (batch, steps) = as_tensor("inputs", inputs).to(y), valid.shape
+    rows = given.unsqueeze(0) if single else given
+    if rows.shape[:-1] not in ((batch, steps), (batch,)):
+        shapes = f"({steps}, k) or (k,)" if single else f"({batch}, {steps}, k) or ({batch}, k)"
+        raise ValueError(f"inputs must have shape {shapes} to go with y, but has {tuple(given.shape)}.")
+    k, constant = rows.shape[-1], rows.ndim == 2
+    if before is not None and before.shape[-1] != k:
+        raise ValueError(f"inputs has {k} columns, but the state was reached with {before.shape[-1]}.")
+    rows = rows.unsqueeze(1).expand(batch, steps, k) if constant else rows
+    require(
+        rows.isfinite() | ~valid.unsqueeze(-1),
+        lambda b, j, i: f"inputs is not finite in sequence {b} at step {j}, column {i}. Only y may have gaps.",
+    )
+    first = torch.where(valid[:, :1], rows[:, 0], torch.nan)
+    if before is not None:
+        before = before.to(y)
+        first = torch.where(before.isnan() | (valid[:, :1] & constant), first, before)
+    index = torch.nn.functional.pad(last, (1, 0)).unsqueeze(-1).expand(-1, -1, k)
+    filled = torch.cat([first.unsqueeze(1), rows], 1).gather(1, index)
+    rows = torch.where(filled.isnan(), 0, filled)
+    return rows[:, 1:], rows[:, :-1], filled[:, -1]

@@ -1,0 +1,252 @@
+"""The filter as a module."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._algebra.quadrature import Quadrature
+from .._checks import as_tensor, has_values, require_integer
+from .._families.family import Family
+from .._families.flow import Flow
+from .._families.frame import Tilt
+from .._families.gaussian import GaussianFamily
+from .._families.gram import GramFamily
+from .._model.calling import When
+from .._model.likelihood import bind
+from .._model.prior import Prior
+from .._model.sde import SDE
+from . import loop
+from .compiled import Compiler
+from .data import Data, prepare
+from .failures import Outcome, survive
+from .output import FilterOutput, Moments
+from .prediction import Prediction
+from .recompute import without_autocast
+from .smoothing import smoothed
+from .solver import Solver
+from .state import FilterState, require_known_version
+from .steps import Steps
+
+
+class _Call(NamedTuple):
+    """One call's data, and where it starts from."""
+
+    data: Data
+    density: Tensor
+    status: Tensor
+    first_step: float
+
+
+class ProjectionFilter(nn.Module):
+    """Tracks the density of an SDE's state through noisy readings, and gives their likelihood.
+
+    Args:
+        sde: The state's dynamics.
+        sensor: A `GaussianSensor`, or any callable `(t, x)` that returns a `torch.distributions.Distribution`.
+        prior: The state's density at `t0`. It fixes the number of states.
+        degree: 2 is Gaussian. 4, 6, ... hold skewed and multimodal densities, in up to three dimensions.
+        solver: How to cross the intervals between readings.
+        on_failure: "raise" a `FilterError`, or "mask" the sequence that fails and go on with the rest.
+        quadrature: The Gaussian family's rule for expectations.
+        resolution: At degree 4 and up, multiplies the nodes on each axis: more is slower and more accurate.
+        family: A family such as `SOSFamily(d, degree)`, in place of `degree`, `quadrature` and `resolution`.
+
+    >>> import torchpf as pf
+    >>> sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
+    >>> out = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0))([[2.0], [0.5]], [0.0, 0.3])
+    >>> round(out.mean[0].item(), 6)
+    1.0
+    """
+
+    _version = 1  # of the state_dict
+
+    def __init__(
+        self,
+        sde: SDE,
+        sensor: Any,
+        prior: Prior,
+        degree: int = 2,
+        solver: Solver = Solver(),  # noqa: B008
+        on_failure: Literal["raise", "mask"] | str = "raise",
+        *,
+        quadrature: Quadrature | None = None,
+        resolution: float | None = None,
+        family: Family | None = None,
+    ) -> None:
+        super().__init__()
+        _require_type("prior", prior, Prior)
+        _require_type("solver", solver, Solver)
+        if not callable(sensor):
+            raise ValueError(f"sensor must be a GaussianSensor or a callable, but is a {type(sensor).__name__}.")
+        if on_failure not in ("raise", "mask"):
+            raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
+        self.sde, self.sensor, self.prior, self.solver, self.on_failure = sde, sensor, prior, solver, on_failure
+        self.family = _choose_family(prior._dimension, degree, quadrature, resolution, family)
+        self._compiler: Compiler | None = None
+        if self.flow.family.d != prior._dimension:
+            raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
+
+    @property
+    def flow(self) -> Flow:
+        """The module that carries the density between readings."""
+        return Flow(self.sde, self.family)
+
+    def extra_repr(self) -> str:
+        return f"family={self.family}, solver={self.solver.method!r}, on_failure={self.on_failure!r}"
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Run the flow and the update as compiled graphs from now on. `options` go to `torch.compile`."""
+        self._compiler = Compiler(options)
+        return self
+
+    def forward(
+        self,
+        y: Any,
+        t: Any,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: Prior | None = None,
+        state: FilterState | None = None,
+    ) -> FilterOutput:
+        """Filter readings y at times t, in the dtype and on the device of y.
+
+        Args:
+            y: `(B, T, m)`, or `(T, m)` for one sequence. NaN marks a missing channel.
+            t: `(T,)` or `(B, T)`, non-decreasing. Trailing NaN marks padding.
+            inputs: `(B, T, k)`, of which row j holds from t_j to t_(j+1); or `(B, k)`, constant.
+            t0: When the prior holds: a number or `(B,)`. The default is each sequence's first time.
+            prior: Replaces the model's prior.
+            state: `out.state` of an earlier call, to go on from there.
+        """
+        call = self._call(y, t, inputs, t0, prior, state)
+        with without_autocast(call.density.device):
+            steps = self._steps(call.data, self.family)
+            return self._output(call.data, steps, self._run(call, steps, None))
+
+    def smooth(
+        self,
+        y: Any,
+        t: Any,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: Prior | None = None,
+        state: FilterState | None = None,
+    ) -> Moments:
+        """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
+        with torch.inference_mode(False), torch.no_grad():
+            call = self._call(y, t, inputs, t0, prior, state)
+            data, density = call.data, call.density.clone()
+            with without_autocast(density.device):
+                first = self._run(call, self._steps(data, self.family), None)
+                steps = self._steps(data, self.family.for_smoothing())
+                again = _Call(data, density, first.status, call.first_step)
+                frame = steps.flow.family.unpack(first.trace.filtered)[0]
+                mean, covariance, status = smoothed(lambda tilt: self._run(again, steps, tilt), frame, data.valid)
+        std = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        parts = (data.t.masked_fill(~data.valid, torch.nan), mean, std, covariance, status)
+        return Moments(*(part[0] if data.single else part for part in parts))
+
+    def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
+        """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold."""
+        _require_type("state", state, FilterState)
+        t = as_tensor("t", t)
+        if t.ndim not in (1, 2) or not t.numel():
+            raise ValueError(f"t must have a non-empty shape (T,) or (B, T), but has {tuple(t.shape)}.")
+        y = state.density.new_full((*state.time.shape, t.shape[-1], state.channels), torch.nan)
+        return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+
+    def _call(self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None) -> _Call:
+        if state is None:
+            _require_type("prior", prior := self.prior if prior is None else prior, Prior)
+            data = prepare(y, t, inputs, t0, None, resumed=False)
+            name, density, first_step = "prior", self.flow.initial(prior), 0.25
+            status = torch.zeros((), dtype=torch.int64, device=data.y.device)
+        else:
+            _require_type("state", state, FilterState)
+            if t0 is not None or prior is not None:
+                raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
+            if state.family != self.family.signature:
+                raise ValueError(f"state belongs to {state.family}, but the model has {self.family.signature}.")
+            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True)
+            name, density, first_step = "state", state.density, state.first_step
+            status = state.status.to(data.y.device)
+        batch = len(data.y)
+        if density.shape[:-1] not in ((), (1,), (batch,)):
+            raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
+        return _Call(data, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
+
+    def _steps(self, data: Data, family: Family) -> Steps:
+        flow, sensor = Flow(self.sde, family.like(data.y)), bind(self.sensor, data.y.shape[-1], data.y)
+        return Steps(flow, sensor, self.solver, self.on_failure == "raise", self._compiler)
+
+    def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
+        run: Callable[[Tensor], loop.Trace] = lambda active: loop.run(  # noqa: E731
+            steps, call.data, call.density, call.first_step, active, tilt
+        )
+        return survive(run, call.data, call.status, mask=self.on_failure == "mask")
+
+    def _output(self, data: Data, steps: Steps, outcome: Outcome) -> FilterOutput:
+        (trace, status, lost), family = outcome, steps.flow.family
+        frame, _ = family.unpack(trace.filtered)
+        log_evidence = trace.log_evidence
+        if self.on_failure == "mask" and has_values(status) and status.all():
+            # Every process of a distributed job must report a gradient for every parameter.
+            log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.parameters())
+
+        def shaped(tensor: Any) -> Any:
+            return tensor[0] if data.single and tensor is not None else tensor
+
+        def blanked(tensor: Tensor) -> Tensor:
+            return shaped(tensor.masked_fill(lost.view(*lost.shape, *[1] * (tensor.ndim - 2)), torch.nan))
+
+        # Copies, so that a stored state does not keep the whole pass alive.
+        end = (trace.filtered[:, -1], data.end_time, data.end_inputs, status)
+        density, time, inputs, status = (None if x is None else shaped(x).clone() for x in end)
+        first_step = float(trace.first_step) if has_values(trace.first_step) else 1.0
+        when = When(shaped(data.t), shaped(data.inputs))
+        return FilterOutput(
+            t=shaped(data.t.masked_fill(~data.valid, torch.nan)),
+            mean=blanked(frame.mean),
+            std=blanked(frame.std),
+            covariance=blanked(frame.covariance),
+            status=shaped(outcome.status).clone(),
+            log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
+            step_log_likelihood=shaped(log_evidence),
+            state=FilterState(density, time, inputs, status, family.signature, data.y.shape[-1], first_step),  # type: ignore[arg-type]
+            prediction=Prediction(family, steps.sensor, shaped(trace.predicted), when, shaped(data.valid & ~lost)),
+            _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
+            _family=family,
+            _densities=blanked(trace.filtered),
+        )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
+        require_known_version("state_dict", local_metadata.get("version", 1), self._version)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+
+def _choose_family(
+    d: int, degree: int, quadrature: Quadrature | None, resolution: float | None, family: Family | None
+) -> Family:
+    require_integer("degree", degree, 2)
+    if family is not None:
+        if (degree, quadrature, resolution) != (2, None, None):
+            raise ValueError("family replaces degree, quadrature and resolution: give those to the family itself.")
+        return family
+    if degree % 2:
+        raise ValueError(f"degree must be even, but is {degree}.")
+    if degree == 2:
+        if resolution is not None:
+            raise ValueError("resolution is for degree 4 and up. At degree 2, choose a quadrature.")
+        return GaussianFamily(d, quadrature)
+    if quadrature is not None:
+        raise ValueError("quadrature is for degree 2. At degree 4 and up, choose a resolution.")
+    return GramFamily(d, degree, 1.0 if resolution is None else resolution)
+
+
+def _require_type(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a torchpf.{kind.__name__}, but is a {type(value).__name__}.")

@@ -1,0 +1,62 @@
+"""What the filter returns."""
+
+import functools
+from dataclasses import dataclass, field
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._families.family import Family
+from .._status import Status
+from .prediction import Prediction
+from .state import FilterState
+
+
+@dataclass(eq=False)
+class Moments:
+    """The state's mean and deviation `(B, T, d)` and covariance `(B, T, d, d)`, at times `t` `(B, T)`.
+
+    For one sequence there is no B. Padded steps have NaN for a time, and repeat the last moments. `status` `(B,)`
+    is 0 for success, and otherwise a `Status`; the moments are NaN from the step at which a sequence failed.
+    """
+
+    t: Tensor
+    mean: Tensor
+    std: Tensor
+    covariance: Tensor
+    status: Tensor
+
+    @property
+    def reasons(self) -> dict[int, str]:
+        """Why each failed sequence failed."""
+        return {i: Status(code).reason for i, code in enumerate(self.status.flatten().tolist()) if code}
+
+
+@dataclass(eq=False)
+class FilterOutput(Moments):
+    """The moments given the readings up to each step, and:
+
+    Attributes:
+        log_likelihood: `(B,)`, the log-probability of each sequence's readings.
+        step_log_likelihood: `(B, T)`, that of each step given those before.
+        state: Where the stream stands after the last step.
+        prediction: What was expected of each reading before it was seen.
+    """
+
+    log_likelihood: Tensor
+    step_log_likelihood: Tensor
+    state: FilterState
+    prediction: Prediction = field(repr=False)
+    _y: Tensor = field(repr=False)
+    _family: Family = field(repr=False)
+    _densities: Tensor = field(repr=False)
+
+    @functools.cached_property
+    def posterior(self) -> Distribution:
+        """The filtered densities, of batch shape `(B, T)`, with `marginal_density` and `quantile` besides."""
+        return self._family.distribution(self._densities)
+
+    @functools.cached_property
+    def innovations(self) -> Tensor:
+        """(y − prediction.mean) / prediction.std, and NaN where there is no reading."""
+        return self.prediction._standardise(self._y)

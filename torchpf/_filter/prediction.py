@@ -1,0 +1,118 @@
+"""What the filter expects of each reading before it sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._families.family import Family
+from .._families.posterior import checked_levels, normal_quantile
+from .._model.calling import When
+from .._model.likelihood import Sensor
+from .._model.sensor import GaussianNoise
+from .recompute import without_autocast
+
+_DRAWS, _BLOCK = 4000, 128
+
+
+class Prediction:
+    """Each channel's distribution at each step, given the steps before. All results are shaped like y.
+
+    `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
+    family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws. Padded and failed steps are NaN.
+    Everything is computed on first use, with the sensor's parameters as they are then.
+    """
+
+    def __init__(self, family: Family, sensor: Sensor, density: Tensor, when: When, usable: Tensor) -> None:
+        self._family, self._sensor, self._density, self._when, self._usable = family, sensor, density, when, usable
+        self._normal = family.normal and isinstance(sensor, GaussianNoise)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments[..., 0]
+
+    @property
+    def std(self) -> Tensor:
+        return self._moments[..., 1]
+
+    def quantile(self, q: Any) -> Tensor:
+        """Of shape `(*q.shape, *y.shape)`."""
+        if self._normal:
+            return normal_quantile(self.mean, self.std, q)
+        q = checked_levels(q, self._density)
+        found = self._from_draws(lambda draws: draws.quantile(q.flatten(), -2, interpolation="nearest").movedim(0, -1))
+        return found.movedim(-1, 0).reshape(q.shape + found.shape[:-1])
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this probability."""
+        checked_levels(level, self._density)
+        low, high = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return low, high
+
+    def cdf(self, y: Any) -> Tensor:
+        """The probability of a reading below y, with ties broken at random. It is uniform if the model is right."""
+        y = as_tensor("y", y).to(self._density)
+        if y.shape != self.mean.shape:
+            raise ValueError(f"y must have shape {tuple(self.mean.shape)}, but has {tuple(y.shape)}.")
+        if self._normal:
+            return torch.special.ndtr(self._standardise(y))
+
+        def rank(draws: Tensor, values: Tensor) -> Tensor:
+            error = self._sensor.wrap(values.unsqueeze(-2) - draws)
+            below, ties = (error > 0).sum(-2), (error == 0).sum(-2)
+            return (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
+
+        return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
+
+    def _standardise(self, y: Tensor) -> Tensor:
+        """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
+        missing = y.isnan() | ~self._usable.unsqueeze(-1)
+        error = self._sensor.wrap((y - self.mean).masked_fill(missing, 0))
+        return (error / self.std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
+
+    @functools.cached_property
+    def _moments(self) -> Tensor:
+        def moments(density: Tensor, when: When) -> Tensor:
+            x, weights = self._family.weighted_nodes(density, self._sensor)
+            means, variances = self._sensor.moments(when, x)
+            centre = self._sensor.moments(when, density[:, None, : x.shape[-1]])[0].detach()
+            means, weights = self._sensor.wrap(means - centre), weights.unsqueeze(-2)
+            mean = weights @ means
+            variance = weights @ (variances + (means - mean).square())
+            return torch.stack([centre + mean, variance.sqrt()], -1).squeeze(1)
+
+        return self._over_steps(moments)
+
+    @torch.no_grad()
+    def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        def on_block(density: Tensor, when: When, *values: Tensor) -> Tensor:
+            x = self._family.distribution(density).sample(torch.Size([_DRAWS])).transpose(0, 1)
+            return statistic(self._sensor.sample(when, x), *values)
+
+        device = self._density.device
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            torch.default_generator.manual_seed(0)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index].manual_seed(0)
+            return self._over_steps(on_block, *others)
+
+    def _over_steps(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        """Apply `function` to the usable steps, a block at a time."""
+        usable = self._usable.flatten()
+        rows = usable.nonzero().squeeze(1) if usable.any() else usable.new_zeros(1, dtype=torch.int64)
+        parts = []
+        with without_autocast(usable.device):
+            for block in rows.split(_BLOCK):
+                density, t, inputs, *values = (
+                    None if x is None else x.flatten(0, self._usable.ndim - 1)[block]
+                    for x in (self._density, *self._when, *others)
+                )
+                assert t is not None
+                parts.append(function(density, When(t, inputs), *values))
+        found = torch.cat(parts)
+        whole = found.new_zeros(len(usable), *found.shape[1:]).index_copy(0, rows, found)
+        whole = whole.masked_fill(~usable.view(-1, *[1] * (whole.ndim - 1)), torch.nan)
+        return whole.unflatten(0, self._usable.shape)
