@@ -4,12 +4,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+_FUSED = 12  # the compiler fuses products up to this size with their neighbours; a library call it cannot
+
 
 def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
-    return a @ b
+    if a.shape[-1] == 1:
+        return a * b
+    if torch.compiler.is_compiling() and a.shape[-1] <= _FUSED:
+        return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+    return torch.bmm(a, b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
 def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tensor, "... k"]:
+    if a.ndim == 2 and not torch.compiler.is_compiling():
+        return v @ a
     return matmul(v.unsqueeze(-2), a).squeeze(-2)
 
 
@@ -19,6 +27,18 @@ def identity(like: Tensor) -> Float[Tensor, "n n"]:
 
 
 def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+    n = lower.shape[-1]
+    if n == 1:
+        return lower.reciprocal()
+    if torch.compiler.is_compiling() and n <= _FUSED // 2:
+        # D⁻¹L = I − N with N strictly lower, so its inverse is the finite series I + N + N² + …
+        eye = identity(lower)
+        reciprocal = lower.diagonal(dim1=-2, dim2=-1).reciprocal()
+        strict = lower * (eye - 1) * reciprocal.unsqueeze(-1)
+        series = eye + strict
+        for _ in range(n - 2):
+            series = eye + matmul(strict, series)
+        return series * reciprocal.unsqueeze(-2)
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
 
 

@@ -5,8 +5,22 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .linalg import matmul
+from .linalg import matmul, vecmat
 from .tables import Tables
+
+
+class _Pick(Tables):
+    """Entries of a vector by index, with −1 for a zero. For short vectors a product with a table of zeros and
+    ones is several times faster than indexing, above all in the backward pass."""
+
+    def __init__(self, index: np.ndarray, length: int) -> None:
+        self._index, self._kept = torch.from_numpy(index.clip(0)), torch.from_numpy(index >= 0)
+        self._table = torch.from_numpy(1.0 * (np.arange(length)[:, None] == index)) if length <= 36 else None
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if self._table is None or self._table.dtype != vector.dtype:
+            return vector.index_select(-1, self._index) * self._kept
+        return vecmat(vector, self._table)
 
 
 class Triangle(Tables):
@@ -19,16 +33,17 @@ class Triangle(Tables):
         position = np.zeros((n, n), dtype=np.int64)
         position[rows, columns] = position[columns, rows] = np.arange(self.size)
         self.rows, self.columns = torch.from_numpy(rows), torch.from_numpy(columns)
-        self._flat = torch.from_numpy(rows * n + columns)
-        self._position = torch.from_numpy(position.ravel())
+        lower_position = np.where(np.tri(n), position, -1).ravel()
+        self._vecs, self._below = _Pick(rows * n + columns, n * n), _Pick((rows * n + columns)[n:], n * n)
+        self._unvecs, self._unvecl = _Pick(position.ravel(), self.size), _Pick(lower_position, self.size)
         self._half = torch.from_numpy(np.tri(n) - np.eye(n) / 2)
 
     def vecs(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
-        return matrix.flatten(-2)[..., self._flat]
+        return self._vecs(matrix.flatten(-2))
 
     def unvecs(self, vector: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
         """The symmetric matrix whose vecs is `vector`."""
-        return vector[..., self._position].unflatten(-1, (self.n, self.n))
+        return self._unvecs(vector).unflatten(-1, (self.n, self.n))
 
     def vecl(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
         """Log-Cholesky coordinates: vecs, with the logarithm taken of the main diagonal."""
@@ -37,7 +52,7 @@ class Triangle(Tables):
 
     def unvecl(self, log_cholesky: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
         diagonal, below = self._split(log_cholesky)
-        return self.unvecs(torch.cat([diagonal.exp(), below], -1)).tril()
+        return self._unvecl(torch.cat([diagonal.exp(), below], -1)).unflatten(-1, (self.n, self.n))
 
     def half(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
         """X_½: the strictly lower triangle of X plus half its diagonal."""
@@ -48,7 +63,7 @@ class Triangle(Tables):
     ) -> Float[Tensor, "*batch size"]:
         """ν̇ for ν = vecl(L), when P = L Lᵀ moves as Ṗ = L X Lᵀ. Then L̇ = L X_½."""
         half = self.half(relative_rate)
-        below = self.vecs(matmul(lower, half))[..., self.n :]
+        below = self._below(matmul(lower, half).flatten(-2))
         return torch.cat([half.diagonal(dim1=-2, dim2=-1), below], -1)
 
     def vecl_scale(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:

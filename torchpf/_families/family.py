@@ -4,6 +4,7 @@ import abc
 import math
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -37,12 +38,13 @@ class Family(Tables, abc.ABC):
     """
 
     normal: ClassVar[bool] = False  # whether the closed forms for a normal density apply
-    default_tolerance: ClassVar[float] = 1e-6
+    default_tolerance: ClassVar[float] = 1e-5
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:
         require_integer("d", d, 1)
         self.d, self.triangle = d, Triangle(d)
         self.sizes = [d, self.triangle.size, shape_size]
+        self._rate_factors = torch.from_numpy(np.where(np.arange(self.triangle.size) < d, -1, -1 / _ROOT_TWO))
         self.signature = signature  # families with the same signature can read each other's densities
 
     def __repr__(self) -> str:
@@ -85,7 +87,7 @@ class Family(Tables, abc.ABC):
         return status
 
     def pack(self, mean: Tensor, whitener: Tensor, *shape: Tensor) -> Tensor:
-        return torch.cat([mean, self.triangle.vecl(whitener / _ROOT_TWO), *shape], -1)
+        return torch.cat([mean, self.triangle.vecl(whitener * (1 / _ROOT_TWO)), *shape], -1)
 
     def unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
         mean, log_cholesky, shape = density.split(self.sizes, -1)
@@ -99,9 +101,18 @@ class Family(Tables, abc.ABC):
         return rate if sde._noise_everywhere else rate + _floor(frame, rate)
 
     def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
-        """Since P = ½Σ⁻¹ moves as Ṗ = −L M Lᵀ."""
-        log_cholesky_rate = self.triangle.vecl_rate(frame.whitener / _ROOT_TWO, -spreading)
+        """Σ⁻¹ = W Wᵀ moves at −W M Wᵀ, and L = W / √2."""
+        log_cholesky_rate = self.triangle.vecl_rate(frame.whitener, spreading) * self._rate_factors
         return torch.cat([velocity, log_cholesky_rate, *shape_rate], -1)
+
+    def is_sound(self, density: Tensor) -> Tensor:
+        """Whether each member is finite, and so is the variance that its ν stands for."""
+        logarithms = density[..., self.d : 2 * self.d].detach() * 2
+        return density.isfinite().all(-1) & (logarithms.abs() < math.log(torch.finfo(density.dtype).max)).all(-1)
+
+    def widening(self, rate: Tensor) -> Tensor:
+        """The fastest relative growth of a variance."""
+        return -2 * rate[..., self.d : 2 * self.d].amin(-1)
 
     def tolerance(self, before: Tensor, after: Tensor, rtol: float, atol: float) -> Tensor:
         """The error allowed in each entry over one step. It is measured in deviations, so it has no units."""

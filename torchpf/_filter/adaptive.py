@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from .._families.family import Family
 from .._status import Status
 from .solver import ADAPTIVE_ORDERS, Solver
 
-Field = Callable[[Tensor, Tensor], Tensor]
+Field = Callable[[Tensor, Tensor, Tensor], Tensor]  # the rate at s, of a density, times a speed
 
+_BEND = 0.2
 _WINDOW, _HOPELESS = 250, 20  # give up when 250 steps' progress implies 20 times the allowed steps
 
 
@@ -35,6 +37,29 @@ def solve(field: Field, density: Tensor, family: Family, solver: Solver, first_s
     return control.latest if solver.method == "dopri5" else path[-1], control.next_first_step or first_step
 
 
+class _Warp(NamedTuple):
+    """Each member's own clock u, on which s grows exponentially up to about c = 0.2 and evenly after that:
+
+        s = c log((1 + b eᵏᵘ) / (1 + b)),    b = 1 / (c ρ)
+
+    After a precise reading the variance grows as 1 + ρs, so ν changes like a logarithm of s, but evenly in u.
+    Any ρ gives the same solution, so it needs no gradient.
+    """
+
+    k: Tensor
+    share: Tensor  # b / (1 + b)
+
+    @classmethod
+    def of(cls, widening: Tensor) -> "_Warp":
+        inverse = 1 + _BEND * widening.double().clamp(min=0)
+        return cls((inverse * math.expm1(1 / _BEND)).log1p(), 1 / inverse)
+
+    def at(self, u: float) -> tuple[Tensor, Tensor]:
+        """s and ds/du."""
+        growth = self.share * (self.k * u).expm1()
+        return _BEND * growth.log1p(), _BEND * self.k * (growth + self.share) / (growth + 1)
+
+
 class _Control:
     """The field that torchdiffeq calls, with the callbacks that bound its work."""
 
@@ -46,16 +71,20 @@ class _Control:
         self.atol = fallback if solver.atol is None else solver.atol
         self.start = self.latest = density
         self.errors: Tensor | None = None
-        self.steps, self.milestone, self.next_first_step, self.begun = 0, 0.0, 0.0, False
+        self.warp: _Warp | None = None
+        self.steps, self.milestone, self.next_first_step = 0, 0.0, 0.0
 
-    def __call__(self, s: Tensor, density: Tensor) -> Tensor:
+    def __call__(self, u: Tensor, density: Tensor) -> Tensor:
         self.latest = density
-        rate = self.field(s, density)
-        if not self.begun:
-            self.begun = True
+        if self.warp is None:
+            zero = density.new_zeros(len(density), dtype=torch.float64)
+            rate = self.field(zero, density, zero + 1)
             if not rate.isfinite().all():
                 raise Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
-        return rate
+            self.warp = _Warp.of(self.family.widening(rate.detach()))
+            return rate * self.warp.at(0.0)[1].to(rate.dtype).unsqueeze(-1)
+        s, speed = self.warp.at(float(u.detach()))
+        return self.field(s, density, speed)
 
     @torch.no_grad()
     def norm(self, error: Tensor) -> Tensor:

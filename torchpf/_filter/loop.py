@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import has_values
 from .._families.frame import Frame, Tilt
-from .._model.calling import ModelError, Reading, When
+from .._model.calling import ModelError
 from .data import Data
 from .recompute import recomputed
 from .steps import Steps
@@ -46,7 +46,7 @@ def run(steps: Steps, data: Data, density: Tensor, first_step: float, active: Te
     reading = data.valid if tilt is not None else data.observed.any(-1)
     schedule = list(zip(_rows(moving & active[:, None]), _rows(reading & active[:, None]), strict=True))
     tilts = (None,) * 5 if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
-    series = (data.t, data.dt, data.held, data.inputs, data.y, data.observed, *tilts)
+    series = (data.t - data.dt, data.t, data.dt, data.held, data.inputs, data.y, data.observed, *tilts)
     status = torch.zeros(len(density), dtype=torch.int64, device=density.device)
     hint = torch.tensor(first_step, dtype=torch.float64, device="cpu")
 
@@ -76,7 +76,7 @@ def _segment(
     nothing, fine = density.new_zeros(len(density)), torch.zeros_like(status)
     # Unbinding once keeps the backward pass linear in T, where indexing each step would not.
     columns = ([None] * len(schedule) if x is None else x.transpose(0, 1).contiguous().unbind() for x in series)
-    for j, ((moving, reading), t, dt, held, inputs, y, observed, *tilt) in enumerate(
+    for j, ((moving, reading), start, t, dt, held, inputs, y, observed, *tilt) in enumerate(
         zip(schedule, *columns, strict=True), offset
     ):
         # An adaptive solver waits for the device anyway, so it can afford to look for failures as it goes.
@@ -84,13 +84,13 @@ def _segment(
         rows, log_evidence, crossed, read = moving, nothing, fine, fine
         try:
             if rows.count and not halted:
-                moved, found, hint = steps.predict(*map(rows.take, (density, t, dt, held, status)), hint)
+                moved, found, hint = steps.predict(*map(rows.take, (density, start, dt, held, status)), hint)
                 density, crossed = rows.put(density, moved), rows.put(fine, found)
             predicted.append(density)
             rows = reading
             if rows.count and not halted:
-                row = Reading(When(rows.take(t), rows.take(inputs)), rows.take(y), rows.take(observed))
-                posterior, gained, found = steps.update(rows.take(density), row, _tilt(*map(rows.take, tilt)))
+                row = map(rows.take, (density, t, inputs, y, observed))
+                posterior, gained, found = steps.update(*row, tilt=_tilt(*map(rows.take, tilt)))
                 density, log_evidence = rows.put(density, posterior), rows.put(nothing, gained)
                 read = rows.put(fine, found)
         except ModelError as error:

@@ -27,7 +27,7 @@ from .recompute import without_autocast
 from .smoothing import smoothed
 from .solver import Solver
 from .state import FilterState, require_known_version
-from .steps import Steps
+from .steps import Function, Steps
 
 
 class _Call(NamedTuple):
@@ -123,7 +123,7 @@ class ProjectionFilter(nn.Module):
         """
         call = self._call(y, t, inputs, t0, prior, state)
         with without_autocast(call.density.device):
-            steps = self._steps(call.data, self.family)
+            steps = self._steps(call.data, self.family, self._compiler)
             return self._output(call.data, steps, self._run(call, steps, None))
 
     def smooth(
@@ -179,9 +179,12 @@ class ProjectionFilter(nn.Module):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
         return _Call(data, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
 
-    def _steps(self, data: Data, family: Family) -> Steps:
+    def _steps(self, data: Data, family: Family, compiler: Compiler | None = None) -> Steps:
+        def wrap(function: Function) -> Function:
+            return compiler.wrap(function, len(data.y), data.y.device) if compiler else function
+
         flow, sensor = Flow(self.sde, family.like(data.y)), bind(self.sensor, data.y.shape[-1], data.y)
-        return Steps(flow, sensor, self.solver, self.on_failure == "raise", self._compiler)
+        return Steps(flow, sensor, self.solver, self.on_failure == "raise", wrap)
 
     def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
         run: Callable[[Tensor], loop.Trace] = lambda active: loop.run(  # noqa: E731

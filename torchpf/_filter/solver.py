@@ -21,7 +21,7 @@ class Solver:
     Args:
         method: Adaptive: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4", "midpoint" or "euler".
         rtol: An adaptive step's error may be this fraction of the density's width and of the mean's movement,
-        atol: plus this fraction of its width. Both default to 1e-6, and to 1e-4 at degree 4 and up.
+        atol: plus this fraction of its width. Both default to 1e-5, and to 1e-4 at degree 4 and up.
         steps: The number of fixed steps in each interval.
         adjoint: Keep nothing from inside an interval, and solve it again in the backward pass.
         checkpoint: Keep only every this many readings, and filter again between them in the backward pass.
