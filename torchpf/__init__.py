@@ -2,10 +2,13 @@
 
 from ._algebra.projection import SOSProjection
 from ._algebra.quadrature import Cubature, GaussHermite
+from ._algebra.sparse import SparseGrid
 from ._families.flow import Flow
 from ._families.gaussian import GaussianFamily
 from ._families.gram import GramFamily
+from ._families.sos import SOSFamily
 from ._filter.module import ProjectionFilter
+from ._filter.output import FilterOutput
 from ._filter.solver import Solver
 from ._filter.state import FilterState
 from ._model.parameters import Positive
@@ -14,5 +17,41 @@ from ._model.sde import SDE
 from ._model.sensor import GaussianSensor
 from ._status import FilterError, FilterWarning, Status
 from ._tools.fit import fit
+from ._tools.layers import FilterLayer, HybridDrift, NeuralDiffusion
+from ._tools.plots import plot_calibration, plot_density, plot_states
+from ._tools.simulation import simulate
+from ._tools.tables import collate, from_table
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Cubature",
+    "FilterError",
+    "FilterLayer",
+    "FilterOutput",
+    "FilterState",
+    "FilterWarning",
+    "Flow",
+    "GaussHermite",
+    "GaussianFamily",
+    "GaussianSensor",
+    "GramFamily",
+    "HybridDrift",
+    "NeuralDiffusion",
+    "Positive",
+    "Prior",
+    "ProjectionFilter",
+    "SDE",
+    "SOSFamily",
+    "SOSProjection",
+    "Solver",
+    "SparseGrid",
+    "Status",
+    "collate",
+    "fit",
+    "from_table",
+    "plot_calibration",
+    "plot_density",
+    "plot_states",
+    "simulate",
+]

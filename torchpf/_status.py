@@ -43,7 +43,7 @@ _REASONS = {
         "reading no probability. Try a sensor that is finite for every x, float64, or positive quadrature weights."
     ),
     Status.UNRESOLVED: (
-        "The nodes cannot settle on the posterior: its modes are narrower than their spacing, or the reading is "
+        "The nodes cannot resolve the density: its modes are narrower than their spacing, or the reading is "
         "too far from the prediction. Try a higher resolution, or a sensor with more noise or heavier tails."
     ),
     Status.EDGE_OF_CONE: (

@@ -73,7 +73,7 @@ def assimilate(
     joint = prior + data
     weights = joint.softmax(-1)
     inner = _frame(*_moments(nodes.z, weights))
-    if (done & ((weights.detach() @ nodes.parities).abs().amax(-1) > _UNEVEN)).any():
+    if (done & is_uneven(nodes, weights)).any():
         warnings.warn(
             "A posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
             "Try a higher resolution, or a sensor with more noise.",
@@ -82,6 +82,11 @@ def assimilate(
         )
     status = torch.where(done, 0, int(Status.UNRESOLVED))
     return Assimilated(placed.compose(inner), inner.whiten(nodes.z), weights, joint.logsumexp(-1) + jacobian, status)
+
+
+def is_uneven(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
+    """Whether a density has modes narrower than the nodes' spacing."""
+    return (weights.detach() @ nodes.parities).abs().amax(-1) > _UNEVEN
 
 
 def _next_power(prior: Tensor, data: Tensor, power: Tensor, d: int) -> Tensor:

@@ -69,7 +69,7 @@ class _Control:
         fallback = min([family.default_tolerance, *filter(None, given)])
         self.rtol = fallback if solver.rtol is None else solver.rtol
         self.atol = fallback if solver.atol is None else solver.atol
-        self.start = self.latest = density
+        self.first = self.start = self.latest = density
         self.errors: Tensor | None = None
         self.warp: _Warp | None = None
         self.steps, self.milestone, self.next_first_step = 0, 0.0, 0.0
@@ -98,6 +98,11 @@ class _Control:
         s, self.start = float(position), density
         if float(step) < max(1e-13 * s, 1e-30) or not density.isfinite().all():
             self._stop(Status.DIVERGED)
+        if float(step) < 1e-6 * s and self.errors is not None:
+            # A family that recognises where this leads saves the hundreds of steps it takes to get there.
+            worst = int(self.errors.argmax())
+            if self.family.explain(Status.DIVERGED, self.first[worst], density[worst]) != Status.DIVERGED:
+                self._stop(Status.DIVERGED)
         self.steps += 1
         if self.steps > self.solver.max_steps:
             self._stop(Status.TOO_MANY_STEPS)

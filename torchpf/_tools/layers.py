@@ -1,0 +1,151 @@
+"""Ready parts: a drift, a diffusion, and the whole filter as a layer."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import require_integer
+from .._filter.module import ProjectionFilter
+from .._filter.output import FilterOutput
+from .._filter.solver import Solver
+from .._filter.state import FilterState
+from .._model.parameters import Positive
+from .._model.prior import Prior
+from .._model.sde import SDE
+from .._model.sensor import GaussianSensor
+
+
+class _Network(nn.Sequential):
+    """A tanh network of x and u that starts at zero. It is smooth and bounded, which keeps the flow tame."""
+
+    def __init__(self, d: int, inputs: int, hidden: Sequence[int]) -> None:
+        for name, value, least in (("d", d, 1), ("inputs", inputs, 0), *(("hidden", h, 1) for h in hidden)):
+            require_integer(name, value, least)
+        sizes = [d + inputs, *hidden]
+        layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), nn.Tanh())]
+        last = nn.Linear(sizes[-1], d)
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        super().__init__(*layers, last)
+        self.inputs = inputs
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        if self.inputs:
+            if u is None or u.shape[-1] != self.inputs:
+                given = "none" if u is None else u.shape[-1]
+                raise ValueError(f"This part was built for {self.inputs} inputs, but the filter was given {given}.")
+            x = torch.cat([x, u], -1)
+        return super().forward(x.to(next(self.parameters()).dtype)).to(x.dtype)
+
+
+class HybridDrift(nn.Module):
+    """physics(t, x) + scale · network(x), where the network starts at zero.
+
+    Args:
+        d: The number of states.
+        physics: A callable or module, called as a drift is. None leaves the network alone.
+        hidden: The widths of the network's tanh layers.
+        inputs: The number of inputs, if the network is to see them too.
+        scale: The correction's typical size: a number or `(d,)`.
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        d: int,
+        physics: Callable[..., Tensor] | None = None,
+        hidden: Sequence[int] = (32,),
+        inputs: int = 0,
+        scale: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        self.physics, self.network = physics, _Network(d, inputs, hidden)
+        self.register_buffer("scale", torch.as_tensor(scale, dtype=torch.get_default_dtype()))
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+        correction = self.scale * self.network(x, *u)
+        return correction if self.physics is None else self.physics(t, x, *u) + correction
+
+
+class NeuralDiffusion(nn.Module):
+    """Independent noise on each state, of size scale · exp(network(x)), where the network starts at zero.
+
+    Args:
+        d, hidden, inputs: As for `HybridDrift`.
+        scale: The first size, a number or `(d,)`. It is learned too.
+    """
+
+    def __init__(self, d: int, scale: Any = 1.0, hidden: Sequence[int] = (16,), inputs: int = 0) -> None:
+        super().__init__()
+        self.scale, self.network = Positive(scale), _Network(d, inputs, hidden)
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+        return self.scale.value * self.network(x, *u).exp()
+
+
+class _Readout(nn.Linear):
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:  # type: ignore[override]
+        return super().forward(x.to(self.weight.dtype))
+
+
+def _decay(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+    return -0.1 * x
+
+
+class FilterLayer(nn.Module):
+    """A filter with learned dynamics, placed like `nn.GRU(features, states, batch_first=True)`.
+
+    It takes its input as noisy linear readings of a hidden state, and returns that state's filtered mean. The
+    second result is the whole output: `-out.log_likelihood` is an auxiliary loss, and `out.state` goes on.
+
+    Args:
+        features: The input's last dimension.
+        states: The output's last dimension.
+        hidden, inputs: For the `HybridDrift`, whose physics is a slow decay.
+        degree, solver, on_failure: For the `ProjectionFilter`, which is `layer.filter`.
+
+    >>> filtered, out = FilterLayer(5, 3)(torch.randn(2, 7, 5))
+    >>> tuple(filtered.shape), tuple(out.log_likelihood.shape)
+    ((2, 7, 3), (2,))
+    """
+
+    def __init__(
+        self,
+        features: int,
+        states: int,
+        hidden: Sequence[int] = (32,),
+        inputs: int = 0,
+        *,
+        degree: int = 2,
+        solver: Solver = Solver(rtol=1e-4, atol=1e-4),  # noqa: B008
+        on_failure: str = "raise",
+    ) -> None:
+        super().__init__()
+        require_integer("features", features, 1)
+        require_integer("states", states, 1)
+        sde = SDE(HybridDrift(states, _decay, hidden, inputs), Positive([0.5] * states))
+        sensor = GaussianSensor(_Readout(states, features), Positive([1.0] * features))
+        prior = Prior(nn.Parameter(torch.zeros(states)), Positive([1.0] * states))
+        self.filter = ProjectionFilter(sde, sensor, prior, degree, solver, on_failure)
+
+    def forward(
+        self,
+        features: Tensor,
+        t: Any = None,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: Prior | None = None,
+        state: FilterState | None = None,
+    ) -> tuple[Tensor, FilterOutput]:
+        """`features` is the filter's y. Without t, steps are one unit of time apart."""
+        if t is None and features.ndim > 1:
+            t = torch.arange(features.shape[-2], dtype=torch.float64, device=features.device)
+            if isinstance(state, FilterState):
+                t = t + 1 + state.time.nan_to_num(-1).unsqueeze(-1)
+        out = self.filter(features, t, inputs=inputs, t0=t0, prior=prior, state=state)
+        return out.mean, out

@@ -1,0 +1,103 @@
+"""Draw states and readings from a model."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, require, require_integer
+from .._filter.data import prepare
+from .._filter.module import ProjectionFilter
+from .._model.calling import When
+from .._model.likelihood import Likelihood, Sensor
+from .._model.prior import Prior
+from .._model.sensor import GaussianSensor
+
+_MOST_VALUES = 2**30
+
+
+class Simulation(NamedTuple):
+    """States `(B, T, d)` and readings `(B, T, m)`, both NaN on padding."""
+
+    x: Tensor
+    y: Tensor
+
+
+@torch.no_grad()
+def simulate(
+    model: ProjectionFilter,
+    t: Any,
+    sequences: int | None = None,
+    *,
+    inputs: Any = None,
+    t0: Any = None,
+    prior: Prior | None = None,
+    steps: int = 100,
+) -> Simulation:
+    """Paths of the model's SDE from its prior, and its sensor's readings, from torch's global generator.
+
+    Each interval takes `steps` steps, of Heun's method for the drift and Euler's for the noise, so that every
+    sequence keeps its own times. The results are on the device of t, in the dtype of the model's parameters if
+    it has any and otherwise in that of t.
+
+    Args:
+        t, inputs, t0, prior: As in a call of the model.
+        sequences: B. By default it is that of t or the prior; if neither has one, the results have no B.
+    """
+    require_integer("steps", steps, 1)
+    t = as_tensor("t", t)
+    mean, whitener = (model.prior if prior is None else prior)._factored()
+    if t.ndim not in (1, 2):
+        raise ValueError(f"t must have shape (T,) or (B, T), but has {tuple(t.shape)}.")
+    if sequences is not None:
+        require_integer("sequences", sequences, 1)
+    batch = (sequences,) if sequences else t.shape[:-1] or mean.shape[:-1]
+    if mean.shape[:-1] not in ((), (1,), batch):
+        raise ValueError(f"prior is for {len(mean)} sequences, but {batch[0]} were asked for.")
+    if (values := torch.Size(batch).numel() * t.shape[-1] * mean.shape[-1]) > _MOST_VALUES:
+        raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
+    dtype = next(model.parameters(), t).dtype
+    data = prepare(t.new_zeros(*batch, t.shape[-1], 1, dtype=dtype), t, inputs, t0, None, resumed=False)
+
+    noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
+    x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
+    states = []
+    for j in range(t.shape[-1]):
+        (rows,) = (data.dt[:, j] > 0).nonzero(as_tuple=True)
+        if len(rows):
+            held = None if data.held is None else data.held[rows, j]
+            x = x.index_copy(0, rows, _cross(model, x[rows], When(data.t[rows, j], held), data.dt[rows, j], steps))
+        require(
+            x.isfinite().all(-1),
+            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {j}. Try more steps.",
+        )
+        states.append(x)
+
+    x, valid = torch.stack(states, 1), data.valid
+    when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
+    readings = _bind(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
+    y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)
+    x = x.squeeze(2).masked_fill(~valid.unsqueeze(-1), torch.nan)
+    return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
+
+
+def _cross(model: ProjectionFilter, x: Tensor, end: When, dt: Tensor, steps: int) -> Tensor:
+    sde, h = model.sde, (dt / steps).to(x)[:, None, None]
+    for left in range(steps, 0, -1):
+        before, after = (When(end.t - dt * (k / steps), end.inputs) for k in (left, left - 1))
+        diffusion = sde._diffusion(before, x)
+        if diffusion.diagonal:
+            kick = diffusion.values * torch.randn_like(x)
+        else:
+            noise = torch.randn(*x.shape[:-1], diffusion.values.shape[-1], 1, dtype=x.dtype, device=x.device)
+            kick = (diffusion.values @ noise).squeeze(-1)
+        kicked, drift = x + h.sqrt() * kick, sde._drift(before, x)
+        x = kicked + h * (drift + sde._drift(after, kicked + h * drift)) / 2
+    return x
+
+
+def _bind(sensor: Any, when: When, x: Tensor) -> Sensor:
+    """With no y to go by, the sensor says how many channels there are."""
+    if isinstance(sensor, GaussianSensor):
+        return sensor._bind(when.call("h", sensor.h, x).shape[-1], x)
+    return Likelihood(sensor, None)

@@ -1,0 +1,183 @@
+"""Long tables to padded tensors, and back."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._filter.output import FilterOutput, Moments
+
+_MOST_VALUES = 2**30
+Columns = Hashable | Sequence[Hashable]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
+    """What `from_table` returns. Call the model as `model(data.y, data.t, inputs=data.inputs)`.
+
+    It is also a dataset: item i is that sequence's `(y, t)` or `(y, t, inputs)` without padding, for `collate`.
+
+    Attributes:
+        y, t, inputs: `(B, T, m)`, `(B, T)` in float64, and `(B, T, k)` or None. NaN pads all three.
+        ids: The id of each sequence, in sorted order.
+        origin: The datetime at which t is 0, or None if the times were numbers or durations.
+    """
+
+    y: Tensor
+    t: Tensor
+    inputs: Tensor | None
+    ids: list[Any]
+    origin: Any
+    _keys: Any = dataclasses.field(repr=False)  # the id and time columns, in the order of the tensors
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        valid = ~self.t[index].isnan()
+        return tuple(part[index][valid] for part in (self.y, self.t, self.inputs) if part is not None)
+
+    def to_table(self, out: Moments, states: Sequence[str] | None = None) -> Any:
+        """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation."""
+        if out.mean.shape[:-1] != self.t.shape:
+            raise ValueError(f"out is for shape {tuple(out.mean.shape[:-1])}, but the data has {tuple(self.t.shape)}.")
+        d = out.mean.shape[-1]
+        names = [f"x{i}" for i in range(d)] if states is None else list(states)
+        if len(names) != d or len(set(names)) != d:
+            raise ValueError(f"states must be {d} different names, but is {names}.")
+        columns = {}
+        for i, name in enumerate(names):
+            columns |= {f"{name}_mean": out.mean[..., i], f"{name}_std": out.std[..., i]}
+        if isinstance(out, FilterOutput):
+            columns["log_likelihood"] = out.step_log_likelihood
+        columns["status"] = out.status.unsqueeze(1).expand(self.t.shape)
+        valid = ~self.t.isnan().cpu()
+        return self._keys.assign(**{name: values.detach().cpu()[valid].numpy() for name, values in columns.items()})
+
+
+def from_table(
+    table: Any,
+    time: Hashable,
+    channels: Columns,
+    sequence: Hashable | None = None,
+    inputs: Columns = (),
+    *,
+    unit: str = "s",
+    origin: Any = None,
+    dtype: torch.dtype | None = None,
+) -> Sequences:
+    """Padded tensors from a pandas table with one row for each reading, in any order.
+
+    Args:
+        time: The column of times: numbers, datetimes in any time zone, or durations.
+        channels: The columns of y. An empty cell is a missing channel.
+        sequence: The column that says which sequence a row belongs to. Without it, B is 1.
+        inputs: The columns of inputs. An empty cell repeats the sequence's last value.
+        unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
+        origin: The datetime at which t is 0. The default is the earliest; give it to keep two tables in step.
+        dtype: Of y and inputs. The default is torch's.
+    """
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise ValueError("table must be a pandas DataFrame with at least one row.")
+    channels, inputs = _listed(channels), _listed(inputs)
+    keys = [time] if sequence is None else [sequence, time]
+    for name in (*keys, *channels, *inputs):
+        if (count := list(table.columns).count(name)) != 1:
+            raise ValueError(f"The table has {count or 'no'} columns named {name!r}. It has {list(table.columns)}.")
+    if not channels:
+        raise ValueError("channels must name at least one column.")
+
+    times, origin = _times(table[time], unit, origin)
+    _refuse(table[time], np.isnan(times), "is empty, but every row needs a time")
+    codes, ids = np.zeros(len(table), dtype=np.int64), [None]
+    if sequence is not None:
+        codes, labels = pd.factorize(table[sequence], sort=True)
+        _refuse(table[sequence], codes < 0, "is empty, but every row needs a sequence")
+        ids = labels.tolist()
+    order = np.lexsort((times, codes))
+    codes, lengths = codes[order], np.bincount(codes)
+    steps = np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
+    if (size := len(lengths) * int(lengths.max()) * (1 + len(channels) + len(inputs))) > _MOST_VALUES:
+        raise ValueError(f"Padding would take {size:,} values, over {_MOST_VALUES:,}. Split the table by length.")
+
+    def padded(columns: list[np.ndarray], dtype: torch.dtype | None) -> Tensor:
+        whole = np.full((len(lengths), lengths.max(), len(columns)), np.nan)
+        whole[codes, steps] = np.stack(columns, -1)
+        return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
+
+    held = [pd.Series(_numbers(table[name])[order]).groupby(codes).ffill().to_numpy() for name in inputs]
+    for name, values in zip(inputs, held, strict=True):
+        _refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
+    y = padded([_numbers(table[name])[order] for name in channels], dtype)
+    t = padded([times[order]], torch.float64).squeeze(-1)
+    return Sequences(y, t, padded(held, dtype) if inputs else None, ids, origin, table[keys].iloc[order])
+
+
+def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
+    """A `collate_fn` for items `(y, t)` or `(y, t, inputs)` of any lengths. It pads each with NaN."""
+    if not items or any(not isinstance(item, tuple | list) or len(item) != len(items[0]) for item in items):
+        raise ValueError("collate takes a non-empty list whose items are all (y, t), or all (y, t, inputs).")
+    batch = []
+    for name, column in zip(("y", "t", "inputs"), zip(*items, strict=True), strict=False):
+        parts = [as_tensor(name, part) for part in column]
+        constant = name == "inputs" and parts[0].ndim == 1
+        for i, part in enumerate(parts):
+            shape = parts[0].shape if constant else (len(items[i][0]), *parts[0].shape[1:])
+            if part.shape != shape:
+                raise ValueError(f"{name} of item {i} must have shape {tuple(shape)}, but has {tuple(part.shape)}.")
+        own = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
+        parts = [part.to(torch.float64 if name == "t" else own) for part in parts]
+        batch.append(torch.nn.utils.rnn.pad_sequence(parts, batch_first=True, padding_value=torch.nan))
+    return tuple(batch)
+
+
+def _listed(names: Any) -> list[Hashable]:
+    return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
+
+
+def _times(column: Any, unit: str, origin: Any) -> tuple[np.ndarray, Any]:
+    import pandas as pd
+
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind not in ("datetime64", "datetime", "date", "timedelta64", "timedelta"):
+        return _numbers(column, " If these are dates, convert them with pandas.to_datetime."), None
+    try:
+        length = pd.Timedelta(unit if unit[:1].isdigit() else f"1{unit}")
+    except ValueError:
+        raise ValueError(f'unit must be a length of time such as "s", "h" or "15min", but is {unit!r}.') from None
+    if kind.startswith("timedelta"):
+        return (pd.to_timedelta(column) / length).to_numpy(np.float64, na_value=np.nan), None
+    if column.dtype == object:
+        aware = column.map(lambda value: getattr(value, "tzinfo", None) is not None).to_numpy(bool)
+        _refuse(column, aware.any() & ~aware & column.notna().to_numpy(), "has no time zone, but other rows do")
+        column = pd.to_datetime(column, utc=bool(aware.any()))
+    origin = column.min() if origin is None else pd.Timestamp(origin)
+    if origin is not pd.NaT and (origin.tzinfo is None) != (column.dt.tz is None):
+        raise ValueError(f"origin and column {column.name!r} must both have a time zone, or neither.")
+    return ((column - origin) / length).to_numpy(np.float64, na_value=np.nan), origin
+
+
+def _numbers(column: Any, advice: str = "") -> np.ndarray:
+    import pandas as pd
+
+    if column.dtype.kind in "mMc":
+        _refuse(column, column.notna().to_numpy(), "is not a real number")
+    cells = column
+    if column.dtype.kind not in "biuf":
+        cells = column.astype(object).map(lambda cell: cell.strip() or None if isinstance(cell, str) else cell)
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    _refuse(column, np.isnan(values) & cells.notna().to_numpy(), "is not a number", advice)
+    _refuse(column, np.isinf(values), "is infinite")
+    return values
+
+
+def _refuse(column: Any, faulty: np.ndarray, fault: str, advice: str = "") -> None:
+    if faulty.any():
+        cell = column.iloc[[faulty.argmax()]]
+        raise ValueError(f"Column {column.name!r}, row {cell.index.tolist()[0]!r}: {cell.tolist()[0]!r} {fault}.{advice}")
