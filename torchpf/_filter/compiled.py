@@ -12,7 +12,7 @@ from torch import Tensor
 from .._status import FilterWarning
 
 # Unrolled sums fuse with their neighbours. The rest trims what each call of a small graph costs.
-_INDUCTOR = {"unroll_reductions_threshold": 13, "size_asserts": False, "cpp.min_chunk_size": 16384}
+_INDUCTOR = {"unroll_reductions_threshold": 13, "size_asserts": False, "pattern_matcher": False, "cpp.min_chunk_size": 16384}
 
 
 class Compiler:

@@ -45,11 +45,11 @@ class Steps:
         return self._update((self.flow, self.sensor, tilt), density, *reading)
 
     def _fixed(
-        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, _: Tensor, first_step: Tensor
+        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
     ) -> tuple[Tensor, ...]:
-        constants, status = (self.flow, self.solver.method, self.solver.steps), torch.zeros_like(_)
-        for _step in range(self.solver.steps):
-            density, start, status = self._advance(constants, density, start, dt, inputs, status)
+        constants, step, status = (self.flow, self.solver.method), dt / self.solver.steps, torch.zeros_like(status)
+        for _ in range(self.solver.steps):
+            density, start, status = self._advance(constants, density, start, step, inputs, status)
         return density, status, first_step
 
     def _adaptive(
@@ -82,12 +82,12 @@ def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | N
 
 
 def fixed_step(
-    constants: tuple[Flow, str, int], density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor
+    constants: tuple[Flow, str], density: Tensor, t: Tensor, step: Tensor, inputs: Tensor | None, status: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One step of torchdiffeq's method of that name. `odeint` itself waits for the device, and cannot be traced."""
-    flow, method, steps = constants
+    flow, method = constants
     slopes: list[Tensor] = []
-    stage, time, step = density, t, dt / steps
+    stage, time = density, t
     for weights in FIXED_TABLEAUS[method]:
         slopes.append(field(flow, stage, time, step, inputs))
         stage, time = density, t + sum(weights) * step

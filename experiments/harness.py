@@ -1,0 +1,135 @@
+"""What every experiment needs: its config, its data file, and somewhere to draw."""
+
+import argparse
+import codecs
+import csv
+import dataclasses
+import io
+import math
+import sys
+import tomllib
+import typing
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+Config = TypeVar("Config")
+
+
+class InputError(ValueError):
+    """A config or data file cannot be used."""
+
+
+def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: Sequence[str] | None = None) -> Any:
+    """Call `run(config)` or `run(config, data_file)` in float64, as the command line says."""
+    parser = argparse.ArgumentParser(description=sys.modules[run.__module__].__doc__)
+    parser.add_argument("config", type=Path, help="a TOML file, such as the one in configs/")
+    if needs_data:
+        parser.add_argument("--data", type=Path, required=True, help="a CSV file; docs/results.md says where from")
+    arguments = parser.parse_args(argv)
+    torch.set_default_dtype(torch.float64)
+    try:
+        config: Any = read_config(arguments.config, schema)
+        torch.manual_seed(getattr(config, "seed", 0))
+        return run(config, arguments.data) if needs_data else run(config)
+    except InputError as error:
+        sys.exit(f"error: {error}")
+
+
+def read_config(path: Path, schema: type[Config]) -> Config:
+    """A dataclass from a TOML file that gives each of its fields, and no others. Numbers must be positive."""
+    try:
+        values = tomllib.loads(_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    types = {field.name: field.type for field in dataclasses.fields(typing.cast(Any, schema))}
+    for fault, keys in (("an unknown", values.keys() - types), ("no", types.keys() - values)):
+        if keys:
+            raise InputError(f"{path} has {fault} key {min(keys)!r}. Its keys are {', '.join(types)}.")
+    for key, value in values.items():
+        if not _fits(value, types[key], zero=key.startswith("seed")):
+            kind = getattr(types[key], "__name__", "") if typing.get_origin(types[key]) is None else types[key]
+            raise InputError(f"{path}: {key} must be a positive or non-empty {kind}, but is {value!r}.")
+    return schema(**values)
+
+
+def _fits(value: Any, kind: Any, zero: bool) -> bool:
+    if typing.get_origin(kind) is list:
+        return isinstance(value, list) and bool(value) and all(_fits(v, *typing.get_args(kind), zero) for v in value)
+    if kind in (int, float):
+        return type(value) in (int, kind) and (0 < value < math.inf or (zero and value == 0))
+    return isinstance(value, kind) and value != ""
+
+
+def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool = False) -> list[torch.Tensor]:
+    """Named columns of a CSV file, split by commas, tabs, or semicolons (which allow decimal commas)."""
+    lines = _text(path).strip().splitlines() or [""]
+    if lines[0].lower().startswith("sep=") and len(lines) > 1:
+        del lines[0]
+    delimiter = max(",;\t", key=lines[0].count)
+    try:
+        header, *rows = csv.reader(io.StringIO("\n".join(lines) + "\n"), delimiter=delimiter, strict=True)
+    except csv.Error as error:
+        raise InputError(f"{path} is not valid CSV: {error}.") from None
+    header = [name.strip() for name in header]
+    for name in names:
+        if header.count(name) != 1:
+            raise InputError(f"{path} must have one column named {name!r}, but its columns are {header[:20]}.")
+    table = []
+    for line, row in enumerate(rows, 2):
+        if not "".join(row).strip():
+            continue
+        if "".join(row[len(header) :]).strip() or len(row) <= max(map(header.index, names)):
+            raise InputError(f"{path}, line {line}: {len(row)} cells do not fit a header of {len(header)}.")
+        table.append([_number(row[header.index(n)], delimiter, gaps, f"{path}, line {line}, column {n!r}") for n in names])
+    if len(table) < least_rows:
+        raise InputError(f"{path} has {len(table)} rows of data, but this experiment needs {least_rows}.")
+    return list(torch.tensor(table, dtype=torch.float64).T)
+
+
+def _number(cell: str, delimiter: str, gaps: bool, place: str) -> float:
+    if gaps and cell.strip().lower() in ("", "na", "nan"):
+        return math.nan
+    try:
+        value = float(cell.replace(",", ".") if delimiter == ";" else cell)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{place}: {cell!r} is not a finite number.")
+    return value
+
+
+def _text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def subplots(rows: int, columns: int, width: float = 4.5, height: float = 3.2, **options: Any) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+def save(figure: Any, path: str) -> None:
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110)
+    except (OSError, ValueError) as error:
+        raise InputError(f"The figure cannot be saved to {path}: {error}") from None
+    print(f"Saved {path}")
+
+
+def row(*cells: Any) -> None:
+    """Print one row of a Markdown table."""
+    print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
