@@ -43,7 +43,7 @@ def random_starts(count: int, degree: int) -> Tensor:
     rows = []
     for centre, width in zip(torch.rand(count) * 2 - 1, 0.15 + 0.6 * torch.rand(count), strict=True):
         z = np.polynomial.Polynomial([-centre / width, 1 / width])
-        rows.append((-(z**2) / 2 - (degree > 2) * z**degree / 20).coef[1:])
+        rows.append((-(z**2) / 2 - int(degree > 2) * z**degree / 20).coef[1:])
     return torch.tensor(np.array(rows))
 
 

@@ -53,7 +53,9 @@ def build(quadrature: pf.SparseGrid | None) -> pf.ProjectionFilter:
 
 
 def propagate(model: pf.ProjectionFilter, t: Tensor) -> Tensor:
-    return torchdiffeq.odeint(model.flow, model.flow.initial(model.prior), t, rtol=1e-11, atol=1e-11)
+    """Steps end on the times of t, since torchdiffeq's interpolation is less accurate than its steps."""
+    start = model.flow.initial(model.prior)
+    return torchdiffeq.odeint(model.flow, start, t, rtol=1e-12, atol=1e-12, options={"step_t": t})
 
 
 def moment_equations(model: pf.ProjectionFilter, grid: pf.SparseGrid, t: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ def moment_equations(model: pf.ProjectionFilter, grid: pf.SparseGrid, t: Tensor)
 
     start = model.flow.distribution(model.flow.initial(model.prior))
     moments = start.mean, start.covariance_matrix  # type: ignore[attr-defined]
-    lower = factor(torchdiffeq.odeint(rates, moments, t, rtol=1e-12, atol=1e-20, method="dopri8")[1])
+    lower = factor(torchdiffeq.odeint(rates, moments, t, rtol=1e-12, atol=1e-24, options={"step_t": t})[1])
     return torch.cat([lower.diagonal(0, 1, 2).log(), *(lower.diagonal(-k, 1, 2) for k in (1, 2, 3))], -1)
 
 
@@ -81,14 +83,16 @@ def run(config: Config) -> dict[str, float]:
     model = build(grid)
     path = propagate(model, t)
     nu, density = model.flow.split(path)[1], model.flow.distribution(path)
-    if not path.isfinite().all() or torch.linalg.eigvalsh(model_precision := density.precision_matrix).min() <= 0:  # type: ignore[attr-defined]
+    gram = density.precision_matrix / 2  # type: ignore[attr-defined]
+    if not gram.isfinite().all() or (smallest := torch.linalg.eigvalsh(gram).min().item()) <= 0:
         sys.exit("P lost definiteness in the propagation.")
     direct = moment_equations(model, grid, t)
     x = pf.simulate(model, t, config.paths, steps=10).x
     results = {
         "nodes": len(grid(4)[1]),
-        "smallest eigenvalue of P": torch.linalg.eigvalsh(model_precision).min().item() / 2,
-        "largest difference of ν from the moment equations, over 1 + |ν|": ((nu - direct) / (1 + direct.abs())).abs().max().item(),
+        "smallest eigenvalue of P": smallest,
+        "largest difference of ν from the moment equations": (nu - direct).abs().max().item(),
+        "largest entry of ν": nu.abs().max().item(),
         "largest error of the mean against sampled paths, in deviations": ((density.mean - x.mean(0)) / x.std(0)).abs().max().item(),
         "largest relative error of a deviation against sampled paths": (density.stddev / x.std(0) - 1).abs().max().item(),
     }

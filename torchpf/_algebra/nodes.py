@@ -1,7 +1,6 @@
 """Dense nodes, for integrals of densities that are far from Gaussian."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
@@ -19,12 +18,11 @@ _SCATTERED = 4096
 class Nodes(Tables):
     """Points `z` and `log_volume`, so that ∫ f(z) dz ≈ Σ f(z) exp(log_volume) for f of mean 0 and covariance I.
 
-    `parities` has a column of ±1 for each way to split a grid into two interleaved halves. The halves of a
-    density that the grid resolves have equal mass.
+    `neighbours` `(2, d, nodes)` holds the node before and the one after on each axis, or the node itself.
     """
 
-    def __init__(self, z: np.ndarray, log_volume: np.ndarray, parities: np.ndarray) -> None:
-        self.z, self.log_volume, self.parities = map(torch.from_numpy, (z, log_volume, parities))
+    def __init__(self, z: np.ndarray, log_volume: np.ndarray, neighbours: np.ndarray) -> None:
+        self.z, self.log_volume, self.neighbours = map(torch.from_numpy, (z, log_volume, neighbours))
 
 
 def grid_size(d: int, resolution: float) -> int:
@@ -37,14 +35,15 @@ def grid_size(d: int, resolution: float) -> int:
 def grid(d: int, resolution: float = 1.0) -> Nodes:
     """The trapezoid rule on a ball, with z = 3 sinh(u) on each axis: fine in the middle and coarse outside."""
     assert grid_size(d, resolution) <= MOST_NODES
-    points, radius = grid_size(1, resolution * _GRIDS[min(d, 3)][0] / _GRIDS[1][0]), _GRIDS[min(d, 3)][1]
+    points, radius = _GRIDS[min(d, 3)]
+    points = round(points * resolution)
     u, spacing = np.linspace(-1, 1, points, retstep=True)
     reach = math.asinh(radius / _STRETCH)
     z, volume = product_rule([(_STRETCH * np.sinh(reach * u), _STRETCH * np.cosh(reach * u) * reach * spacing)] * d)
-    position = product_rule([(np.arange(points), u)] * d)[0]
-    parities = (-1.0) ** (position @ np.array(list(itertools.product((0, 1), repeat=d))[1:]).T)
     inside = np.linalg.norm(z, axis=1) <= radius * 1.0005
-    return Nodes(z[inside], np.log(volume[inside]), parities[inside])
+    number = np.pad(np.where(inside, inside.cumsum() - 1, -1).reshape([points] * d), 1, constant_values=-1)
+    beside = np.array([[np.roll(number, way, axis)[number >= 0] for axis in range(d)] for way in (1, -1)])
+    return Nodes(z[inside], np.log(volume[inside]), np.where(beside < 0, number[number >= 0], beside))
 
 
 @functools.lru_cache(maxsize=16)
@@ -57,7 +56,7 @@ def scattered(d: int) -> Nodes:
     z = np.concatenate([z, -z])
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T.copy()
     log_normal = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
-    return Nodes(z, -math.log(len(z)) - log_normal, np.zeros((len(z), 1)))
+    return Nodes(z, -math.log(len(z)) - log_normal, np.tile(np.arange(len(z)), (2, 1, 1)))
 
 
 def dense(d: int) -> Nodes:

@@ -40,6 +40,15 @@ class Flow(nn.Module):
             t = torch.tensor(t, dtype=torch.float64, device=state.device)
         return self._family_for(state).rate(self.sde, When(t, inputs), state)
 
+    @staticmethod
+    def norm(error: Tensor) -> Tensor:
+        """For `odeint(..., options={"norm": flow.norm})`, which is advisable above degree 2.
+
+        torchdiffeq's own norm averages over the batch, and ends the solve if a trial step overflows. This one
+        takes the worst member, and has such a step tried again.
+        """
+        return error.detach().square().mean(-1).sqrt().nan_to_num(torch.inf, torch.inf).max()
+
     def initial(self, prior: Prior) -> Tensor:
         """The state that stands for `prior`, in float64."""
         mean, whitener = prior._factored()

@@ -23,7 +23,7 @@ from .family import Family, Update, hold_covariance
 from .frame import Frame, Tilt
 from .posterior import NodePosterior
 from .statistics import Statistics
-from .tempering import assimilate, is_uneven, log_likelihood_of
+from .tempering import assimilate, is_unresolved, log_likelihood_of
 
 _MOST_STATISTICS, _MOST_TABLE_ENTRIES = 330, 40_000_000
 
@@ -182,7 +182,7 @@ class SOSFamily(Family):
             return Status.EDGE_OF_CONE
         # Modes that fall between the nodes make the Fisher metric singular.
         weights = (self._log_kernel_in_frame(last.double(), self.nodes.z) + self.nodes.log_volume).softmax(-1)
-        return Status.UNRESOLVED if is_uneven(self.nodes, weights) else status
+        return Status.UNRESOLVED if is_unresolved(self.nodes, weights) else status
 
     def _split(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         theta_l, log_cholesky = shape.split([self.statistics.lower, self.map.triangle.size], -1)

@@ -17,7 +17,7 @@ from .frame import Frame, Tilt
 
 _MOST_MOVES = 80
 _SETTLED = 0.2  # how far the posterior's mean and scale may lie from the nodes', in deviations
-_UNEVEN = 0.6  # at this imbalance between the grid's halves, its own error is about 2%
+_ROUGH = 1.7  # the masses' total second difference when a mode's deviation is about 0.6 of the spacing
 _WIDENING = 1e-2  # a move narrows the nodes at most ten times, so that they cannot collapse onto one
 
 
@@ -73,7 +73,7 @@ def assimilate(
     joint = prior + data
     weights = joint.softmax(-1)
     inner = _frame(*_moments(nodes.z, weights))
-    if (done & is_uneven(nodes, weights)).any():
+    if (done & is_unresolved(nodes, weights)).any():
         warnings.warn(
             "A posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
             "Try a higher resolution, or a sensor with more noise.",
@@ -84,9 +84,11 @@ def assimilate(
     return Assimilated(placed.compose(inner), inner.whiten(nodes.z), weights, joint.logsumexp(-1) + jacobian, status)
 
 
-def is_uneven(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
+def is_unresolved(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
     """Whether a density has modes narrower than the nodes' spacing."""
-    return (weights.detach() @ nodes.parities).abs().amax(-1) > _UNEVEN
+    weights = weights.detach()
+    second_difference = weights[..., nodes.neighbours].sum(-3) - 2 * weights.unsqueeze(-2)
+    return second_difference.abs().sum(-1).amax(-1) > _ROUGH
 
 
 def _next_power(prior: Tensor, data: Tensor, power: Tensor, d: int) -> Tensor:

@@ -13,6 +13,7 @@ from .._model.parameters import Positive
 from .._status import FilterError, FilterWarning
 
 _FEW_PARAMETERS = 32
+_CONVERGED = 3e-8  # L-BFGS stops when its next step promises less than this, in nats a value
 
 
 class History(list[float]):
@@ -162,39 +163,32 @@ def _lbfgs(objective: _Objective, steps: int) -> Iterator[tuple[float, int]]:
     loss, dropped = objective()
     _require_finite(objective)
     point, gradient = flat(lambda p: p), flat(lambda p: p.grad)
-    stalls = 0
     pairs: list[tuple[Tensor, Tensor]] = []
     yield loss, dropped
     for _ in range(steps - 1):
-        direction = -gradient / gradient.norm().clamp(min=1e-300) if not pairs else _direction(gradient, pairs)
-        longest = (direction.abs() / (1 + point.abs() / 4)).max().item()
-        length = 1 / max(longest, 1.0)
-        for _ in range(12):
-            move_to(point + length * direction)
+        direction = _direction(gradient, pairs) if pairs else -gradient / gradient.norm().clamp(min=1e-300)
+        direction = direction / (direction.abs() / (1 + point.abs() / 4)).max().clamp(min=1)
+        while (promised := -(gradient @ direction).item()) > _CONVERGED:
+            move_to(point + direction)
             try:
                 trial, failed = objective()
             except FilterError:
                 trial, failed = math.inf, dropped
             gain = loss - trial if failed == dropped else math.inf * (dropped - failed)
-            if gain >= -1e-4 * length * (gradient @ direction) and math.isfinite(objective.gradient_norm()):
+            if gain >= 1e-4 * promised and math.isfinite(objective.gradient_norm()):
                 break
-            length /= 3
+            # The least point of the parabola through what is known. Under the solver's noise that shrinks fast.
+            direction = direction * (max(0.02, promised / (promised - gain) / 2) if -math.inf < gain < 0 else 0.3)
         else:
             move_to(point)
-            if not pairs:
-                return
-            pairs.clear()
-            continue
-        step, change = length * direction, flat(lambda p: p.grad) - gradient
-        if step @ change > 1e-10 * step.norm() * change.norm() and failed == dropped:
-            pairs = [*pairs[-29:], (step, change)]
+            return
+        change = flat(lambda p: p.grad) - gradient
+        if direction @ change > 1e-10 * direction.norm() * change.norm() and failed == dropped:
+            pairs = [*pairs[-29:], (direction, change)]
         else:
             pairs.clear()  # the curvature is negative here, so the old estimate would only creep
-        point, gradient, loss, dropped = point + step, gradient + change, trial, failed
+        point, gradient, loss, dropped = point + direction, gradient + change, trial, failed
         yield loss, dropped
-        stalls = stalls + 1 if gain < 1e-9 else 0
-        if stalls == 2:
-            return
 
 
 def _direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -1,0 +1,93 @@
+"""torchpf against cd-dynamax on the same data, each at its fastest setting that reaches a given accuracy."""
+
+import multiprocessing
+import os
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+import torchpf as pf
+
+from . import harness
+from .speed_cases import Case, Timing, make, time_torchpf
+from .speed_peer import time_peer
+
+
+@dataclass(frozen=True)
+class Config:
+    models: list[str]  # "lorenz" or "mlp"
+    batch: int
+    steps: int
+    repeats: int
+    accuracies: list[float]  # mean absolute errors of the log-likelihood a step
+    our_steps: list[int]  # of rk4
+    peer_solvers: list[str]  # of diffrax, each at the same entry of peer_steps
+    peer_steps: list[int]
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """In a process of its own, so that peak memory is its own and the two libraries share no threads."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def run(config: Config) -> None:
+    if set(config.models) - {"lorenz", "mlp"} or len(config.peer_solvers) != len(config.peer_steps):
+        raise harness.InputError('models must be "lorenz" or "mlp", and peer_steps as long as peer_solvers.')
+    if find_spec("cd_dynamax") is None:
+        raise harness.InputError('The peer is not installed. Run: pip install -e ".[peers]"')
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a new machine
+        for name in config.models:
+            _compare(name, make(name, config.batch, config.steps), config)
+
+
+def _compare(name: str, case: Case, config: Config) -> None:
+    truth = time_torchpf(case, [pf.Solver(rtol=1e-8, atol=1e-8)], False, False, 0)[0].log_likelihood
+    single = case._replace(y=case.y[:1])
+
+    def error(timing: Timing) -> float:
+        return np.abs(timing.log_likelihood - truth[: len(timing.log_likelihood)]).mean().item() / config.steps
+
+    def report(label: str, timing: Timing, gradient: bool = True) -> Timing:
+        work = "loss and gradient" if gradient else "loss"
+        cells = f"{error(timing):.0e}", f"{timing.warm:.3f}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
+        harness.row(name, len(timing.log_likelihood), work, label, *cells)
+        return timing
+
+    def peer(data: Case, setting: tuple[str, int] | None, gradient: bool = True) -> Timing:
+        label = "peer, defaults" if setting is None else f"peer, {setting[0]} × {setting[1]}"
+        return report(label, isolated(time_peer, data, setting, gradient, config.repeats), gradient)
+
+    def ours(data: Case, steps: list[int], gradient: bool = True) -> list[Timing]:
+        timings = isolated(time_torchpf, data, [pf.Solver("rk4", steps=n) for n in steps], True, gradient, config.repeats)
+        return [report(f"compiled, rk4 × {n}", timing, gradient) for n, timing in zip(steps, timings, strict=True)]
+
+    def fastest(timings: dict[Any, Timing], accuracy: float) -> Any:
+        return min((key for key in timings if error(timings[key]) <= accuracy), key=lambda k: timings[k].warm, default=None)
+
+    harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
+    theirs = {setting: peer(case, setting) for setting in zip(config.peer_solvers, config.peer_steps, strict=True)}
+    own = dict(zip(config.our_steps, ours(case, config.our_steps), strict=True))
+    eager = report("eager, defaults", isolated(time_torchpf, case, [pf.Solver()], False, True, 1)[0])
+    ratios = {"both at their defaults": peer(case, None).warm / eager.warm}
+    for index, accuracy in enumerate(config.accuracies):
+        setting, steps = fastest(theirs, accuracy), fastest(own, accuracy)
+        if setting is None or steps is None:
+            print(f"{name}: one side has no setting that reaches {accuracy:g}.")
+            continue
+        ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[steps].warm
+        if index == 0:
+            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, [steps], False)[0].warm
+            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, [steps])[0].warm
+    for label, ratio in ratios.items():
+        print(f"{name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)
+
+
+if __name__ == "__main__":
+    harness.main(run, Config)

@@ -1,0 +1,97 @@
+"""The models and data that torchpf and its peer are both timed on, and torchpf's side of the timing."""
+
+import resource
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torchpf as pf
+
+PERIOD = 0.05
+
+
+class Case(NamedTuple):
+    """Unit noise on every state, a prior of unit covariance, and readings of the first state with unit noise."""
+
+    weights: list[np.ndarray]  # Lorenz-63's three constants, or each layer's matrix and bias in turn
+    mean: np.ndarray
+    y: np.ndarray
+
+
+class Timing(NamedTuple):
+    log_likelihood: np.ndarray
+    first: float  # seconds for the first call, which compiles
+    warm: float  # the least of the later calls
+    memory: float  # MB by which the process's peak rose
+
+
+class Drift(nn.Module):
+    def __init__(self, weights: list[np.ndarray]) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList(torch.tensor(w) for w in weights)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return evaluate(list(self.weights), x, torch)
+
+
+def evaluate(weights: list[Any], x: Any, library: Any) -> Any:
+    """The drift, for torch or jax.numpy."""
+    if len(weights) == 1:
+        unstack = torch.unbind if library is torch else library.unstack
+        (sigma, rho, beta), (a, b, c) = unstack(weights[0]), unstack(x, axis=-1)
+        return library.stack([sigma * (b - a), a * (rho - c) - b, a * b - beta * c], -1)
+    for matrix, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
+        x = library.tanh(x @ matrix + bias)
+    return x @ weights[-2] + weights[-1]
+
+
+def build(weights: list[np.ndarray], mean: np.ndarray, solver: pf.Solver) -> pf.ProjectionFilter:
+    sde = pf.SDE(Drift(weights), pf.Positive(torch.ones(len(mean), dtype=torch.float64)))
+    sensor = pf.GaussianSensor(lambda t, x: x[..., :1], pf.Positive(torch.ones(1, dtype=torch.float64)))
+    return pf.ProjectionFilter(sde, sensor, pf.Prior(mean, 1.0), solver=solver)
+
+
+def make(name: str, batch: int, steps: int, d: int = 3) -> Case:
+    torch.manual_seed(0)
+    if name == "lorenz":
+        weights, mean = [np.array([10, 28, 8 / 3])], np.array([1.0, 1, 20])
+    else:
+        layers = [nn.Linear(*sizes, dtype=torch.float64) for sizes in ((d, 64), (64, 64), (64, d))]
+        weights = [p.detach().t().numpy().copy() for layer in layers for p in layer.parameters()]
+        mean = np.zeros(d)
+    y = pf.simulate(build(weights, mean, pf.Solver()), np.arange(steps) * PERIOD, batch, steps=10).y
+    return Case(weights, mean, y.numpy())
+
+
+def measure(call: Callable[[], Any], repeats: int) -> Timing:
+    before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = np.asarray(call())
+        times.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return Timing(result, times[0], min(times[1:] or times), (peak - before) / 1024)
+
+
+def time_torchpf(case: Case, solvers: list[pf.Solver], compiled: bool, gradient: bool, repeats: int) -> list[Timing]:
+    model = build(case.weights, case.mean, solvers[0])
+    if compiled:
+        model.compile()
+    y, t = torch.tensor(case.y), torch.arange(case.y.shape[1], dtype=torch.float64) * PERIOD
+
+    def call() -> Tensor:
+        with torch.set_grad_enabled(gradient):
+            log_likelihood = model(y, t).log_likelihood
+        if gradient:
+            log_likelihood.sum().backward()
+        return log_likelihood.detach()
+
+    timings = []
+    for solver in solvers:
+        model.solver = solver
+        timings.append(measure(call, repeats))
+    return timings

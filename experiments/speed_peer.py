@@ -1,0 +1,42 @@
+"""cd-dynamax's unscented filter under `jit` and `vmap`. It needs the `peers` extra."""
+
+from typing import Any, NamedTuple
+
+from .speed_cases import PERIOD, Case, Timing, evaluate, measure
+
+
+class _Function(NamedTuple):
+    f: Any
+
+
+def time_peer(case: Case, setting: tuple[str, int] | None, gradient: bool, repeats: int) -> Timing:
+    """`setting` is a diffrax solver and its steps an interval, or None for the peer's defaults."""
+    import cd_dynamax
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+    from cd_dynamax.dynamax.linear_gaussian_ssm.inference import ParamsLGSSMInitial
+    from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
+
+    jax.config.update("jax_enable_x64", True)
+    solve = {}
+    if setting is not None:
+        solve = {"solver": getattr(diffrax, setting[0])(), "dt0": PERIOD / setting[1] * (1 + 1e-9), "max_steps": setting[1]}
+    # These spread the nodes as the cubature rule does, so that both sides solve the same equations.
+    options = cd_dynamax.UKFHyperParams(alpha=1.0, beta=0, kappa=0, diffeqsolve_settings=solve)
+    t, eye = jnp.arange(case.y.shape[1])[:, None] * PERIOD, parts.LearnableMatrix(jnp.eye(len(case.mean)))
+
+    def loss(parameters: Any, y: Any) -> Any:
+        weights, noise, std = parameters
+        drift = _Function(lambda x, u=None, t=None: evaluate(weights, x, jnp))
+        model = parts.ParamsCDNLGSSM(
+            ParamsLGSSMInitial(parts.LearnableVector(jnp.array(case.mean)), eye),
+            parts.ParamsCDNLGSSMDynamics(drift, parts.LearnableMatrix(jnp.diag(jnp.exp(noise))), eye, 2.0),
+            parts.ParamsCDNLGSSMEmissions(_Function(lambda x, u=None, t=None: x[:1]), parts.LearnableMatrix(jnp.exp(2 * std))),
+        )
+        each = jax.vmap(lambda one: cd_dynamax.cdnlgssm_filter(model, one, t, options, warn=False).marginal_loglik)(y)
+        return each.sum(), each
+
+    parameters = [jnp.array(w) for w in case.weights], jnp.zeros(len(case.mean)), jnp.zeros((1, 1))
+    function, y = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss), jnp.array(case.y)
+    return measure(lambda: jax.block_until_ready(function(parameters, y))[1], repeats)
