@@ -40,7 +40,9 @@ def run(config: Config) -> dict[str, list[float]]:
             exact = grid_filter(problem, y, smooth=True)
             assert exact.smoothed is not None
             truth, found = exact.step_log_likelihood, problem.model(degree=4).smooth(y, t, t0=0).mean
-            smoothing = _error(*(m / exact.moments(exact.filtered)[1] for m in (found, exact.moments(exact.smoothed)[0])))
+            smoothing = _error(
+                *(m / exact.moments(exact.filtered)[1] for m in (found, exact.moments(exact.smoothed)[0]))
+            )
         else:
             truth = particle_filter(problem, y, config.judging_particles, config.substeps)
         degrees = [k for k in config.degrees if d < 3 or k <= 4]

@@ -52,8 +52,10 @@ def run(config: Config) -> list[tuple[int, ...]]:
     if unknown := set(config.methods) - {"euler", "midpoint", "rk4"}:
         raise harness.InputError(f"methods must be among euler, midpoint and rk4, but has {min(unknown)!r}.")
     print(f"Of {config.starts} starts on a double well, those that leave the admissible set or stop being finite.")
-    harness.row("Degree", "Method", "Step", "Plain: leave", "Plain: stop", "SOS: leave", "SOS: stop", "SOS: mean off by 0.1")
-    counts = []
+    harness.row(
+        "Degree", "Method", "Step", "Plain: leave", "Plain: stop", "SOS: leave", "SOS: stop", "SOS: mean off by 0.1"
+    )
+    counts: list[tuple[int, ...]] = []
     for degree in (2, 4):
         family, theta = pf.SOSFamily(1, degree), random_starts(config.starts, degree)
         flow, start = pf.Flow(pf.SDE(drift, NOISE), family), family.from_natural(theta[:, :-1], theta[:, -1:])

@@ -46,7 +46,9 @@ def grid_filter(problem: Problem, y: Tensor, smooth: bool = False) -> Exact:
 def _evolution(problem: Problem, axes: list[Tensor], points: Tensor) -> Callable[[Tensor, bool], Tensor]:
     """A function that carries rows of masses over one interval, or applies the adjoint of that."""
     shape, terms, fastest = [len(axis) for axis in axes], [], torch.zeros(len(points))
-    for i, (axis, drift, noise) in enumerate(zip(axes, problem.drift(points).T, problem.diffusion(points).T, strict=True)):
+    for i, (axis, drift, noise) in enumerate(
+        zip(axes, problem.drift(points).T, problem.diffusion(points).T, strict=True)
+    ):
         h, index = axis[1] - axis[0], torch.arange(len(axis))
         lag = (index[:, None] - index).to(axis)
         first = ((-1) ** lag / lag).fill_diagonal_(0) / h

@@ -45,7 +45,7 @@ class Filtered(nn.Module):
     def __init__(self, config: Config) -> None:
         super().__init__()
         self.encoder = nn.Linear(len(FACTS), config.states)
-        self.layer = pf.FilterLayer(len(TESTS), config.states, [config.hidden], solver=pf.Solver("rk4", steps=2))
+        self.layer = pf.FilterLayer(len(TESTS), config.states, [config.hidden], solver=pf.Solver(rtol=1e-2, atol=1e-2))
 
     def forward(self, data: Patients) -> Forecast:
         _, out = self.layer(data.y, data.t, prior=pf.Prior(self.encoder(data.facts), self.layer.filter.prior.std))

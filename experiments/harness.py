@@ -57,7 +57,7 @@ def read_config(path: Path, schema: type[Config]) -> Config:
 
 def _fits(value: Any, kind: Any, zero: bool) -> bool:
     if typing.get_origin(kind) is list:
-        return isinstance(value, list) and bool(value) and all(_fits(v, *typing.get_args(kind), zero) for v in value)
+        return isinstance(value, list) and bool(value) and all(_fits(v, typing.get_args(kind)[0], zero) for v in value)
     if kind in (int, float):
         return type(value) in (int, kind) and (0 < value < math.inf or (zero and value == 0))
     return isinstance(value, kind) and value != ""
@@ -83,7 +83,9 @@ def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool =
             continue
         if "".join(row[len(header) :]).strip() or len(row) <= max(map(header.index, names)):
             raise InputError(f"{path}, line {line}: {len(row)} cells do not fit a header of {len(header)}.")
-        table.append([_number(row[header.index(n)], delimiter, gaps, f"{path}, line {line}, column {n!r}") for n in names])
+        table.append(
+            [_number(row[header.index(n)], delimiter, gaps, f"{path}, line {line}, column {n!r}") for n in names]
+        )
     if len(table) < least_rows:
         raise InputError(f"{path} has {len(table)} rows of data, but this experiment needs {least_rows}.")
     return list(torch.tensor(table, dtype=torch.float64).T)

@@ -37,7 +37,9 @@ def run(config: Config, data: Path) -> dict[str, float]:
     age, isotope = harness.read_columns(data, ["age_yr", "d18O"], least_rows=2, gaps=True)
     used = (age >= min(config.ages)) & (age <= max(config.ages))
     if used.sum() < config.piece * config.held_out_every or config.held_out_every < 2:
-        raise harness.InputError(f"{data} has {int(used.sum())} rows within ages {config.ages}, too few to hold some out.")
+        raise harness.InputError(
+            f"{data} has {int(used.sum())} rows within ages {config.ages}, too few to hold some out."
+        )
     centuries, order = (-age[used] / 100).sort()
     t, y = (x.unfold(0, config.piece, config.piece) for x in (centuries, isotope[used][order]))
     held = torch.arange(len(y)) % config.held_out_every == config.held_out_every - 1

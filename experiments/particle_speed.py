@@ -69,7 +69,15 @@ def _compare(name: str, problem: problems.Problem, config: Config) -> float:
 
     error, their_seconds = timed(theirs, 0)
     ratio = their_seconds / seconds
-    harness.row(name, f"{target:.4f}", f"{seconds:.2f}", f"{particles:,} × {substeps}", f"{error:.4f}", f"{their_seconds:.2f}", f"{ratio:.1f}")
+    harness.row(
+        name,
+        f"{target:.4f}",
+        f"{seconds:.2f}",
+        f"{particles:,} × {substeps}",
+        f"{error:.4f}",
+        f"{their_seconds:.2f}",
+        f"{ratio:.1f}",
+    )
     return ratio
 
 

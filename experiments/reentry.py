@@ -93,8 +93,14 @@ def run(config: Config) -> dict[str, float]:
         "smallest eigenvalue of P": smallest,
         "largest difference of ν from the moment equations": (nu - direct).abs().max().item(),
         "largest entry of ν": nu.abs().max().item(),
-        "largest error of the mean against sampled paths, in deviations": ((density.mean - x.mean(0)) / x.std(0)).abs().max().item(),
-        "largest relative error of a deviation against sampled paths": (density.stddev / x.std(0) - 1).abs().max().item(),
+        "largest error of the mean against sampled paths, in deviations": ((density.mean - x.mean(0)) / x.std(0))
+        .abs()
+        .max()
+        .item(),
+        "largest relative error of a deviation against sampled paths": (density.stddev / x.std(0) - 1)
+        .abs()
+        .max()
+        .item(),
     }
 
     tracker = build(None)
@@ -111,7 +117,10 @@ def run(config: Config) -> dict[str, float]:
         "RMSE of position, m": 1000 * RADIUS * error[..., :2].square().sum(-1).mean().sqrt().item(),
         "RMSE of velocity, m/s": 1000 * SPEED * error[..., 2:].square().sum(-1).mean().sqrt().item(),
         "mean NEES (4 if consistent)": nees.mean().item(),
-        f"share of times with NEES in the 95% band, {low:.2f} to {high:.2f}": ((low < nees) & (nees < high)).double().mean().item(),
+        f"share of times with NEES in the 95% band, {low:.2f} to {high:.2f}": ((low < nees) & (nees < high))
+        .double()
+        .mean()
+        .item(),
     }
     for name, value in results.items():
         harness.row(name, value)

@@ -65,11 +65,15 @@ def _compare(name: str, case: Case, config: Config) -> None:
         return report(label, isolated(time_peer, data, setting, gradient, config.repeats), gradient)
 
     def ours(data: Case, steps: list[int], gradient: bool = True) -> list[Timing]:
-        timings = isolated(time_torchpf, data, [pf.Solver("rk4", steps=n) for n in steps], True, gradient, config.repeats)
+        timings = isolated(
+            time_torchpf, data, [pf.Solver("rk4", steps=n) for n in steps], True, gradient, config.repeats
+        )
         return [report(f"compiled, rk4 × {n}", timing, gradient) for n, timing in zip(steps, timings, strict=True)]
 
     def fastest(timings: dict[Any, Timing], accuracy: float) -> Any:
-        return min((key for key in timings if error(timings[key]) <= accuracy), key=lambda k: timings[k].warm, default=None)
+        return min(
+            (key for key in timings if error(timings[key]) <= accuracy), key=lambda k: timings[k].warm, default=None
+        )
 
     harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
     theirs = {setting: peer(case, setting) for setting in zip(config.peer_solvers, config.peer_steps, strict=True)}
@@ -83,7 +87,9 @@ def _compare(name: str, case: Case, config: Config) -> None:
             continue
         ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[steps].warm
         if index == 0:
-            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, [steps], False)[0].warm
+            ratios[f"at {accuracy:g}, loss alone"] = (
+                peer(case, setting, False).warm / ours(case, [steps], False)[0].warm
+            )
             ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, [steps])[0].warm
     for label, ratio in ratios.items():
         print(f"{name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)

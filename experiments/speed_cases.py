@@ -41,7 +41,7 @@ class Drift(nn.Module):
 def evaluate(weights: list[Any], x: Any, library: Any) -> Any:
     """The drift, for torch or jax.numpy."""
     if len(weights) == 1:
-        unstack = torch.unbind if library is torch else library.unstack
+        unstack: Any = torch.unbind if library is torch else library.unstack
         (sigma, rho, beta), (a, b, c) = unstack(weights[0]), unstack(x, axis=-1)
         return library.stack([sigma * (b - a), a * (rho - c) - b, a * b - beta * c], -1)
     for matrix, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):

@@ -21,7 +21,11 @@ def time_peer(case: Case, setting: tuple[str, int] | None, gradient: bool, repea
     jax.config.update("jax_enable_x64", True)
     solve = {}
     if setting is not None:
-        solve = {"solver": getattr(diffrax, setting[0])(), "dt0": PERIOD / setting[1] * (1 + 1e-9), "max_steps": setting[1]}
+        solve = {
+            "solver": getattr(diffrax, setting[0])(),
+            "dt0": PERIOD / setting[1] * (1 + 1e-9),
+            "max_steps": setting[1],
+        }
     # These spread the nodes as the cubature rule does, so that both sides solve the same equations.
     options = cd_dynamax.UKFHyperParams(alpha=1.0, beta=0, kappa=0, diffeqsolve_settings=solve)
     t, eye = jnp.arange(case.y.shape[1])[:, None] * PERIOD, parts.LearnableMatrix(jnp.eye(len(case.mean)))
@@ -32,7 +36,9 @@ def time_peer(case: Case, setting: tuple[str, int] | None, gradient: bool, repea
         model = parts.ParamsCDNLGSSM(
             ParamsLGSSMInitial(parts.LearnableVector(jnp.array(case.mean)), eye),
             parts.ParamsCDNLGSSMDynamics(drift, parts.LearnableMatrix(jnp.diag(jnp.exp(noise))), eye, 2.0),
-            parts.ParamsCDNLGSSMEmissions(_Function(lambda x, u=None, t=None: x[:1]), parts.LearnableMatrix(jnp.exp(2 * std))),
+            parts.ParamsCDNLGSSMEmissions(
+                _Function(lambda x, u=None, t=None: x[:1]), parts.LearnableMatrix(jnp.exp(2 * std))
+            ),
         )
         each = jax.vmap(lambda one: cd_dynamax.cdnlgssm_filter(model, one, t, options, warn=False).marginal_loglik)(y)
         return each.sum(), each

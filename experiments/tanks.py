@@ -75,7 +75,9 @@ def _level(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
 def build(physics: bool, hidden: int) -> pf.ProjectionFilter:
     sde = pf.SDE(Drift(physics, hidden), pf.Positive([0.2, 0.1]))
     prior = pf.Prior(nn.Parameter(torch.tensor([5.0, 5.0])), [2.0, 2.0])
-    return pf.ProjectionFilter(sde, pf.GaussianSensor(_level, pf.Positive(0.1)), prior, solver=pf.Solver("rk4", steps=1))
+    return pf.ProjectionFilter(
+        sde, pf.GaussianSensor(_level, pf.Positive(0.1)), prior, solver=pf.Solver("rk4", steps=1)
+    )
 
 
 def windows(u: Tensor, y: Tensor, config: Config) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,7 +19,7 @@ class Config:
 
 
 # Non-negative but no sum of squares; each maps exponents to a coefficient.
-CLASSICS = {
+CLASSICS: dict[str, dict[tuple[int, ...], int]] = {
     "Motzkin": {(4, 2, 0): 1, (2, 4, 0): 1, (0, 0, 6): 1, (2, 2, 2): -3},
     "Choi–Lam sextic": {(4, 2, 0): 1, (0, 4, 2): 1, (2, 0, 4): 1, (2, 2, 2): -3},
     "Choi–Lam quartic": {(2, 2, 0, 0): 1, (0, 2, 2, 0): 1, (2, 0, 2, 0): 1, (0, 0, 0, 4): 1, (1, 1, 1, 1): -4},

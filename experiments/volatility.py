@@ -34,7 +34,9 @@ class Volatility(nn.Module):
             lambda t, x: (self.spread.value * (2 * self.rate.value).sqrt()).expand_as(x),
         )
         prior, solver = pf.Prior([0.0], self.spread), pf.Solver(rtol=1e-3, atol=1e-3)
-        self.filter = pf.ProjectionFilter(sde, lambda t, x: Normal(0, self.beta.value * (x / 2).exp()), prior, degree, solver)
+        self.filter = pf.ProjectionFilter(
+            sde, lambda t, x: Normal(0, self.beta.value * (x / 2).exp()), prior, degree, solver
+        )
 
     def forward(self, y: Tensor, t: Tensor) -> pf.FilterOutput:
         """Days before t = 0 only warm the filter up."""

@@ -25,6 +25,7 @@ from ._tools.tables import collate, from_table
 __version__ = "0.1.0"
 
 __all__ = [
+    "SDE",
     "Cubature",
     "FilterError",
     "FilterLayer",
@@ -41,7 +42,6 @@ __all__ = [
     "Positive",
     "Prior",
     "ProjectionFilter",
-    "SDE",
     "SOSFamily",
     "SOSProjection",
     "Solver",

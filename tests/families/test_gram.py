@@ -47,7 +47,9 @@ def test_smoothed_means_are_near_the_exact_ones():
 def test_a_double_well_reaches_its_stationary_density_under_odeint():
     flow = pf.Flow(pf.SDE(lambda t, x: x - x**3, 1.0), pf.GramFamily(1))
     start = flow.initial(pf.Prior([[0.5], [-1.0]], 0.3))
-    end = torchdiffeq.odeint(flow, start, torch.tensor([0, 25.0]), rtol=1e-4, atol=1e-4, options={"norm": flow.norm})[-1]
+    end = torchdiffeq.odeint(flow, start, torch.tensor([0, 25.0]), rtol=1e-4, atol=1e-4, options={"norm": flow.norm})[
+        -1
+    ]
     x = torch.linspace(-4, 4, 401)
     close(flow.distribution(end).marginal_density(0, x), (x**2 - x**4 / 2).softmax(0).expand(2, -1) / 0.02, 2e-3)
 
@@ -76,7 +78,11 @@ def test_the_posteriors_density_moments_quantiles_and_draws_agree():
         close(posterior.marginal_density(state, axis) * 0.05, marginal, 1e-5)
         close(marginal @ axis, posterior.mean[..., state], 5e-3)
     close(draws.var(0), posterior.variance, 0.02)
-    close((draws < posterior.quantile(levels).unsqueeze(1)).double().mean(1), levels.view(3, 1, 1, 1).expand(3, 1, 2, 2), 0.01)
+    close(
+        (draws < posterior.quantile(levels).unsqueeze(1)).double().mean(1),
+        levels.view(3, 1, 1, 1).expand(3, 1, 2, 2),
+        0.01,
+    )
     close(posterior.log_prob(draws[0]), posterior.log_prob(draws[:2])[0], 1e-12)
 
 

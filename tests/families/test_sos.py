@@ -17,7 +17,9 @@ def quartic(extra=None):
     def monomials(x, degree):
         return torch.stack([math.prod(c) for c in itertools.combinations_with_replacement(x.unbind(-1), degree)], -1)
 
-    return lambda x: torch.cat([*(monomials(x, k) for k in (1, 2, 3)), *([extra(x)] if extra else []), monomials(x, 4)], -1)
+    return lambda x: torch.cat(
+        [*(monomials(x, k) for k in (1, 2, 3)), *([extra(x)] if extra else []), monomials(x, 4)], -1
+    )
 
 
 def plain_flow(statistics, x, drift, diffusion):
@@ -86,7 +88,9 @@ def test_conjugate_updates_track_a_bimodal_posterior():
 
 
 def static(family, sensor):
-    return pf.ProjectionFilter(pf.SDE(lambda t, x: -(x**3), 1.0), sensor, pf.Prior([0.0] * family.d, 1.0), family=family)
+    return pf.ProjectionFilter(
+        pf.SDE(lambda t, x: -(x**3), 1.0), sensor, pf.Prior([0.0] * family.d, 1.0), family=family
+    )
 
 
 def test_a_reading_of_the_users_statistic_adds_its_natural_parameters():

@@ -65,7 +65,9 @@ def oscillator(time=1.0, length=1.0, solver=pf.Solver()):  # noqa: B008
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("shift", "time", "length"), [(1.7e9, 1, 1), (0, 1e6, 1), (0, 1e-6, 1), (0, 1, 1e6), (0, 1, 1e-6)])
+@pytest.mark.parametrize(
+    ("shift", "time", "length"), [(1.7e9, 1, 1), (0, 1e6, 1), (0, 1e-6, 1), (0, 1, 1e6), (0, 1, 1e-6)]
+)
 def test_the_origin_and_the_units_do_not_matter(dtype, shift, time, length):
     t = torch.arange(12) / 4
     y = pf.simulate(oscillator(), t, 2, steps=5).y

@@ -38,6 +38,6 @@ def test_ragged_lengths_and_new_batch_sizes_compile_a_bounded_number_of_graphs()
 
 
 def test_without_a_compiler_it_warns_and_runs_eagerly():
-    with torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")}):
-        with pytest.warns(pf.FilterWarning, match=r"no C\+\+ compiler"):
-            compare(well(), *ragged(1), tolerance=0)
+    missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")})
+    with missing, pytest.warns(pf.FilterWarning, match=r"no C\+\+ compiler"):
+        compare(well(), *ragged(1), tolerance=0)

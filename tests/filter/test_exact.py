@@ -19,7 +19,9 @@ def compare(system, y, t, smooth=True, **options):
         out = model(y, t, t0=0)
         smoothed = model.smooth(y, t, t0=0) if smooth else None
     for b, length in enumerate((~t.isnan()).sum(1)):
-        found = [out.step_log_likelihood, out.mean, out.covariance] + ([smoothed.mean, smoothed.covariance] if smooth else [])
+        found = [out.step_log_likelihood, out.mean, out.covariance] + (
+            [smoothed.mean, smoothed.covariance] if smooth else []
+        )
         for ours, exact in zip(found, system.kalman(y[b, :length], t[b, :length]), strict=False):
             close(ours[b, :length], exact, 1e-6)
     return out

@@ -55,7 +55,9 @@ def learnable(solver=FIXED):
 def test_the_fixed_step_path_runs_without_values_on_the_inputs_device():
     model, y = learnable().to("meta"), torch.empty(2, 3, 2, device="meta")
     out = model(y, torch.arange(3.0), inputs=y[..., :1])
-    assert {x.device.type for x in (out.mean, out.status, out.state.time, gradients(out.log_likelihood.sum(), model))} == {"meta"}
+    assert {
+        x.device.type for x in (out.mean, out.status, out.state.time, gradients(out.log_likelihood.sum(), model))
+    } == {"meta"}
 
 
 def test_the_fixed_step_path_runs_on_fake_cuda_tensors():
@@ -72,7 +74,9 @@ def test_the_fixed_step_path_waits_for_the_device_no_more_often_on_longer_data()
         count = 0
 
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            self.count += any(word in str(function) for word in ("_local_scalar", "nonzero", "check_errors", "is_nonzero"))
+            self.count += any(
+                word in str(function) for word in ("_local_scalar", "nonzero", "check_errors", "is_nonzero")
+            )
             return function(*args, **kwargs or {})
 
     def waits(length):

@@ -51,7 +51,10 @@ def test_a_trial_step_into_nan_is_only_retried():
 def test_a_solver_that_cannot_finish_says_where_and_what_to_try(drift, solver, status, most_calls):
     model, calls = well(solver=solver), []
     model.sde = pf.SDE(lambda t, x: calls.append(1) or drift(x), 0.1)
-    with torch.no_grad(), pytest.raises(pf.FilterError, match=r"sequence 1 at step 1, in .* t = 2 to 7\. .*[Tt]ry") as caught:
+    with (
+        torch.no_grad(),
+        pytest.raises(pf.FilterError, match=r"sequence 1 at step 1, in .* t = 2 to 7\. .*[Tt]ry") as caught,
+    ):
         model(torch.ones(2, 2, 1), [[2, 2], [2, 7]])
     assert (caught.value.sequence, caught.value.step, caught.value.status.name) == (1, 1, status)
     assert len(calls) <= most_calls
@@ -87,7 +90,12 @@ def test_a_batch_that_fails_entirely_still_has_gradients_of_zero():
 @pytest.mark.parametrize("family", ["gaussian", "gram"])
 @pytest.mark.parametrize(
     "options",
-    [{"adjoint": True}, {"checkpoint": True}, {"checkpoint": 3, "adjoint": True}, {"method": "rk4", "steps": 8, "checkpoint": 2}],
+    [
+        {"adjoint": True},
+        {"checkpoint": True},
+        {"checkpoint": 3, "adjoint": True},
+        {"method": "rk4", "steps": 8, "checkpoint": 2},
+    ],
 )
 def test_recomputed_gradients_reach_everything_that_plain_ones_do(family, options):
     (y, t), encoder, facts = ragged(1, (5, 3)), nn.Linear(2, 3), torch.randn(2, 2)
@@ -100,7 +108,9 @@ def test_recomputed_gradients_reach_everything_that_plain_ones_do(family, option
         captured = code[0, 2].exp()
         model.solver, model.sde = solver, pf.SDE(lambda t, x, u: drift(t, x, u) - captured * x, model.sde.diffusion)
         out = model(y, t, inputs=code[:, :1], prior=pf.Prior(code[:, 1:2], 0.5), t0=0)
-        return gradients(out.log_likelihood.sum() + out.mean.sum(), model, *drift.parameters(), *encoder.parameters(), y, t)
+        return gradients(
+            out.log_likelihood.sum() + out.mean.sum(), model, *drift.parameters(), *encoder.parameters(), y, t
+        )
 
     plain = pf.Solver(**options | {"adjoint": False, "checkpoint": False})
     close(run(pf.Solver(**options)), run(plain), 1e-10)

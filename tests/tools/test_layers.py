@@ -52,7 +52,9 @@ def test_simulated_paths_have_the_exact_moments_at_their_own_times():
 
 def test_simulation_takes_any_sensor_and_refuses_what_it_cannot_do():
     def build(drift):
-        return pf.ProjectionFilter(pf.SDE(drift, 1.0), lambda t, x: torch.distributions.Poisson(x.exp()), pf.Prior([1.0], 1.0))
+        return pf.ProjectionFilter(
+            pf.SDE(drift, 1.0), lambda t, x: torch.distributions.Poisson(x.exp()), pf.Prior([1.0], 1.0)
+        )
 
     y = pf.simulate(build(lambda t, x: -x), [0.0, 1.0, 2.0]).y
     assert y.shape == (3, 1)

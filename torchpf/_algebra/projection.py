@@ -78,7 +78,8 @@ class SOSProjection(nn.Module):
         floor = self.margin * identity(gram)
         target = form[doubtful] - self._map(floor)
         options = _SCS | ({"mode": "dense"} if target.requires_grad else {})
-        (excess,) = _programme(self.d, self.r)(_Unscaled.apply(target, shared := []), solver_args=options)
+        shared: list[Tensor] = []
+        (excess,) = _programme(self.d, self.r)(_Unscaled.apply(target, shared), solver_args=options)
         excess = _Scaled.apply((excess + excess.mT) / 2, shared)
         # SCS ends within its tolerance of the cone, on either side.
         lowest = torch.linalg.eigvalsh(excess.detach())[:, :1, None]

@@ -60,7 +60,9 @@ class SOSFamily(Family):
         if degree % 2:
             raise ValueError(f"degree must be even, but is {degree}.")
         if (count := math.comb(d + degree, d)) > _MOST_STATISTICS or count**2 * d**2 > _MOST_TABLE_ENTRIES:
-            raise ValueError(f"degree={degree} has {count} statistics for {d} states, and {_MOST_STATISTICS} would fit.")
+            raise ValueError(
+                f"degree={degree} has {count} statistics for {d} states, and {_MOST_STATISTICS} would fit."
+            )
         self.degree, self.map = degree, GramMap.of_forms(d, degree // 2)
         # Nothing here keeps modes wide, as the Gram family's penalty does, so a line gets a finer grid.
         self.nodes = grid(1, 4.0) if d == 1 else dense(d)
@@ -134,7 +136,9 @@ class SOSFamily(Family):
         spreading = cross + cross.mT + diffusion.whitened_mean(frame.whitener, weights)
         spreading = hold_covariance(self.triangle, spreading, _covariance(weights, self.z, self.z))
         offset = vecmat(vecmat(weights @ self.z, self.triangle.half(spreading)), frame.root)
-        return self.pack_rate(frame, vecmat(weights, drift) - offset, spreading, lower_rate, gram_rate).to(density.dtype)
+        return self.pack_rate(frame, vecmat(weights, drift) - offset, spreading, lower_rate, gram_rate).to(
+            density.dtype
+        )
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
         frame, shape = self.unpack(density.double())

@@ -12,7 +12,12 @@ from torch import Tensor
 from .._status import FilterWarning
 
 # Unrolled sums fuse with their neighbours. The rest trims what each call of a small graph costs.
-_INDUCTOR = {"unroll_reductions_threshold": 13, "size_asserts": False, "pattern_matcher": False, "cpp.min_chunk_size": 16384}
+_INDUCTOR = {
+    "unroll_reductions_threshold": 13,
+    "size_asserts": False,
+    "pattern_matcher": False,
+    "cpp.min_chunk_size": 16384,
+}
 
 
 class Compiler:
@@ -37,7 +42,7 @@ class Compiler:
         if function not in self._compiled:
             # torch counts recompilations by code object, so models that shared one would use up each other's.
             own = types.FunctionType(function.__code__.replace(), function.__globals__)
-            tuned = {} if self.options.keys() & {"mode", "backend"} else {"options": _INDUCTOR}
+            tuned: dict[str, Any] = {} if self.options.keys() & {"mode", "backend"} else {"options": _INDUCTOR}
             self._compiled[function] = torch.compile(own, **(tuned | self.options))
         compiled = self._compiled[function]
 

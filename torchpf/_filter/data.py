@@ -81,7 +81,9 @@ def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
         require(start.isfinite() | t[:, 0].isnan(), lambda b: f"t0 is not finite in sequence {b}.")
     require(
         ~(t[:, 0] < start),
-        lambda b: f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}.",
+        lambda b: (
+            f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}."
+        ),
     )
     return torch.where(start.isfinite(), start, t[:, 0])
 

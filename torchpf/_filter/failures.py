@@ -31,8 +31,11 @@ def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bo
     while True:
         trace = run(status == 0)
         if before is not None:
-            kept = (torch.where((status != 0)[:, None, None], before[i], trace[i]) for i in (0, 1))
-            trace = Trace(*kept, *trace[2:])  # type: ignore[arg-type, call-arg]
+            left_out = (status != 0)[:, None, None]
+            trace = trace._replace(
+                predicted=torch.where(left_out, before.predicted, trace.predicted),
+                filtered=torch.where(left_out, before.filtered, trace.filtered),
+            )
         if not has_values(trace.status) or not trace.status.any():
             break
         failed = trace.status.any(1)
@@ -58,6 +61,8 @@ def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bo
 def _error(data: Data, sequence: int, move: int, status: Status) -> FilterError:
     step, at_reading = divmod(move, 2)
     end, length = data.t[sequence, step].item(), data.dt[sequence, step].item()
-    place = f"the reading at t = {end:.12g}" if at_reading else f"the interval from t = {end - length:.12g} to {end:.12g}"
+    place = (
+        f"the reading at t = {end:.12g}" if at_reading else f"the interval from t = {end - length:.12g} to {end:.12g}"
+    )
     message = f"The filter failed on sequence {sequence} at step {step}, in {place}. {status.reason}"
     return FilterError(message, sequence, step, status)

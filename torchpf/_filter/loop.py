@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,14 +27,15 @@ class Trace(NamedTuple):
     first_step: Tensor
 
 
-class _Rows(NamedTuple):
+@dataclass(frozen=True)
+class _Rows:
     """The sequences that take part in one move: `count` of them, listed in `index` unless that is all."""
 
     count: int
     index: Tensor | None
 
-    def take(self, tensor: Tensor | None) -> Tensor:
-        return tensor if self.index is None or tensor is None else tensor.index_select(0, self.index)  # type: ignore[return-value]
+    def take(self, tensor: Tensor | None) -> Any:
+        return tensor if self.index is None or tensor is None else tensor.index_select(0, self.index)
 
     def put(self, whole: Tensor, part: Tensor) -> Tensor:
         return part if self.index is None else whole.index_copy(0, self.index, part)
@@ -84,7 +86,8 @@ def _segment(
         rows, log_evidence, crossed, read = moving, nothing, fine, fine
         try:
             if rows.count and not halted:
-                moved, found, hint = steps.predict(*map(rows.take, (density, start, dt, held, status)), hint)
+                interval = map(rows.take, (density, start, dt, held, status))
+                moved, found, hint = steps.predict(*interval, first_step=hint)
                 density, crossed = rows.put(density, moved), rows.put(fine, found)
             predicted.append(density)
             rows = reading

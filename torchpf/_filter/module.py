@@ -1,6 +1,5 @@
 """The filter as a module."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -187,9 +186,9 @@ class ProjectionFilter(nn.Module):
         return Steps(flow, sensor, self.solver, self.on_failure == "raise", wrap)
 
     def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
-        run: Callable[[Tensor], loop.Trace] = lambda active: loop.run(  # noqa: E731
-            steps, call.data, call.density, call.first_step, active, tilt
-        )
+        def run(active: Tensor) -> loop.Trace:
+            return loop.run(steps, call.data, call.density, call.first_step, active, tilt)
+
         return survive(run, call.data, call.status, mask=self.on_failure == "mask")
 
     def _output(self, data: Data, steps: Steps, outcome: Outcome) -> FilterOutput:
@@ -206,20 +205,20 @@ class ProjectionFilter(nn.Module):
         def blanked(tensor: Tensor) -> Tensor:
             return shaped(tensor.masked_fill(lost.view(*lost.shape, *[1] * (tensor.ndim - 2)), torch.nan))
 
-        # Copies, so that a stored state does not keep the whole pass alive.
-        end = (trace.filtered[:, -1], data.end_time, data.end_inputs, status)
-        density, time, inputs, status = (None if x is None else shaped(x).clone() for x in end)
         first_step = float(trace.first_step) if has_values(trace.first_step) else 1.0
+        end = (trace.filtered[:, -1], data.end_time, data.end_inputs, status)
+        state = FilterState(*end, family.signature, data.y.shape[-1], first_step)
+        state = state._map(lambda part: shaped(part).clone())  # copies, so as not to keep the whole pass alive
         when = When(shaped(data.t), shaped(data.inputs))
         return FilterOutput(
             t=shaped(data.t.masked_fill(~data.valid, torch.nan)),
             mean=blanked(frame.mean),
             std=blanked(frame.std),
             covariance=blanked(frame.covariance),
-            status=shaped(outcome.status).clone(),
+            status=shaped(status).clone(),
             log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
             step_log_likelihood=shaped(log_evidence),
-            state=FilterState(density, time, inputs, status, family.signature, data.y.shape[-1], first_step),  # type: ignore[arg-type]
+            state=state,
             prediction=Prediction(family, steps.sensor, shaped(trace.predicted), when, shaped(data.valid & ~lost)),
             _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
             _family=family,

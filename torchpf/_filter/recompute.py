@@ -40,7 +40,7 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> Tensors:
-        inputs = [*(cut := _cut(ctx.saved_tensors)), *ctx.leaves]
+        inputs: list[Any] = [*(cut := _cut(ctx.saved_tensors)), *ctx.leaves]
         with torch.enable_grad(), without_autocast(ctx.device), _replaying(ctx.device, ctx.random):
             pairs = [pair for pair in zip(ctx.function(*cut), gradients, strict=True) if pair[0].requires_grad]
         wanted = [tensor for tensor, needed in zip(inputs, ctx.needs_input_grad[1:], strict=True) if needed]

@@ -30,10 +30,10 @@ class Steps:
         self.flow, self.sensor, self.solver, self.stop_at_first = flow, sensor, solver, stop_at_first
         self.adaptive = solver.method not in FIXED_TABLEAUS
         self._advance = wrap(field if self.adaptive else fixed_step)
-        self._update = wrap(update) if flow.family.traceable(sensor) else update
+        self._update: Function = wrap(update) if flow.family.traceable(sensor) else update
 
     def predict(
-        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
+        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, *, first_step: Tensor
     ) -> tuple[Tensor, ...]:
         """The density `dt` later, the status, and the next interval's first step."""
         move = self._adaptive if self.adaptive else self._fixed

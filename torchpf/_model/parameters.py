@@ -66,7 +66,8 @@ def checked_cholesky(name: str, matrix: Tensor) -> Float[Tensor, "... n n"]:
     lower, info = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
     require(
         symmetric.all(-1).all(-1) & (info == 0),
-        lambda *i: f"{name} must be symmetric and positive definite, but is not"
-        + (f" for sequence {i[0]}." if i else "."),
+        lambda *i: (
+            f"{name} must be symmetric and positive definite, but is not" + (f" for sequence {i[0]}." if i else ".")
+        ),
     )
     return lower

@@ -13,7 +13,14 @@ from .._filter.output import FilterOutput, Moments
 
 @torch.no_grad()
 def plot_states(
-    out: Moments, y: Any = None, *, state: int = 0, channel: int = 0, sequence: int = 0, level: float = 0.9, ax: Any = None
+    out: Moments,
+    y: Any = None,
+    *,
+    state: int = 0,
+    channel: int = 0,
+    sequence: int = 0,
+    level: float = 0.9,
+    ax: Any = None,
 ) -> Any:
     """One state's mean and central band over time, with one channel of y as dots. It takes smoothed moments too."""
     t, pick = _picker(out, sequence, state)

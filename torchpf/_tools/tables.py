@@ -49,7 +49,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         names = [f"x{i}" for i in range(d)] if states is None else list(states)
         if len(names) != d or len(set(names)) != d:
             raise ValueError(f"states must be {d} different names, but is {names}.")
-        columns = {}
+        columns: dict[str, Tensor] = {}
         for i, name in enumerate(names):
             columns |= {f"{name}_mean": out.mean[..., i], f"{name}_std": out.std[..., i]}
         if isinstance(out, FilterOutput):
@@ -180,4 +180,6 @@ def _numbers(column: Any, advice: str = "") -> np.ndarray:
 def _refuse(column: Any, faulty: np.ndarray, fault: str, advice: str = "") -> None:
     if faulty.any():
         cell = column.iloc[[faulty.argmax()]]
-        raise ValueError(f"Column {column.name!r}, row {cell.index.tolist()[0]!r}: {cell.tolist()[0]!r} {fault}.{advice}")
+        raise ValueError(
+            f"Column {column.name!r}, row {cell.index.tolist()[0]!r}: {cell.tolist()[0]!r} {fault}.{advice}"
+        )
