@@ -48,8 +48,9 @@ def run(config: Config, data: Path) -> dict[str, float]:
     y = ((y - centre) / scale).unsqueeze(-1)
 
     def fitted(sde: pf.SDE, degree: int, steps: int, lr: float) -> float:
-        model = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0), degree, pf.Solver(rtol=1e-3, atol=1e-3))
+        model = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0), degree, pf.Solver("rk4", steps=degree), "mask")
         pf.fit(model, y[~held], t[~held], steps=steps, lr=lr)
+        model.solver, model.on_failure = pf.Solver(), "raise"
         with torch.no_grad():
             return (model(y[held], t[held]).log_likelihood.sum() / y[held].isfinite().sum() - scale.log()).item()
 

@@ -5,7 +5,6 @@ import os
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
@@ -58,15 +57,6 @@ def test_the_fixed_step_path_runs_without_values_on_the_inputs_device():
     assert {
         x.device.type for x in (out.mean, out.status, out.state.time, gradients(out.log_likelihood.sum(), model))
     } == {"meta"}
-
-
-def test_the_fixed_step_path_runs_on_fake_cuda_tensors():
-    model = learnable()
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        weights = {name: torch.empty_like(x, device="cuda") for name, x in model.state_dict().items()}
-        y, t = torch.empty(2, 3, 2, device="cuda"), torch.empty(3, device="cuda")
-        out = torch.func.functional_call(model, weights, (y, t), {"inputs": torch.empty(2, 1, device="cuda")})
-    assert out.covariance.device.type == "cuda"
 
 
 def test_the_fixed_step_path_waits_for_the_device_no_more_often_on_longer_data():

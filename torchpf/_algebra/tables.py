@@ -1,7 +1,7 @@
 """Constants that follow the data's dtype and device."""
 
 import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,11 +14,12 @@ class Tables:
     `state_dict`.
     """
 
+    always_double: ClassVar[bool] = False  # for algebra that float32 cannot carry
     _kind = (torch.float64, torch.device("cpu"))
 
     def like(self, reference: Tensor) -> Self:
         """This object with its tensors in the dtype and on the device of `reference`."""
-        return self._as(reference.dtype, reference.device)
+        return self._as(torch.float64 if self.always_double else reference.dtype, reference.device)
 
     def _as(self, dtype: torch.dtype, device: torch.device) -> Self:
         if self._kind == (dtype, device):

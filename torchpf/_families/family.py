@@ -55,8 +55,11 @@ class Family(Tables, abc.ABC):
         """The member nearest to the normal density with this mean and covariance."""
 
     @abc.abstractmethod
-    def rate(self, sde: SDE, when: When, density: Tensor) -> Tensor:
-        """The density's time derivative under the projected Fokker–Planck equation."""
+    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+        """The density's time derivative under the projected Fokker–Planck equation.
+
+        `step` is the solver's step if that is fixed, for a family that must hold back to stay stable.
+        """
 
     @abc.abstractmethod
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:

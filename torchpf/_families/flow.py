@@ -34,11 +34,14 @@ class Flow(nn.Module):
     def extra_repr(self) -> str:
         return f"family={self.family}"
 
-    def forward(self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`."""
+    def forward(self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None, step: Tensor | None = None) -> Tensor:
+        """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`.
+
+        A solver with a fixed step may pass it, shaped like `t`. `GramFamily` then damps what that step cannot follow.
+        """
         if not isinstance(t, Tensor):
             t = torch.tensor(t, dtype=torch.float64, device=state.device)
-        return self._family_for(state).rate(self.sde, When(t, inputs), state)
+        return self._family_for(state).rate(self.sde, When(t, inputs), state, step)
 
     @staticmethod
     def norm(error: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class GaussianFamily(Family):
     def start(self, frame: Frame) -> Tensor:
         return self.pack(frame.mean, frame.whitener)
 
-    def rate(self, sde: SDE, when: When, density: Tensor) -> Tensor:
+    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, _ = self.unpack(density)
         velocity, cross, diffusion = self._dynamics(sde, when, frame)
         noise = diffusion.whitened_mean(frame.whitener, self.weights)

@@ -1,7 +1,6 @@
 """The Gram family: skewed and multimodal densities whose whole polynomial is a certified sum of squares."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -44,6 +43,7 @@ class GramFamily(Family):
         resolution: Multiplies the nodes on each axis, and allows modes that much narrower.
     """
 
+    always_double = True
     default_tolerance = 1e-4
 
     def __init__(self, d: int, degree: int = 4, resolution: float = 1.0) -> None:
@@ -52,20 +52,17 @@ class GramFamily(Family):
         if degree % 2:
             raise ValueError(f"degree must be even, but is {degree}.")
         _require_affordable(d, degree, resolution)
-        barrier, stiffness = (1e-6, 3e-4) if d == 1 else (1e-4, 1e-3)
+        barrier, stiffness = (1e-5, 3e-4) if d == 1 else (1e-4, 1e-3)
         with torch.inference_mode(False):
             self.model = GramModel(d, degree // 2, grid(d, resolution), barrier, stiffness / resolution**4)
             self.generator = Generator(self.model.statistics)
         super().__init__(d, self.model.map.triangle.size, f"GramFamily(d={d}, degree={degree})")
 
-    def like(self, reference: Tensor) -> Self:
-        return self._as(torch.float64, reference.device)
-
     def start(self, frame: Frame) -> Tensor:
         shape = self.model.map.triangle.vecl(self.model.standard_normal)
         return self.pack(frame.mean, frame.whitener, shape.expand(*frame.mean.shape[:-1], -1))
 
-    def rate(self, sde: SDE, when: When, density: Tensor) -> Tensor:
+    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         model, axes = self.model, slice(1, self.d + 1)
         frame, lower = self._unpack(density.double())
         x = frame.place(model.nodes.z).to(density.dtype)
@@ -93,7 +90,7 @@ class GramFamily(Family):
         forcing = self.generator(drift - matmul(with_z, stretching), noise)
 
         jacobian, metric = model.metric(lower, moments)
-        change = solve(metric + model.barrier * identity(metric), vecmat(forcing, jacobian))
+        change = _damped_solve(metric + model.barrier * identity(metric), vecmat(forcing, jacobian), step)
         shape_rate = model.map.triangle.vecl_rate(lower, model.map.to_symmetric(change))
         return self.pack_rate(frame, velocity, spreading, shape_rate).to(density.dtype)
 
@@ -125,6 +122,20 @@ class GramFamily(Family):
     def _unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
         frame, shape = self.unpack(density)
         return frame, self.model.map.triangle.unvecl(shape)
+
+
+def _damped_solve(metric: Tensor, force: Tensor, step: Tensor | None) -> Tensor:
+    """X. Near the cone's edge it is far too large for a fixed step, which then gets a stronger barrier.
+
+    A barrier of (step · speed / 8)², with the speed in the Fisher metric, bounds step · |X| by 4. It fades as
+    step⁴ where X is small already, so the solver keeps its order.
+    """
+    change = solve(metric, force)
+    if step is None:
+        return change
+    reach = step.square() * change.square().sum(-1) / 16
+    barrier = step.square() * (change * force).sum(-1) / 64 * reach / (1 + reach)
+    return solve(metric + barrier[..., None, None] * identity(metric), force)
 
 
 def _require_affordable(d: int, degree: int, resolution: float) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +46,7 @@ class SOSFamily(Family):
         quadrature: The flow's rule. The default is a dense grid up to three states, and a sparse one beyond.
     """
 
+    always_double = True
     default_tolerance = 1e-6
 
     def __init__(
@@ -75,9 +76,6 @@ class SOSFamily(Family):
             self.volumes = weights.sign() * (weights.abs().log() + self.z.square().sum(1) / 2).exp()
         signature = f"SOSFamily(d={d}, degree={degree}, lower={self.statistics.lower})"
         super().__init__(d, self.statistics.lower + self.map.triangle.size, signature)
-
-    def like(self, reference: Tensor) -> Self:
-        return self._as(torch.float64, reference.device)
 
     def to_natural(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """θ_l, θ_u and P, from a state of the flow."""
@@ -118,7 +116,7 @@ class SOSFamily(Family):
         theta, _ = self.statistics.regress(log_kernel, frame.mean.abs() + frame.std)
         return self.pack(frame.mean, frame.whitener, self._shape(theta))
 
-    def rate(self, sde: SDE, when: When, density: Tensor) -> Tensor:
+    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, shape = self.unpack(density.double())
         x = frame.place(self.z)
         c = self.statistics(x)

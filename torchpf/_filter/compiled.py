@@ -41,7 +41,7 @@ class Compiler:
             return function
         if function not in self._compiled:
             # torch counts recompilations by code object, so models that shared one would use up each other's.
-            own = types.FunctionType(function.__code__.replace(), function.__globals__)
+            own = types.FunctionType(function.__code__.replace(), function.__globals__, None, function.__defaults__)
             tuned: dict[str, Any] = {} if self.options.keys() & {"mode", "backend"} else {"options": _INDUCTOR}
             self._compiled[function] = torch.compile(own, **(tuned | self.options))
         compiled = self._compiled[function]

@@ -76,9 +76,9 @@ class Steps:
         return lambda s, density, speed: self._advance(self.flow, density, start.addcmul(s, dt), speed * dt, inputs)
 
 
-def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None) -> Tensor:
+def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None, fixed: bool = False) -> Tensor:
     """The flow on a clock whose unit is each member's own `dt`."""
-    return flow(t, density, inputs) * dt.to(density.dtype).unsqueeze(-1)
+    return flow(t, density, inputs, dt if fixed else None) * dt.to(density.dtype).unsqueeze(-1)
 
 
 def fixed_step(
@@ -89,7 +89,7 @@ def fixed_step(
     slopes: list[Tensor] = []
     stage, time = density, t
     for weights in FIXED_TABLEAUS[method]:
-        slopes.append(field(flow, stage, time, step, inputs))
+        slopes.append(field(flow, stage, time, step, inputs, fixed=True))
         stage, time = density, t + sum(weights) * step
         for weight, slope in zip(weights, slopes, strict=True):
             stage = stage.add(slope, alpha=weight)
