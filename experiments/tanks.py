@@ -27,27 +27,31 @@ class Config:
     hybrid_steps: int
     network_steps: int
     hidden: int
-    lr: float
     compile: bool
     figure: str
 
 
 class Tanks(nn.Module):
-    """Torricelli's law with a linear loss. A full tank spills its net inflow, the upper one partly into the lower."""
+    """Torricelli's law with linear terms. A full tank spills its net inflow, the upper one partly into the lower.
+
+    Flows are written about half-full tanks and a pump at 3 V, so that the constants are nearly independent.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        start = torch.tensor([2.5, 2.5, 2.5, 2.5, 0.5, 0.05, 0.05, 0.05])
-        self.constants = pf.Positive(start * (0.2 * torch.randn(8)).exp())
-        self.bias = nn.Parameter(torch.zeros(2))
+        start = torch.tensor([3.0, 2.0, 2.5, 3.0, 1.0])
+        self.constants = pf.Positive(start * (0.2 * torch.randn(len(start))).exp())
+        self.linear = nn.Parameter(torch.zeros(5))
 
     def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        pump, drain, transfer, outlet, caught, *losses = self.constants.value.unbind()
-        (upper, lower), (upper_root, lower_root) = x.unbind(-1), (softplus(x, beta=3) + 1e-3).sqrt().unbind(-1)
-        net = pump * u[..., 0] + self.bias[0] - drain * upper_root - losses[0] * upper
+        pump, drain, transfer, outlet, caught = self.constants.value.unbind()
+        upper_bias, lower_bias, upper_slope, cross_slope, lower_slope = self.linear.unbind()
+        upper, lower = x.unbind(-1)
+        upper_root, lower_root = ((softplus(x, beta=3) + 1e-3).sqrt() - 5**0.5).unbind(-1)
+        net = pump * (u[..., 0] - 3) + upper_bias - drain * upper_root - upper_slope * (upper / 5 - 1)
         spilled = _spill(net, upper)
-        below = transfer * upper_root + losses[1] * upper + caught * spilled
-        below = below + self.bias[1] - outlet * lower_root - losses[2] * lower
+        below = transfer * upper_root + cross_slope * (upper / 5 - 1) + caught * spilled
+        below = below + lower_bias - outlet * lower_root - lower_slope * (lower / 5 - 1)
         return torch.stack([net - spilled, below - _spill(below, lower - 0.5)], -1)
 
 
@@ -61,7 +65,7 @@ class Drift(nn.Module):
     def __init__(self, physics: bool, hidden: int) -> None:
         super().__init__()
         self.physics = Tanks() if physics else None
-        self.network = pf.HybridDrift(2, hidden=[hidden], inputs=1, scale=0.5 if physics else 3.0)
+        self.network = pf.HybridDrift(2, hidden=[hidden], inputs=1, scale=2.0)
 
     def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         correction = self.network(t, (x - 5) / 3, u - 3)
@@ -74,10 +78,9 @@ def _level(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
 
 def build(physics: bool, hidden: int) -> pf.ProjectionFilter:
     sde = pf.SDE(Drift(physics, hidden), pf.Positive([0.2, 0.1]))
-    prior = pf.Prior(nn.Parameter(torch.tensor([5.0, 5.0])), [2.0, 2.0])
-    return pf.ProjectionFilter(
-        sde, pf.GaussianSensor(_level, pf.Positive(0.1)), prior, solver=pf.Solver("rk4", steps=1)
-    )
+    prior = pf.Prior(nn.Parameter(torch.tensor([5.0, 5.0])), [1.5, 2.0])
+    # The sensor's deviation is fixed: a smaller one would need more steps just after each reading.
+    return pf.ProjectionFilter(sde, pf.GaussianSensor(_level, 0.15), prior, 2, pf.Solver("rk4", steps=2), "mask")
 
 
 def windows(u: Tensor, y: Tensor, config: Config) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,7 +95,7 @@ def windows(u: Tensor, y: Tensor, config: Config) -> tuple[Tensor, Tensor, Tenso
 def free_run(model: pf.ProjectionFilter, u: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
     """The predicted level and its deviation at every row, from the inputs and the `first` outputs alone."""
     y = torch.cat([first, torch.full((len(u) - len(first),), torch.nan)]).unsqueeze(-1)
-    eager = pf.ProjectionFilter(model.sde, model.sensor, model.prior, solver=model.solver)
+    eager = pf.ProjectionFilter(model.sde, model.sensor, model.prior, solver=pf.Solver("rk4", steps=1))
     prediction = eager(y, torch.arange(len(u)) * SAMPLE, inputs=u.unsqueeze(-1)).prediction
     return prediction.mean[:, 0], prediction.std[:, 0]
 
@@ -112,8 +115,8 @@ def train(u: Tensor, y: Tensor, config: Config) -> dict[str, list[pf.ProjectionF
                 pf.fit(model, readings, t, inputs=inputs, steps=config.physics_steps, progress=False)
                 trained["physics alone"].append(copy.deepcopy(model))
                 model.requires_grad_(True)
-            steps, lr = (config.hybrid_steps, config.lr / 4) if physics else (config.network_steps, config.lr)
-            pf.fit(model, readings, t, inputs=inputs, steps=steps, optimizer="adam", lr=lr, progress=False)
+            steps = config.hybrid_steps if physics else config.network_steps
+            pf.fit(model, readings, t, inputs=inputs, steps=steps, optimizer="lbfgs", progress=False)
             trained["hybrid" if physics else "network alone"].append(copy.deepcopy(model))
     return trained
 
