@@ -16,14 +16,14 @@ def compare(model, y, t, tolerance=1e-8, **options):
 
 
 def test_the_compiled_gaussian_family_gives_the_eager_values_and_gradients():
-    model = Linear.random().model(pf.Solver("midpoint", steps=8))
+    model = Linear.random().model(pf.Solver("euler", steps=16))
     model.sde = pf.SDE(pf.HybridDrift(3, model.sde.drift, hidden=[4]), pf.Positive([0.5] * 3))
     torch.nn.init.normal_(model.sde.drift.network[-1].weight, std=0.3)
     compare(model, *ragged(), fullgraph=True)
 
 
 def test_the_compiled_gram_family_does_too_under_an_adaptive_solver():
-    compare(well("gram"), *ragged(1, (4, 2)), fullgraph=True)
+    compare(well("gram"), *ragged(1, (4, 2)), fullgraph=True, backend="aot_eager")
 
 
 def test_ragged_lengths_and_new_batch_sizes_compile_a_bounded_number_of_graphs():

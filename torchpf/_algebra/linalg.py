@@ -26,6 +26,12 @@ def identity(like: Tensor) -> Float[Tensor, "n n"]:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def diagonal(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n"]:
+    if torch.compiler.is_compiling():
+        return (matrix * identity(matrix)).sum(-1)
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
 def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
     n = lower.shape[-1]
     if n == 1:
@@ -33,7 +39,7 @@ def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n 
     if torch.compiler.is_compiling() and n <= _FUSED // 2:
         # D⁻¹L = I − N with N strictly lower, so its inverse is the finite series I + N + N² + …
         eye = identity(lower)
-        reciprocal = lower.diagonal(dim1=-2, dim2=-1).reciprocal()
+        reciprocal = diagonal(lower).reciprocal()
         strict = lower * (eye - 1) * reciprocal.unsqueeze(-1)
         series = eye + strict
         for _ in range(n - 2):
@@ -52,7 +58,7 @@ def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]
 
 
 def log_det(triangular: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch"]:
-    return triangular.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return diagonal(triangular).log().sum(-1)
 
 
 def triangularise(

@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .linalg import matmul, vecmat
+from .linalg import diagonal, matmul, vecmat
 from .tables import Tables
 
 
@@ -47,12 +47,12 @@ class Triangle(Tables):
 
     def vecl(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
         """Log-Cholesky coordinates: vecs, with the logarithm taken of the main diagonal."""
-        diagonal, below = self._split(self.vecs(lower))
-        return torch.cat([diagonal.log(), below], -1)
+        main, below = self._split(self.vecs(lower))
+        return torch.cat([main.log(), below], -1)
 
     def unvecl(self, log_cholesky: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
-        diagonal, below = self._split(log_cholesky)
-        return self._unvecl(torch.cat([diagonal.exp(), below], -1)).unflatten(-1, (self.n, self.n))
+        main, below = self._split(log_cholesky)
+        return self._unvecl(torch.cat([main.exp(), below], -1)).unflatten(-1, (self.n, self.n))
 
     def half(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
         """X_½: the strictly lower triangle of X plus half its diagonal."""
@@ -64,7 +64,7 @@ class Triangle(Tables):
         """ν̇ for ν = vecl(L), when P = L Lᵀ moves as Ṗ = L X Lᵀ. Then L̇ = L X_½."""
         half = self.half(relative_rate)
         below = self._below(matmul(lower, half).flatten(-2))
-        return torch.cat([half.diagonal(dim1=-2, dim2=-1), below], -1)
+        return torch.cat([diagonal(half), below], -1)
 
     def vecl_scale(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
         """For each entry of vecl(L), the change that alters L Lᵀ by about its own size."""

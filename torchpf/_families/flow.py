@@ -34,7 +34,9 @@ class Flow(nn.Module):
     def extra_repr(self) -> str:
         return f"family={self.family}"
 
-    def forward(self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None, step: Tensor | None = None) -> Tensor:
+    def forward(
+        self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None, step: Tensor | None = None
+    ) -> Tensor:
         """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`.
 
         A solver with a fixed step may pass it, shaped like `t`. `GramFamily` then damps what that step cannot follow.

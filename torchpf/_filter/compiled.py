@@ -35,7 +35,7 @@ class Compiler:
         """`function(constants, density, *rest)`, where `rest` and the results are tensors by member, or None.
 
         Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled
-        up with copies of its last member, and the first density requires a gradient as the later ones do.
+        up with copies of its last member, the first density requires a gradient as the later ones do, and nothing is a view.
         """
         if device.type == "cpu" and not self._can_compile():
             return function
@@ -48,9 +48,9 @@ class Compiler:
 
         def call(constants: Any, density: Tensor, *rest: Any) -> Any:
             if torch.is_grad_enabled() and not density.requires_grad:
-                density = density.clone().requires_grad_()
+                density = _own(density).requires_grad_()
             if (count := len(density)) == batch:
-                return compiled(constants, density.contiguous(), *rest)
+                return compiled(constants, *(x if x is None or x._base is None else _own(x) for x in (density, *rest)))
             rows = torch.arange(batch, device=device).clamp(max=count - 1)
             results = compiled(constants, *(None if x is None else x[rows] for x in (density, *rest)))
             return results[:count] if isinstance(results, Tensor) else tuple(x[:count] for x in results)
@@ -68,3 +68,7 @@ class Compiler:
             message = "compile() found no C++ compiler, so the filter runs eagerly. Install g++, or set CXX."
             warnings.warn(message, FilterWarning, stacklevel=2)
         return False
+
+
+def _own(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
