@@ -73,29 +73,32 @@ def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool =
         header, *rows = csv.reader(io.StringIO("\n".join(lines) + "\n"), delimiter=delimiter, strict=True)
     except csv.Error as error:
         raise InputError(f"{path} is not valid CSV: {error}.") from None
-    header = [name.strip() for name in header]
+    folded = [name.strip().lower() for name in header]
     for name in names:
-        if header.count(name) != 1:
+        if folded.count(name.lower()) != 1:
             raise InputError(f"{path} must have one column named {name!r}, but its columns are {header[:20]}.")
-    table = []
+    columns = {name: folded.index(name.lower()) for name in names}
+    cells = []
     for line, row in enumerate(rows, 2):
         if not "".join(row).strip():
             continue
-        if "".join(row[len(header) :]).strip() or len(row) <= max(map(header.index, names)):
+        if "".join(row[len(header) :]).strip() or len(row) <= max(columns.values()):
             raise InputError(f"{path}, line {line}: {len(row)} cells do not fit a header of {len(header)}.")
-        table.append(
-            [_number(row[header.index(n)], delimiter, gaps, f"{path}, line {line}, column {n!r}") for n in names]
-        )
-    if len(table) < least_rows:
-        raise InputError(f"{path} has {len(table)} rows of data, but this experiment needs {least_rows}.")
+        cells.append({f"{path}, line {line}, column {name!r}": row[column] for name, column in columns.items()})
+    if len(cells) < least_rows:
+        raise InputError(f"{path} has {len(cells)} rows of data, but this experiment needs {least_rows}.")
+    commas = delimiter == ";" and any("," in cell for row in cells for cell in row.values())
+    table = [[_number(cell, commas, gaps, place) for place, cell in row.items()] for row in cells]
     return list(torch.tensor(table, dtype=torch.float64).T)
 
 
-def _number(cell: str, delimiter: str, gaps: bool, place: str) -> float:
-    if gaps and cell.strip().lower() in ("", "na", "nan"):
+def _number(cell: str, commas: bool, gaps: bool, place: str) -> float:
+    if gaps and cell.strip().lower() in ("", "na", "n/a", "nan"):
         return math.nan
+    if commas and "." in cell:
+        raise InputError(f"{place}: {cell!r} has a point, in a file of decimal commas. Remove thousands separators.")
     try:
-        value = float(cell.replace(",", ".") if delimiter == ";" else cell)
+        value = float(cell.replace(",", ".") if commas else cell)
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

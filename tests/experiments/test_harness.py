@@ -43,6 +43,7 @@ def test_a_bad_config_is_named(tmp_path, text, message):
         (b"a,b\n1,x\n", "line 2, column 'b': 'x'"),
         (b"a,b\n1,5,2,5\n", "4 cells do not fit"),
         (b"a,c\n1,2\n", "one column named 'b'"),
+        (b"A;B\n26.000;1,5\n", "thousands separators"),
         (b"a,b\n", "0 rows"),
         (b"PK\x03\x04\x00\xff", "not text"),
     ],

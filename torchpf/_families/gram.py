@@ -82,8 +82,9 @@ class GramFamily(Family):
         centre = moments[..., axes]
         with_z = moments[..., model.pairs[:, axes]] - means * centre.unsqueeze(-2)
         spreading = self.spreading(sde, frame, drift[..., axes, :], noise[..., 0, :, :])
-        floor = spreading - drift[..., axes, :] - drift[..., axes, :].mT - noise[..., 0, :, :]
-        noise = noise if sde._noise_everywhere else noise + means.unsqueeze(-1) * floor.unsqueeze(-3)
+        if not sde._noise_everywhere:  # what holds the frame open must act on the shape too, as noise
+            floor = spreading - drift[..., axes, :] - drift[..., axes, :].mT - noise[..., 0, :, :]
+            noise = noise + means.unsqueeze(-1) * floor.unsqueeze(-3)
         spreading = hold_covariance(self.triangle, spreading, with_z[..., axes, :])
         stretching = self.triangle.half(spreading)
         velocity = velocity - vecmat(vecmat(centre, stretching), frame.root)

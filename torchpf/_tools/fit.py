@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
 from .._model.parameters import Positive
-from .._status import FilterError, FilterWarning
+from .._model.prior import Prior
+from .._status import FilterError, FilterWarning, Status
 
 _FEW_PARAMETERS = 32
 _CONVERGED = 3e-8  # L-BFGS stops when its next step promises less than this, in nats a value
@@ -39,12 +40,13 @@ def fit(
     progress: bool = True,
     inputs: Any = None,
     t0: Any = None,
+    prior: Prior | None = None,
 ) -> History:
     """Maximise the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
     Args:
         model: A `ProjectionFilter`, or a module that is called like one.
-        y, t, inputs, t0: As in a call of the model.
+        y, t, inputs, t0, prior: As in a call of the model.
         steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
             and 200 for Adam.
         optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers and no `batch_size`.
@@ -69,7 +71,8 @@ def fit(
     if not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive, but is {lr}.")
 
-    objective = _Objective(model, parameters, y, t, inputs, t0, batch_size)
+    data = {"y": y, "t": t, "inputs": inputs, "t0": t0}
+    objective = _Objective(model, parameters, data, {} if prior is None else {"prior": prior}, batch_size)
     iterations = _lbfgs(objective, steps) if optimizer == "lbfgs" else _adam(objective, steps, lr)
     history = History()
     with tqdm(total=steps, disable=not progress, desc="fit") as bar, torch.enable_grad():
@@ -94,11 +97,15 @@ class _Objective:
     """Calling it gives the loss and the number of failed sequences, and leaves the gradients in place."""
 
     def __init__(
-        self, model: nn.Module, parameters: list[Any], y: Any, t: Any, inputs: Any, t0: Any, batch_size: int | None
+        self,
+        model: nn.Module,
+        parameters: list[Any],
+        data: dict[str, Any],
+        options: dict[str, Any],
+        batch_size: int | None,
     ) -> None:
-        self.model, self.parameters = model, parameters
-        given = {"y": y, "t": t, "inputs": inputs, "t0": t0}
-        self.data = {name: as_tensor(name, value) for name, value in given.items() if value is not None}
+        self.model, self.parameters, self.options = model, parameters, options
+        self.data = {name: as_tensor(name, value) for name, value in data.items() if value is not None}
         if batch_size is not None:
             require_integer("batch_size", batch_size, 1)
         self.batch_size = batch_size if self.data["y"].ndim == 3 else None
@@ -110,10 +117,10 @@ class _Objective:
         self.model.zero_grad()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\d+ of \d+ sequences failed", FilterWarning)  # fit reports them
-            out = self.model(y, t, **data)
+            out = self.model(y, t, **data, **self.options)
         if out.status.all():
             message = f"Every sequence failed, so there is nothing to fit. {out.reasons[0]}"
-            raise FilterError(message, 0, 0, out.status.flatten()[0].item())
+            raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
         values = (~y.isnan() & ~out.t.isnan().unsqueeze(-1))[out.status == 0].sum().clamp(min=1)
         loss = -out.step_log_likelihood.sum(dtype=torch.float64) / values
         if loss.requires_grad:
