@@ -25,9 +25,8 @@ class Config:
     steps: int
     repeats: int
     accuracies: list[float]  # mean absolute errors of the log-likelihood a step
-    our_steps: list[int]  # of rk4
-    peer_solvers: list[str]  # of diffrax, each at the same entry of peer_steps
-    peer_steps: list[int]
+    our_settings: list[str]  # each a method and its steps an interval, as in "rk4 × 2"
+    peer_settings: list[str]  # likewise, with diffrax's solvers
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -37,14 +36,21 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def run(config: Config) -> None:
-    if set(config.models) - {"lorenz", "mlp"} or len(config.peer_solvers) != len(config.peer_steps):
-        raise harness.InputError('models must be "lorenz" or "mlp", and peer_steps as long as peer_solvers.')
+    if set(config.models) - {"lorenz", "mlp"}:
+        raise harness.InputError(f'models must be "lorenz" or "mlp", but is {config.models}.')
     if find_spec("cd_dynamax") is None:
         raise harness.InputError('The peer is not installed. Run: pip install -e ".[peers]"')
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a new machine
         for name in config.models:
             _compare(name, make(name, config.batch, config.steps), config)
+
+
+def _parse(setting: str) -> tuple[str, int]:
+    method, _, steps = setting.partition(" × ")
+    if not steps.isdecimal():
+        raise harness.InputError(f'A setting must read like "rk4 × 2", but one is {setting!r}.')
+    return method, int(steps)
 
 
 def _compare(name: str, case: Case, config: Config) -> None:
@@ -60,15 +66,14 @@ def _compare(name: str, case: Case, config: Config) -> None:
         harness.row(name, len(timing.log_likelihood), work, label, *cells)
         return timing
 
-    def peer(data: Case, setting: tuple[str, int] | None, gradient: bool = True) -> Timing:
-        label = "peer, defaults" if setting is None else f"peer, {setting[0]} × {setting[1]}"
-        return report(label, isolated(time_peer, data, setting, gradient, config.repeats), gradient)
+    def peer(data: Case, setting: str | None, gradient: bool = True) -> Timing:
+        timing = isolated(time_peer, data, setting and _parse(setting), gradient, config.repeats if setting else 1)
+        return report(f"peer, {setting or 'defaults'}", timing, gradient)
 
-    def ours(data: Case, steps: list[int], gradient: bool = True) -> list[Timing]:
-        timings = isolated(
-            time_torchpf, data, [pf.Solver("rk4", steps=n) for n in steps], True, gradient, config.repeats
-        )
-        return [report(f"compiled, rk4 × {n}", timing, gradient) for n, timing in zip(steps, timings, strict=True)]
+    def ours(data: Case, settings: list[str], gradient: bool = True) -> list[Timing]:
+        solvers = [pf.Solver(method, steps=steps) for method, steps in map(_parse, settings)]
+        timings = isolated(time_torchpf, data, solvers, True, gradient, config.repeats)
+        return [report(f"compiled, {s}", timing, gradient) for s, timing in zip(settings, timings, strict=True)]
 
     def fastest(timings: dict[Any, Timing], accuracy: float) -> Any:
         return min(
@@ -76,21 +81,19 @@ def _compare(name: str, case: Case, config: Config) -> None:
         )
 
     harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
-    theirs = {setting: peer(case, setting) for setting in zip(config.peer_solvers, config.peer_steps, strict=True)}
-    own = dict(zip(config.our_steps, ours(case, config.our_steps), strict=True))
+    theirs = {setting: peer(case, setting) for setting in config.peer_settings}
+    own = dict(zip(config.our_settings, ours(case, config.our_settings), strict=True))
     eager = report("eager, defaults", isolated(time_torchpf, case, [pf.Solver()], False, True, 1)[0])
     ratios = {"both at their defaults": peer(case, None).warm / eager.warm}
     for index, accuracy in enumerate(config.accuracies):
-        setting, steps = fastest(theirs, accuracy), fastest(own, accuracy)
-        if setting is None or steps is None:
+        setting, best = fastest(theirs, accuracy), fastest(own, accuracy)
+        if setting is None or best is None:
             print(f"{name}: one side has no setting that reaches {accuracy:g}.")
             continue
-        ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[steps].warm
+        ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[best].warm
         if index == 0:
-            ratios[f"at {accuracy:g}, loss alone"] = (
-                peer(case, setting, False).warm / ours(case, [steps], False)[0].warm
-            )
-            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, [steps])[0].warm
+            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, [best], False)[0].warm
+            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, [best])[0].warm
     for label, ratio in ratios.items():
         print(f"{name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)
 

@@ -93,5 +93,8 @@ def time_torchpf(case: Case, solvers: list[pf.Solver], compiled: bool, gradient:
     timings = []
     for solver in solvers:
         model.solver = solver
-        timings.append(measure(call, repeats))
+        try:
+            timings.append(measure(call, repeats))
+        except pf.FilterError:  # too few steps: NaN, as the peer gives
+            timings.append(Timing(np.full(len(y), np.nan), np.nan, np.nan, np.nan))
     return timings

@@ -162,5 +162,6 @@ def test_speed_takes_each_sides_fastest_setting_that_is_accurate(run, monkeypatc
     for name, value in {"time_torchpf": ours, "time_peer": peer, "find_spec": lambda name: name}.items():
         monkeypatch.setattr(speed, name, value)
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", "restored afterwards")
-    run("speed", models=["mlp"], batch=2, steps=3, accuracies=[1e-6], peer_solvers=["euler", "rk4"], peer_steps=[1, 3])
+    settings = {"our_settings": ["rk4 × 2", "rk4 × 1"], "peer_settings": ["euler × 1", "rk4 × 3"]}
+    run("speed", models=["mlp"], batch=2, steps=3, accuracies=[1e-6], **settings)
     assert "mlp, at 1e-06: the peer takes 3.00 times" in capsys.readouterr().out

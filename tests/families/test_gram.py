@@ -36,6 +36,13 @@ def test_each_degree_improves_on_the_one_before():
     assert errors[0] > 5 * errors[1] > 5 * errors[2]
 
 
+def test_fixed_steps_are_stable_near_the_edge_of_the_cone_and_converge():
+    problem, y, t, adaptive = filtered("well_noisy", 8, 3)
+    outs = (problem.model(degree=4, solver=pf.Solver("rk4", steps=n))(y, t, t0=0) for n in (4, 32))
+    coarse, fine = ((out.step_log_likelihood - adaptive.step_log_likelihood).abs().mean() for out in outs)
+    assert fine < 0.002 < coarse < 0.1
+
+
 def test_smoothed_means_are_near_the_exact_ones():
     problem, y, t, out = filtered("well_noisy", 8, 6)
     exact = baselines.grid_filter(problem, y, smooth=True)

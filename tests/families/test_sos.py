@@ -33,8 +33,13 @@ def plain_flow(statistics, x, drift, diffusion):
     return rate
 
 
-def example(d, extra=None, points=101):
-    family, axis = pf.SOSFamily(d, 4, extra), torch.linspace(-4.5, 4.5, points)
+def trapezoid(d):
+    z = torch.cartesian_prod(*[torch.linspace(-8, 8, 101)] * d).view(-1, d)
+    return z, (-z.square().sum(1) / 2).softmax(0)
+
+
+def example(d, extra=None, points=101, rule=None):
+    family, axis = pf.SOSFamily(d, 4, extra, rule), torch.linspace(-4.5, 4.5, points)
     theta_u = -torch.tensor([0.4] if d == 1 else [0.4, 0.05, 0.3, -0.05, 0.5])
     theta_l = 0.1 * torch.randn({1: 3, 2: 9}[d] + (d if extra else 0))
     return family, theta_l, theta_u, torch.cartesian_prod(*[axis] * d).view(-1, d)
@@ -42,7 +47,7 @@ def example(d, extra=None, points=101):
 
 @pytest.mark.parametrize(("d", "extra"), [(1, None), (2, None), (1, lambda x: (3 * x).sin())])
 def test_the_flow_is_proposition_2(d, extra):
-    family, theta_l, theta_u, x = example(d, extra)
+    family, theta_l, theta_u, x = example(d, extra, rule=trapezoid)
     flow, state = pf.Flow(pf.SDE(paper.drift, paper.diffusion), family), family.from_natural(theta_l, theta_u)
     expected = plain_flow(quartic(extra), x, paper.drift, paper.diffusion)(torch.cat([theta_l, theta_u]))
     L, n = torch.linalg.cholesky(family.to_natural(state)[2]), len(theta_l)

@@ -41,3 +41,10 @@ def test_without_a_compiler_it_warns_and_runs_eagerly():
     missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")})
     with missing, pytest.warns(pf.FilterWarning, match=r"no C\+\+ compiler"):
         compare(well(), *ragged(1), tolerance=0)
+
+
+def test_inside_a_compiled_network_the_loop_is_not_traced():
+    model, (y, t), graphs = well(), ragged(1), []
+    network = torch.compile(lambda y: model(y.tanh(), t).mean.sin(), backend=lambda g, _: graphs.append(g) or g)
+    close(network(y), model(y.tanh(), t).mean.sin(), 0)
+    assert len(graphs) == 2

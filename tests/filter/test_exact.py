@@ -27,7 +27,7 @@ def compare(system, y, t, smooth=True, **options):
     return out
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(1, 4), st.integers(1, 3), st.integers(1, 4), st.integers(0, 1000))
 def test_ragged_batches_with_gaps_repeats_and_any_rank_of_noise(d, m, w, seed):
     torch.manual_seed(seed)

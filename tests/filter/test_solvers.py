@@ -78,6 +78,8 @@ def test_a_masked_failure_leaves_the_others_exactly_as_without_it(family, solver
     close(*(gradients(loss, model) for loss in losses), 1e-10)
     later = model.forecast(out.state, t.nan_to_num(0).amax(1, keepdim=True) + 0.01)
     assert later.mean[:, 0, 0].isnan().tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="Sequence 1 of state has failed"):
+        well(family).forecast(out.state, [9.0])
 
 
 def test_a_batch_that_fails_entirely_still_has_gradients_of_zero():

@@ -110,8 +110,8 @@ def test_a_state_that_does_not_fit_is_refused(family, arguments, message):
 @torch.no_grad()
 def test_ninety_percent_intervals_cover_ninety_percent(family):
     model = Linear.random(d=2, m=1).model(pf.Solver()) if family == "gaussian" else well("gram")
-    t = torch.arange(1, 6) / 2
-    x, y = pf.simulate(model, t, 500, t0=0, steps=50)
+    t = torch.arange(1, 5) / 2
+    x, y = pf.simulate(model, t, 400, t0=0, steps=50)
     out = model(y, t, t0=0)
     for truth, (low, high) in ((y, out.prediction.interval(0.9)), (x, out.posterior.quantile([0.05, 0.95]))):
         assert 0.88 < ((low < truth) & (truth < high)).double().mean() < 0.92

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._algebra.quadrature import Quadrature
-from .._checks import as_tensor, has_values, require_integer
+from .._checks import as_tensor, has_values, require, require_integer
 from .._families.family import Family
 from .._families.flow import Flow
 from .._families.frame import Tilt
@@ -120,6 +120,8 @@ class ProjectionFilter(nn.Module):
             prior: Replaces the model's prior.
             state: `out.state` of an earlier call, to go on from there.
         """
+        if torch.compiler.is_compiling():  # inside a compiled network, where tracing would unroll the whole loop
+            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
         call = self._call(y, t, inputs, t0, prior, state)
         with without_autocast(call.density.device):
             steps = self._steps(call.data, self.family, self._compiler)
@@ -173,6 +175,8 @@ class ProjectionFilter(nn.Module):
             data = prepare(y, t, inputs, state.time, state.inputs, resumed=True)
             name, density, first_step = "state", state.density, state.first_step
             status = state.status.to(data.y.device)
+            if self.on_failure == "raise":
+                require(status.flatten() == 0, lambda b: f'Sequence {b} of state has failed. Use on_failure="mask".')
         batch = len(data.y)
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
