@@ -54,7 +54,7 @@ def _parse(setting: str) -> tuple[str, int]:
 
 
 def _compare(name: str, case: Case, config: Config) -> None:
-    truth = time_torchpf(case, [pf.Solver(rtol=1e-8, atol=1e-8)], False, False, 0)[0].log_likelihood
+    truth = time_torchpf(case, [pf.Solver(rtol=1e-7, atol=1e-7)], False, False, 0)[0].log_likelihood
     single = case._replace(y=case.y[:1])
 
     def error(timing: Timing) -> float:
