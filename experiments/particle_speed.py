@@ -1,4 +1,4 @@
-"""Degree 4, compiled, against a bootstrap filter with enough particles for the same error: loss and gradient."""
+"""Degree 4 against a bootstrap filter with enough particles for the same error: loss and gradient."""
 
 import statistics
 from collections.abc import Callable

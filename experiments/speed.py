@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Config:
     accuracies: list[float]  # mean absolute errors of the log-likelihood a step
     our_settings: list[str]  # each a method and its steps an interval, as in "rk4 × 2"
     peer_settings: list[str]  # likewise, with diffrax's solvers
+
+
+class _Result(NamedTuple):
+    warm: float
+    error: float
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,37 +59,36 @@ def _parse(setting: str) -> tuple[str, int]:
 
 
 def _compare(name: str, case: Case, config: Config) -> None:
-    truth = time_torchpf(case, [pf.Solver(rtol=1e-7, atol=1e-7)], False, False, 0)[0].log_likelihood
+    # Each side is judged against its own fine run, since they turn the cubature nodes differently.
+    tight = time_torchpf(case, [pf.Solver(rtol=1e-7, atol=1e-7)], False, False, 0)[0]
+    defaults = isolated(time_peer, case, None, True, 1)
     single = case._replace(y=case.y[:1])
 
-    def error(timing: Timing) -> float:
-        return np.abs(timing.log_likelihood - truth[: len(timing.log_likelihood)]).mean().item() / config.steps
+    def report(label: str, timing: Timing, truth: Timing, gradient: bool = True) -> _Result:
+        batch = len(timing.log_likelihood)
+        error = np.abs(timing.log_likelihood - truth.log_likelihood[:batch]).mean().item() / config.steps
+        cells = f"{error:.0e}", f"{timing.warm:.3f}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
+        harness.row(name, batch, "loss and gradient" if gradient else "loss", label, *cells)
+        return _Result(timing.warm, error)
 
-    def report(label: str, timing: Timing, gradient: bool = True) -> Timing:
-        work = "loss and gradient" if gradient else "loss"
-        cells = f"{error(timing):.0e}", f"{timing.warm:.3f}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
-        harness.row(name, len(timing.log_likelihood), work, label, *cells)
-        return timing
+    def peer(data: Case, setting: str, gradient: bool = True) -> _Result:
+        timing = isolated(time_peer, data, _parse(setting), gradient, config.repeats)
+        return report(f"peer, {setting}", timing, defaults, gradient)
 
-    def peer(data: Case, setting: str | None, gradient: bool = True) -> Timing:
-        timing = isolated(time_peer, data, setting and _parse(setting), gradient, config.repeats if setting else 1)
-        return report(f"peer, {setting or 'defaults'}", timing, gradient)
-
-    def ours(data: Case, settings: list[str], gradient: bool = True) -> list[Timing]:
+    def ours(data: Case, settings: list[str], gradient: bool = True) -> list[_Result]:
         solvers = [pf.Solver(method, steps=steps) for method, steps in map(_parse, settings)]
         timings = isolated(time_torchpf, data, solvers, True, gradient, config.repeats)
-        return [report(f"compiled, {s}", timing, gradient) for s, timing in zip(settings, timings, strict=True)]
+        return [report(f"compiled, {s}", timing, tight, gradient) for s, timing in zip(settings, timings, strict=True)]
 
-    def fastest(timings: dict[Any, Timing], accuracy: float) -> Any:
-        return min(
-            (key for key in timings if error(timings[key]) <= accuracy), key=lambda k: timings[k].warm, default=None
-        )
+    def fastest(results: dict[str, _Result], accuracy: float) -> str | None:
+        accurate = [setting for setting, result in results.items() if result.error <= accuracy]
+        return min(accurate, key=results.__getitem__, default=None)
 
     harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
     theirs = {setting: peer(case, setting) for setting in config.peer_settings}
     own = dict(zip(config.our_settings, ours(case, config.our_settings), strict=True))
-    eager = report("eager, defaults", isolated(time_torchpf, case, [pf.Solver()], False, True, 1)[0])
-    ratios = {"both at their defaults": peer(case, None).warm / eager.warm}
+    eager = report("eager, defaults", isolated(time_torchpf, case, [pf.Solver()], False, True, 1)[0], tight)
+    ratios = {"both at their defaults": report("peer, defaults", defaults, defaults).warm / eager.warm}
     for index, accuracy in enumerate(config.accuracies):
         setting, best = fastest(theirs, accuracy), fastest(own, accuracy)
         if setting is None or best is None:
