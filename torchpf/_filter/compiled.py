@@ -35,7 +35,8 @@ class Compiler:
         """`function(constants, density, *rest)`, where `rest` and the results are tensors by member, or None.
 
         Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled
-        up with copies of its last member, the first density requires a gradient as the later ones do, and nothing is a view.
+        up with copies of its last member, the first density requires a gradient as the later ones do, and
+        nothing is a view.
         """
         if device.type == "cpu" and not self._can_compile():
             return function
