@@ -1,8 +1,8 @@
 """The models and data that torchpf and its peer are both timed on, and torchpf's side of the timing."""
 
-import resource
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,13 +68,18 @@ def make(name: str, batch: int, steps: int, d: int = 3) -> Case:
 
 
 def measure(call: Callable[[], Any], repeats: int) -> Timing:
-    before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    before, times = _peak(), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         result = np.asarray(call())
         times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Timing(result, times[0], min(times[1:] or times), (peak - before) / 1024)
+    return Timing(result, times[0], min(times[1:] or times), _peak() - before)
+
+
+def _peak() -> float:
+    """In MB, on Linux. `getrusage` would not do: a new process starts with its parent's peak."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else np.nan
 
 
 def time_torchpf(case: Case, solvers: list[pf.Solver], compiled: bool, gradient: bool, repeats: int) -> list[Timing]:
