@@ -27,6 +27,7 @@ def test_the_compiled_gram_family_does_too_under_an_adaptive_solver():
 
 
 def test_ragged_lengths_and_new_batch_sizes_compile_a_bounded_number_of_graphs():
+    torch.compiler.reset()  # torch remembers from other models which sizes vary
     graphs = []
     model = well(solver=pf.Solver("euler", steps=8)).compile(backend=lambda graph, _: graphs.append(graph) or graph)
     counts = []

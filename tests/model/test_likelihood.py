@@ -57,7 +57,8 @@ def test_a_reading_a_million_times_finer_than_the_prior_is_found():
     assert np.isclose(out.std.item(), 1e-6, rtol=1e-3, atol=0)
 
 
-def test_an_impossible_reading_is_a_named_failure():
+def test_an_impossible_reading_is_a_named_failure(monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)  # torch.compile turns it off for good
     with pytest.raises(pf.FilterError, match=r"sequence 0 at step 1.*no probability"):
         static(lambda t, x: D.Poisson(x.exp()))([[1.0], [-2.0]], [0.0, 0.0])
     assert D.Distribution._validate_args
