@@ -44,3 +44,9 @@ def require_entries(name: str, value: Tensor, holds: Tensor, constraint: str) ->
 def require_integer(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+
+
+def require_degree(degree: Any, least: int) -> None:
+    require_integer("degree", degree, least)
+    if degree % 2:
+        raise ValueError(f"degree must be even, but is {degree}.")

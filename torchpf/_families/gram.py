@@ -10,7 +10,7 @@ from .._algebra.linalg import identity, matmul, solve, vecmat
 from .._algebra.monomials import Generator
 from .._algebra.nodes import grid, grid_size
 from .._algebra.quadrature import MOST_NODES
-from .._checks import require_integer
+from .._checks import require_degree, require_integer
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import SDE
@@ -48,9 +48,7 @@ class GramFamily(Family):
 
     def __init__(self, d: int, degree: int = 4, resolution: float = 1.0) -> None:
         require_integer("d", d, 1)
-        require_integer("degree", degree, 4)
-        if degree % 2:
-            raise ValueError(f"degree must be even, but is {degree}.")
+        require_degree(degree, 4)
         _require_affordable(d, degree, resolution)
         barrier, stiffness = (1e-5, 3e-4) if d == 1 else (1e-4, 1e-3)
         with torch.inference_mode(False):

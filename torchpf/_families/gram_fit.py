@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import cholesky, identity, invert_lower, solve
+from .._algebra.linalg import cholesky, identity, invert_lower, log_det, solve
 from .._algebra.monomials import GramMap, Monomials
 from .._algebra.nodes import Nodes
 from .._algebra.tables import Tables
@@ -30,6 +30,8 @@ class GramModel(Tables):
         self.log_base = _log_envelope(nodes.z) + nodes.log_volume
         degrees = [sum(exponent) for exponent in basis.exponents]
         self.top = degrees.index(r)  # Q's block for the leading form starts here
+        # ‖Q_top‖² is the sum of vecs(Q)² with these weights.
+        self._top_weights = self.map.matrix.sum(0) * (self.map.triangle.columns >= self.top)
         self.units = self.map.to_symmetric(torch.eye(self.map.triangle.size, dtype=torch.float64, device="cpu"))
         self.centre = self.c.new_tensor([(1.7, 0.6, 0.1)[min(degree, 2)] for degree in degrees]).diag()
         normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
@@ -49,7 +51,7 @@ class GramModel(Tables):
         """J = ∂θ/∂X, and Jᵀ g J + κ D Dᵀ: the Fisher metric plus the Hessian of κ‖Q_top‖²/2."""
         moved = self.map.congruence(lower)
         jacobian = -self.map.matrix @ moved
-        top = moved * self._top_weights().unsqueeze(-1)
+        top = moved * self._top_weights.unsqueeze(-1)
         fisher = moments[..., self.pairs]
         return jacobian, jacobian.mT @ fisher @ jacobian + self.stiffness * top.mT @ moved
 
@@ -62,18 +64,13 @@ class GramModel(Tables):
         zero = solve(hessian, ((moments - moments.detach()).unsqueeze(-2) @ jacobian).squeeze(-2))
         return lower + lower @ self.map.triangle.half(self.map.to_symmetric(zero)), found
 
-    def _top_weights(self) -> Tensor:
-        """‖Q_top‖² is the sum of vecs(Q)² with these weights."""
-        return self.map.matrix.sum(0) * (self.map.triangle.columns >= self.top)
-
     def _objective(self, lower: Tensor, moments: Tensor, barrier: Tensor) -> tuple[Tensor, Tensor]:
         """θ·E[c] − ∫p + μ log det Q − κ‖Q_top‖²/2, which is concave in Q; and the mass on each node."""
         gram = lower @ lower.mT
         theta = -self.map(gram)
         mass = self.log_mass(theta).exp()
         penalty = self.stiffness / 2 * gram[:, self.top :, self.top :].square().sum((-2, -1))
-        log_det = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return (theta * moments).sum(-1) - mass.sum(-1) + barrier * log_det - penalty, mass
+        return (theta * moments).sum(-1) - mass.sum(-1) + barrier * 2 * log_det(lower) - penalty, mass
 
     def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A primal-dual interior-point method, in which each member lowers its own barrier to `final`."""
@@ -111,7 +108,7 @@ class GramModel(Tables):
             lower = lower @ factor
             dual = factor.mT @ (dual + (dual_length * ~finished)[:, None, None] * change) @ factor
             lowered = torch.where(decrement < 10 * barrier, (barrier / 10).clamp(min=final), barrier)
-            value = reached + (lowered - barrier) * 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            value = reached + (lowered - barrier) * 2 * log_det(lower)
             barrier = lowered
         return lower, jacobian, hessian, found
 

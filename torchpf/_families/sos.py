@@ -14,7 +14,7 @@ from .._algebra.nodes import dense, grid
 from .._algebra.projection import SOSProjection
 from .._algebra.quadrature import Quadrature, checked_rule
 from .._algebra.sparse import SparseGrid
-from .._checks import as_tensor, require, require_entries, require_integer
+from .._checks import as_tensor, require, require_degree, require_entries, require_integer
 from .._model.calling import ModelError, Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import SDE
@@ -57,9 +57,7 @@ class SOSFamily(Family):
         quadrature: Quadrature | None = None,
     ) -> None:
         require_integer("d", d, 1)
-        require_integer("degree", degree, 2)
-        if degree % 2:
-            raise ValueError(f"degree must be even, but is {degree}.")
+        require_degree(degree, 2)
         if (count := math.comb(d + degree, d)) > _MOST_STATISTICS or count**2 * d**2 > _MOST_TABLE_ENTRIES:
             raise ValueError(
                 f"degree={degree} has {count} statistics for {d} states, and {_MOST_STATISTICS} would fit."

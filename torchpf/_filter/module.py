@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._algebra.quadrature import Quadrature
-from .._checks import as_tensor, has_values, require, require_integer
+from .._checks import as_tensor, has_values, require, require_degree
 from .._families.family import Family
 from .._families.flow import Flow
 from .._families.frame import Tilt
@@ -237,13 +237,11 @@ class ProjectionFilter(nn.Module):
 def _choose_family(
     d: int, degree: int, quadrature: Quadrature | None, resolution: float | None, family: Family | None
 ) -> Family:
-    require_integer("degree", degree, 2)
+    require_degree(degree, 2)
     if family is not None:
         if (degree, quadrature, resolution) != (2, None, None):
             raise ValueError("family replaces degree, quadrature and resolution: give those to the family itself.")
         return family
-    if degree % 2:
-        raise ValueError(f"degree must be even, but is {degree}.")
     if degree == 2:
         if resolution is not None:
             raise ValueError("resolution is for degree 4 and up. At degree 2, choose a quadrature.")
