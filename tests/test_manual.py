@@ -14,7 +14,7 @@ import torchpf as pf
 from tests.support import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_checks", "_status", "_algebra", "_model", "_families", "_filter", "_tools"]
+LAYERS = ["_checks", "_status", "_compiler", "_algebra", "_model", "_families", "_filter", "_tools"]
 
 
 def code(page):

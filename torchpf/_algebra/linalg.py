@@ -54,6 +54,11 @@ def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]
 
 
 def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
+    """For a positive definite matrix."""
+    if torch.compiler.is_compiling():  # pivoting would be a branch on the data
+        lower = cholesky(matrix)
+        half = torch.linalg.solve_triangular(lower, vector.unsqueeze(-1), upper=False)
+        return torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)
     return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1))[0].squeeze(-1)
 
 

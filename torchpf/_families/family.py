@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ from .._model.likelihood import Sensor
 from .._model.sde import SDE
 from .._status import Status
 from .frame import Frame, Tilt
+
+# A pure function of constants and of tensors with one row for each member, which returns such tensors.
+Function = Callable[..., tuple[Tensor, ...]]
+Wrap = Callable[[Function], Function]
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -80,6 +85,10 @@ class Family(Tables, abc.ABC):
     def traceable(self, sensor: Sensor) -> bool:
         """Whether the update is free of branches on its data, so that it can be compiled."""
         return False
+
+    def compiled(self, wrap: Wrap) -> "Family":
+        """For an update that does branch: the family that runs the parts between the branches through `wrap`."""
+        return self
 
     def shape_units(self, shape: Tensor, frame: Frame) -> Tensor:
         """For each entry of `shape`, a change that matters about as much as moving by one deviation."""

@@ -1,5 +1,6 @@
 """The Gram family: skewed and multimodal densities whose whole polynomial is a certified sum of squares."""
 
+import copy
 import math
 
 import torch
@@ -15,7 +16,7 @@ from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import SDE
 from .._status import Status
-from .family import Family, Update, hold_covariance
+from .family import Family, Update, Wrap, hold_covariance
 from .frame import Frame, Tilt
 from .gram_fit import GramModel
 from .posterior import NodePosterior
@@ -108,6 +109,11 @@ class GramFamily(Family):
         posterior = self.pack(found.frame.mean, found.frame.whitener, model.map.triangle.vecl(lower))
         status = found.status.masked_fill(~fitted & found.log_evidence.isfinite(), int(Status.UNRESOLVED))
         return Update(posterior.to(density.dtype), found.log_evidence.to(density.dtype), status)
+
+    def compiled(self, wrap: Wrap) -> Family:
+        family = copy.copy(self)
+        family.model = self.model.compiled(wrap)
+        return family
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         frame, lower = self._unpack(density.double())

@@ -1,17 +1,21 @@
 """The Gram family's densities, their metric, and the fit of one to given moments."""
 
+import copy
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import cholesky, identity, invert_lower, log_det, solve
+from .._algebra.linalg import cholesky, identity, invert_lower, log_det, solve, vecmat
 from .._algebra.monomials import GramMap, Monomials
 from .._algebra.nodes import Nodes
 from .._algebra.tables import Tables
+from .family import Function, Wrap
 
 _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
 _FIRST_BARRIER = 1e-2
 _MOST_ITERATIONS = 120
+_SQUARINGS = 7
 
 
 class GramModel(Tables):
@@ -22,6 +26,8 @@ class GramModel(Tables):
 
     def __init__(self, d: int, r: int, nodes: Nodes, barrier: float, stiffness: float) -> None:
         self.nodes, self.barrier, self.stiffness = nodes, barrier, stiffness  # μ and κ
+        self._aim: Function = _newton_step
+        self._try: Function = _line_search
         basis, self.statistics, pairs = (Monomials(d, range(k * r + 1)) for k in (1, 2, 4))
         self.map = GramMap(basis, self.statistics)
         self.powers = pairs(nodes.z)  # E[c cᵀ] is a rearrangement of these monomials' means
@@ -37,6 +43,11 @@ class GramModel(Tables):
         normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
         self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER)[0][0]
         self.standard_normal = self.fit(normal.unsqueeze(0))[0][0]
+
+    def compiled(self, wrap: Wrap) -> "GramModel":
+        model = copy.copy(self)
+        model._aim, model._try = wrap(_newton_step), wrap(_line_search)
+        return model
 
     def theta(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch statistics"]:
         return -self.map(lower @ lower.mT)
@@ -58,59 +69,73 @@ class GramModel(Tables):
     def fit(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
         """The L that best matches E[c], and whether it was found. The gradient is that of the exact optimum."""
         with torch.no_grad():
-            lower, jacobian, hessian, found = self._maximise(moments, self.barrier)
+            lower, jacobian, hessian, found = self._maximise(moments.detach(), self.barrier)
         if not moments.requires_grad:
             return lower, found
-        zero = solve(hessian, ((moments - moments.detach()).unsqueeze(-2) @ jacobian).squeeze(-2))
+        zero = solve(hessian, vecmat(moments - moments.detach(), jacobian))
         return lower + lower @ self.map.triangle.half(self.map.to_symmetric(zero)), found
 
     def _objective(self, lower: Tensor, moments: Tensor, barrier: Tensor) -> tuple[Tensor, Tensor]:
-        """θ·E[c] − ∫p + μ log det Q − κ‖Q_top‖²/2, which is concave in Q; and the mass on each node."""
+        """θ·E[c] − ∫p + μ log det Q − κ‖Q_top‖²/2, which is concave in Q; and the integrals of the `powers`."""
         gram = lower @ lower.mT
         theta = -self.map(gram)
-        mass = self.log_mass(theta).exp()
+        fitted = self.log_mass(theta).exp() @ self.powers
         penalty = self.stiffness / 2 * gram[:, self.top :, self.top :].square().sum((-2, -1))
-        return (theta * moments).sum(-1) - mass.sum(-1) + barrier * 2 * log_det(lower) - penalty, mass
+        return (theta * moments).sum(-1) - fitted[:, 0] + barrier * 2 * log_det(lower) - penalty, fitted
 
     def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A primal-dual interior-point method, in which each member lowers its own barrier to `final`."""
-        eye, units = identity(self.centre), self.units.flatten(1)
         lower = self.centre.expand(len(moments), -1, -1)
         barrier = torch.full_like(moments[:, 0], _FIRST_BARRIER)
-        dual = _FIRST_BARRIER * eye.expand_as(lower)
-        value, mass = self._objective(lower, moments, barrier)
+        point = [lower, _FIRST_BARRIER * identity(lower).expand_as(lower), barrier]
+        value, fitted = self._objective(lower, moments, barrier)
         for _ in range(_MOST_ITERATIONS):
-            fitted = mass @ self.powers
-            jacobian, hessian = self.metric(lower, fitted)
-            hessian = hessian + (dual.unsqueeze(1) @ self.units).flatten(2) @ units.mT
-            top = lower[:, self.top :].mT @ lower[:, self.top :]
-            pull = barrier[:, None, None] * eye
-            gradient = ((moments - fitted[:, : moments.shape[1]]).unsqueeze(1) @ jacobian).squeeze(1)
-            gradient = gradient + (pull - self.stiffness * top @ top).flatten(1) @ units.mT
-            step = solve(hessian, gradient)
-            decrement = (step * gradient).sum(-1)
-            found = (barrier == final) & (decrement < 1e-9 * final)
-            finished = found | ~decrement.isfinite()
+            jacobian, hessian, found, finished, length, *step = self._aim((self, final), moments, fitted, *point)
             if finished.all():
                 break
-            direction = (step.masked_fill(finished[:, None], 0) @ units).view_as(lower)
-            change = pull - dual - (dual @ direction + direction @ dual) / 2
-            whiten = invert_lower(cholesky(dual))
-            length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT]))
             for _ in range(40):
-                factor = cholesky(eye + length[:, None, None] * direction)
-                reached, mass = self._objective(lower @ factor, moments, barrier)
-                # Near the optimum the gain is below the objective's rounding, and Newton's step is safe.
-                enough = (reached >= value + length * decrement / 100) | (decrement < 1e-10) | finished
+                enough, length, *reached = self._try((self, final), moments, value, *point, finished, length, *step)
                 if enough.all():
                     break
-                length = torch.where(enough, length, length / 2)
-            lower = lower @ factor
-            dual = factor.mT @ (dual + (dual_length * ~finished)[:, None, None] * change) @ factor
-            lowered = torch.where(decrement < 10 * barrier, (barrier / 10).clamp(min=final), barrier)
-            value = reached + (lowered - barrier) * 2 * log_det(lower)
-            barrier = lowered
-        return lower, jacobian, hessian, found
+            value, fitted, *point = reached
+        return point[0], jacobian, hessian, found
+
+
+def _newton_step(
+    constants: tuple[GramModel, float], moments: Tensor, fitted: Tensor, lower: Tensor, dual: Tensor, barrier: Tensor
+) -> tuple[Tensor, ...]:
+    """Where Newton's method points, for Q and for its dual, and how far each may go."""
+    model, final = constants
+    units, pull = model.units.flatten(1), barrier[:, None, None] * identity(lower)
+    jacobian, hessian = model.metric(lower, fitted)
+    hessian = hessian + (dual.unsqueeze(1) @ model.units).flatten(2) @ units.mT
+    top = lower[:, model.top :].mT @ lower[:, model.top :]
+    gradient = vecmat(moments - fitted[:, : moments.shape[1]], jacobian)
+    gradient = gradient + (pull - model.stiffness * top @ top).flatten(1) @ units.mT
+    step = solve(hessian, gradient)
+    decrement = (step * gradient).sum(-1)
+    found = (barrier == final) & (decrement < 1e-9 * final)
+    finished = found | ~decrement.isfinite()
+    direction = (step.masked_fill(finished[:, None], 0) @ units).view_as(lower)
+    change = pull - dual - (dual @ direction + direction @ dual) / 2
+    whiten = invert_lower(cholesky(dual))
+    length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
+    change = (dual_length[:, None, None] * change).masked_fill(finished[:, None, None], 0)
+    return jacobian, hessian, found, finished, length, direction, change, decrement
+
+
+def _line_search(constants: tuple[GramModel, float], *members: Tensor) -> tuple[Tensor, ...]:
+    """Whether a step of this length gains enough, the length to try next, and where it leads."""
+    model, final = constants
+    moments, value, lower, dual, barrier, finished, length, direction, change, decrement = members
+    factor = cholesky(identity(lower) + length[:, None, None] * direction)
+    lower, dual = lower @ factor, factor.mT @ (dual + change) @ factor
+    reached, fitted = model._objective(lower, moments, barrier)
+    # Near the optimum the gain is below the objective's rounding, and Newton's step is safe.
+    enough = (reached >= value + length * decrement / 100) | (decrement < 1e-10) | finished
+    lowered = torch.where(decrement < 10 * barrier, (barrier / 10).clamp(min=final), barrier)
+    value = reached + (lowered - barrier) * 2 * log_det(lower)
+    return enough, torch.where(enough, length, length / 2), value, fitted, lower, dual, lowered
 
 
 def _log_envelope(z: Tensor) -> Tensor:
@@ -118,6 +143,13 @@ def _log_envelope(z: Tensor) -> Tensor:
 
 
 def _room(direction: Tensor) -> Tensor:
-    """The longest step, up to 1, that keeps I + step · direction well inside the cone."""
-    lowest = torch.linalg.eigvalsh(direction.nan_to_num(0, 0, 0))[..., 0]
+    """A step, up to 1, that keeps I + step · direction well inside the cone, and nearly the longest.
+
+    With s above every eigenvalue, the norm of a high power of I − direction / s bounds the lowest one.
+    """
+    shift = 1 + direction.square().sum((-2, -1)).sqrt()
+    power = identity(direction) - direction / shift[..., None, None]
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    lowest = shift * (1 - power.square().sum((-2, -1)) ** (0.5 ** (_SQUARINGS + 1)))
     return 0.95 / (-lowest).clamp(min=0.95)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._algebra.quadrature import Quadrature
 from .._checks import as_tensor, has_values, require, require_degree
-from .._families.family import Family
+from .._families.family import Family, Function
 from .._families.flow import Flow
 from .._families.frame import Tilt
 from .._families.gaussian import GaussianFamily
@@ -26,7 +26,7 @@ from .recompute import without_autocast
 from .smoothing import smoothed
 from .solver import Solver
 from .state import FilterState, require_known_version
-from .steps import Function, Steps
+from .steps import Steps
 
 
 class _Call(NamedTuple):

@@ -1,11 +1,11 @@
 """The filter's two moves on a batch: across an interval, and through a reading."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._families.family import Family, Function, Wrap
 from .._families.flow import Flow
 from .._families.frame import Tilt
 from .._model.calling import Reading, When
@@ -15,8 +15,6 @@ from . import adaptive
 from .recompute import recomputed
 from .solver import FIXED_TABLEAUS, Solver
 
-Function = Callable[..., Any]
-
 
 class Steps:
     """Each move returns a status for each member, and leaves the density of one that fails as it was.
@@ -24,13 +22,12 @@ class Steps:
     `wrap` may replace the pure functions at the end of this file with compiled ones.
     """
 
-    def __init__(
-        self, flow: Flow, sensor: Sensor, solver: Solver, stop_at_first: bool, wrap: Callable[[Function], Function]
-    ) -> None:
+    def __init__(self, flow: Flow, sensor: Sensor, solver: Solver, stop_at_first: bool, wrap: Wrap) -> None:
         self.flow, self.sensor, self.solver, self.stop_at_first = flow, sensor, solver, stop_at_first
         self.adaptive = solver.method not in FIXED_TABLEAUS
         self._advance = wrap(field if self.adaptive else fixed_step)
         self._update: Function = wrap(update) if flow.family.traceable(sensor) else update
+        self._family = flow.family.compiled(wrap)
 
     def predict(
         self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, *, first_step: Tensor
@@ -42,7 +39,7 @@ class Steps:
 
     def update(self, density: Tensor, *reading: Tensor | None, tilt: Tilt | None) -> tuple[Tensor, ...]:
         """The posterior, the reading's log-probability, and the status."""
-        return self._update((self.flow, self.sensor, tilt), density, *reading)
+        return self._update((self._family, self.sensor, tilt), density, *reading)
 
     def _fixed(
         self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
@@ -73,12 +70,12 @@ class Steps:
         return density, status, first_step
 
     def _field(self, start: Any, dt: Any, inputs: Tensor | None) -> adaptive.Field:
-        return lambda s, density, speed: self._advance(self.flow, density, start.addcmul(s, dt), speed * dt, inputs)
+        return lambda s, density, speed: self._advance(self.flow, density, start.addcmul(s, dt), speed * dt, inputs)[0]
 
 
-def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None, fixed: bool = False) -> Tensor:
+def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None) -> tuple[Tensor]:
     """The flow on a clock whose unit is each member's own `dt`."""
-    return flow(t, density, inputs, dt if fixed else None) * dt.to(density.dtype).unsqueeze(-1)
+    return (flow(t, density, inputs) * dt.to(density.dtype).unsqueeze(-1),)
 
 
 def fixed_step(
@@ -89,7 +86,7 @@ def fixed_step(
     slopes: list[Tensor] = []
     stage, time = density, t
     for weights in FIXED_TABLEAUS[method]:
-        slopes.append(field(flow, stage, time, step, inputs, fixed=True))
+        slopes.append(flow(time, stage, inputs, step) * step.to(density.dtype).unsqueeze(-1))
         stage, time = density, t + sum(weights) * step
         for weight, slope in zip(weights, slopes, strict=True):
             stage = stage.add(slope, alpha=weight)
@@ -98,16 +95,16 @@ def fixed_step(
 
 
 def update(
-    constants: tuple[Flow, Sensor, Tilt | None],
+    constants: tuple[Family, Sensor, Tilt | None],
     density: Tensor,
     t: Tensor,
     inputs: Tensor | None,
     y: Tensor,
     observed: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    flow, sensor, tilt = constants
-    posterior, log_evidence, status = flow.family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
-    found = torch.where(flow.family.is_sound(posterior) & log_evidence.isfinite(), 0, _NON_FINITE_UPDATE)
+    family, sensor, tilt = constants
+    posterior, log_evidence, status = family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
+    found = torch.where(family.is_sound(posterior) & log_evidence.isfinite(), 0, _NON_FINITE_UPDATE)
     status = found if status is None else torch.where(status == 0, found, status)
     return torch.where((status == 0).unsqueeze(-1), posterior, density), log_evidence, status
 

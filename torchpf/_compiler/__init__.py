@@ -1,0 +1,1 @@
+"""A CPU backend for small batched functions. It knows nothing of filters."""

@@ -1,0 +1,115 @@
+"""Finds the tensors that a function reads besides its arguments, and notices when it has changed.
+
+Dynamo does both, but its checks cost more than a small program's run. So it is asked once for each `bind`.
+"""
+
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .graph import Unsupported
+from .program import Program
+
+Function = Callable[..., tuple[Tensor, ...]]
+
+
+class Compiled:
+    """`function(constants, *members)`, where members and results are tensors with one row for each member.
+
+    The function must be pure, and a row of its results must depend on that row of the members alone.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+        self._traced = torch.compile(private_copy(_call), backend=_Trace, fullgraph=True, dynamic=False)
+
+    def bind(self, constants: Any, members: Sequence[Tensor | None]) -> Function:
+        """The function of those members that are not None, for as long as `constants` stay as they are."""
+        with torch.inference_mode(False):
+            first = [None if x is None else _first_row(x) for x in members]
+        try:
+            self._traced(self._function, constants, *first)
+        except _Found as found:
+            trace, inputs = found.args
+        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+            raise Unsupported(f"torch cannot trace it whole ({str(error).splitlines()[0]})") from error
+        else:
+            raise Unsupported("torch.compile is turned off")
+        if not trace.checked:
+            _check(self._function, constants, first, trace.outputs)
+            trace.checked = True
+        return trace.bind([x for x in first if x is not None], inputs)
+
+
+def private_copy(function: Any) -> Any:
+    """torch counts recompilations by code object, so models that shared one would use up each other's."""
+    return types.FunctionType(function.__code__.replace(), function.__globals__, None, function.__defaults__)
+
+
+def _call(function: Function, constants: Any, *members: Tensor | None) -> tuple[Tensor, ...]:
+    return tuple(result.clone() for result in function(constants, *members))  # each is then an output of the graph
+
+
+def _first_row(x: Tensor) -> Tensor:
+    return x.detach()[:1].clone(memory_format=torch.contiguous_format).requires_grad_(x.requires_grad)
+
+
+class _Found(Exception):
+    """Carries a `_Trace` and its inputs out of Dynamo, in place of running it."""
+
+
+class _Trace:
+    """One graph of Dynamo's.
+
+    A tensor that needs no gradient is built into the program, where its zeros save work, until it is seen to change.
+    """
+
+    def __init__(self, graph: torch.fx.GraphModule, examples: list[Tensor]) -> None:
+        self.graph, self.checked = graph, False
+        self.outputs = len(list(graph.graph.nodes)[-1].args[0])
+        self._program: Program | None = None
+        self._fixed: dict[int, Tensor] | None = None
+
+    def __call__(self, *inputs: Tensor) -> None:
+        raise _Found(self, inputs)
+
+    def bind(self, members: list[Tensor], inputs: Sequence[Tensor]) -> Function:
+        if any(
+            type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided or not x.is_cpu for x in inputs
+        ):
+            raise Unsupported("it reads a tensor that is not a plain one on the CPU")
+        member_at = {i: j for i, x in enumerate(inputs) for j, member in enumerate(members) if x is member}
+        others = {i: x for i, x in enumerate(inputs) if i not in member_at}
+        if self._fixed is None:
+            with torch.inference_mode(False):
+                self._fixed = {i: x.clone() for i, x in others.items() if not x.requires_grad}
+        if changed := [i for i, x in self._fixed.items() if not torch.equal(x, others[i])]:
+            self._fixed, self._program = {i: x for i, x in self._fixed.items() if i not in changed}, None
+        fixed, shared = self._fixed, {i: x for i, x in others.items() if i not in self._fixed}
+
+        def function(*tensors: Tensor) -> tuple[Tensor, ...]:
+            given = fixed | {i: tensors[j] for i, j in member_at.items()}
+            given |= zip(shared, tensors[len(members) :], strict=True)
+            results = self.graph(*(given[i] for i in range(len(inputs))))
+            if any(x._version for x in fixed.values()):
+                raise Unsupported("it changes a tensor that outlives the call")
+            return results
+
+        if self._program is None:
+            self._program = Program(function, members, list(shared.values()))
+        return self._program.bind(list(shared.values()))
+
+
+@torch.no_grad()
+def _check(function: Function, constants: Any, members: list[Tensor | None], outputs: int) -> None:
+    """One member cannot show whether the function mixes members, so give it a neighbour that is NaN."""
+    alone = function(constants, *members)
+    if len(alone) != outputs:
+        raise Unsupported("it keeps a tensor for later")
+    spoiled = (x if x is None else torch.cat([x, x * torch.nan if x.is_floating_point() else x]) for x in members)
+    for own, beside in zip(alone, function(constants, *spoiled), strict=True):
+        if (own.isnan() != beside[:1].isnan() if own.is_floating_point() else own != beside[:1]).any():
+            raise Unsupported("it mixes the sequences of a batch")

@@ -1,0 +1,45 @@
+"""Builds `machine.cpp` once for this computer, and runs tapes on it."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .graph import BINARY, UNARY
+from .tape import OPERATIONS, Tape
+
+TYPES = (torch.float64, torch.float32, torch.int64, torch.bool)  # in the machine's order
+
+
+@functools.cache
+def _entry() -> Callable[..., int]:
+    """Inductor's build cache knows the compiler's flags, the processor's vectors, and how to share a result."""
+    from torch._inductor.codecache import CppCodeCache
+
+    lists = {"OPERATIONS": OPERATIONS, "UNARY": UNARY, "BINARY": BINARY}
+    macros = "".join(f"#define {key}(X) {' '.join(f'X({name})' for name in names)}\n" for key, names in lists.items())
+    entry = CppCodeCache.load(macros + files(__package__).joinpath("machine.cpp").read_text("utf-8")).run
+    pointer, size = ctypes.c_void_p, ctypes.c_int64
+    entry.argtypes = pointer, size, size, pointer, pointer, pointer, size, pointer, size, ctypes.c_int
+    return entry
+
+
+class Kernel:
+    """A tape, for tensors whose rows are like those of `examples`. It reads some of them and writes the others."""
+
+    def __init__(self, tape: Tape, examples: Sequence[Tensor]) -> None:
+        layouts = np.array([(TYPES.index(example.dtype), example[0].numel()) for example in examples], dtype=np.int64)
+        self._arrays = tape.code, layouts  # the machine holds only their addresses
+        self._run = functools.partial(_entry(), tape.code.ctypes.data, len(tape.code), tape.slots, layouts.ctypes.data)
+        self._addresses = ctypes.c_void_p * len(examples)
+
+    def __call__(self, pool: Tensor, tensors: Sequence[Tensor], totals: Tensor | None = None) -> None:
+        """The tensors must be contiguous, and of one length."""
+        addresses = self._addresses(*[tensor.data_ptr() for tensor in tensors])
+        sums = (None, 0) if totals is None else (totals.data_ptr(), totals.shape[0])
+        if self._run(pool.data_ptr(), addresses, tensors[0].shape[0], *sums, torch.get_num_threads()):
+            raise MemoryError("There is not enough memory for the compiled step.")

@@ -1,0 +1,100 @@
+"""A function of one member, as two kernels that run it and its backward pass over a batch."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .graph import ZERO, Graph, Unsupported
+from .lowering import Lowering
+from .machine import TYPES, Kernel
+from .tape import assemble
+
+
+class Program:
+    """`function(*members, *shared)`, traced on `members` of length 1. It returns tensors of that length too.
+
+    Gradients reach the arguments that require them here. The backward pass computes the forward one again, which
+    costs less than fetching its values from memory.
+    """
+
+    def __init__(
+        self, function: Callable[..., Sequence[Tensor]], members: Sequence[Tensor], shared: Sequence[Tensor]
+    ) -> None:
+        graph, differentiate = Graph(), torch.is_grad_enabled()
+        lowering, count = Lowering(graph), len(members)
+
+        def enter(tensors: Sequence[Tensor], first: int) -> None:
+            for index, tensor in enumerate(tensors, first):
+                nodes = [graph.node("input", index, column) for column in range(tensor.numel())]
+                lowering.assign(tensor, torch.tensor(nodes, dtype=torch.int64).view(tensor.shape))
+
+        def rows(tensors: Sequence[Tensor], first: int) -> dict[int, list[int]]:
+            return {index: lowering.nodes(x).flatten().tolist() for index, x in enumerate(tensors, first)}
+
+        # The caller's checkpointing must not see this graph.
+        untouched = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
+        with torch.inference_mode(False), torch.set_grad_enabled(differentiate), torch.device("cpu"), untouched:
+            inputs = [x.detach().clone().requires_grad_(x.requires_grad) for x in (*members, *shared)]
+            members, shared, size = inputs[:count], inputs[count:], 0
+            for tensor in shared:
+                graph.reserve(tensor.numel())
+                nodes = [graph.node("shared", size + i) for i in range(tensor.numel())]
+                lowering.assign(tensor, torch.tensor(nodes, dtype=torch.int64).view(tensor.shape))
+                size += tensor.numel()
+            enter(members, 0)
+            with lowering:
+                results = function(*inputs)
+            if any(x._version for x in inputs):
+                raise Unsupported("it changes a tensor that outlives the call")
+            if any(x.dtype not in TYPES or x.shape[:1] != (1,) for x in (*members, *results)):
+                raise Unsupported("it has a result that is not one row for each sequence")
+
+            self.differentiable = [x.requires_grad for x in results]
+            seeds = [torch.ones(x.shape, dtype=x.dtype) for x in results if x.requires_grad]
+            enter(seeds, count)
+            gradients: dict[Tensor, Tensor] = {}
+            if seeds:
+                leaves, roots = [x for x in inputs if x.requires_grad], [x for x in results if x.requires_grad]
+                with lowering:
+                    found = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
+                gradients = {leaf: x for leaf, x in zip(leaves, found, strict=True) if x is not None}
+            self.reached = [x in gradients for x in members]
+            reached = [gradients[x] for x in members if x in gradients]
+            totals = [n for x in shared for n in (rows([gradients[x]], 0)[0] if x in gradients else [ZERO] * x.numel())]
+            forward, backward = rows(results, count), rows(reached, count + len(seeds))
+
+        self.forward = Kernel(assemble(graph, size, forward), [*members, *results])
+        self.backward = Kernel(assemble(graph, size, backward, totals), [*members, *seeds, *reached])
+        self.constants = torch.tensor(list(graph.constants.values()), dtype=torch.float64, device="cpu")
+        self.results = [(x.shape[1:], x.dtype) for x in results]
+
+    def bind(self, shared: Sequence[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
+        """The function of the members alone. They may have any length, but otherwise must be like those traced."""
+        pool = torch.cat([*(x.flatten().double() for x in shared), self.constants])
+        return functools.partial(_Run.apply, self, pool)
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, program: Program, pool: Tensor, *members: Tensor) -> tuple[Tensor, ...]:
+        batch = members[0].shape[0]
+        results = [pool.new_empty((batch, *shape), dtype=dtype) for shape, dtype in program.results]
+        program.forward(pool, [*(x.contiguous() for x in members), *results])
+        ctx.program = program
+        ctx.save_for_backward(pool, *members)
+        ctx.mark_non_differentiable(*[x for x, kept in zip(results, program.differentiable, strict=True) if not kept])
+        return tuple(results)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        program, (pool, *members) = ctx.program, ctx.saved_tensors
+        members = [x.contiguous() for x in members]
+        used = [x.contiguous() for x, kept in zip(seeds, program.differentiable, strict=True) if kept]
+        gradients = [torch.empty_like(x) if kept else None for x, kept in zip(members, program.reached, strict=True)]
+        totals = torch.empty_like(pool)
+        program.backward(pool, [*members, *used, *(x for x in gradients if x is not None)], totals)
+        return None, totals, *gradients
