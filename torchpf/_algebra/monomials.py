@@ -19,9 +19,8 @@ class Monomials(Tables):
         factors = [c for degree in degrees for c in itertools.combinations_with_replacement(range(d), degree)]
         self.exponents = [tuple(c.count(axis) for axis in range(d)) for c in factors]
         self.index = {exponent: i for i, exponent in enumerate(self.exponents)}
-        # Each monomial lists its factors, filled up with the index of a constant 1.
-        longest = max(1, *map(len, factors))
-        self._factors = torch.from_numpy(np.array([c + (d,) * (longest - len(c)) for c in factors]).T.copy())
+        self._factors = factors
+        self._partial_products = sorted({c[:k] for c in factors for k in range(2, len(c) + 1)})
 
     def __len__(self) -> int:
         return len(self.exponents)
@@ -32,11 +31,11 @@ class Monomials(Tables):
         return torch.from_numpy(np.array([[self.index[tuple(e)] for e in row] for row in sums.tolist()]))
 
     def __call__(self, x: Float[Tensor, "*batch d"]) -> Float[Tensor, "*batch monomials"]:
-        extended = torch.cat([x, torch.ones_like(x[..., :1])], -1)
-        product = extended[..., self._factors[0]]
-        for factor in self._factors[1:]:
-            product = product * extended[..., factor]
-        return product
+        known: dict[tuple[int, ...], Tensor] = {(i,): axis for i, axis in enumerate(x.unbind(-1))}
+        known[()] = torch.ones_like(x[..., 0])
+        for factors in self._partial_products:
+            known[factors] = known[factors[:-1]] * known[factors[-1:]]
+        return torch.stack([known[factors] for factors in self._factors]).movedim(0, -1)
 
     def evaluate(
         self, coefficients: Float[Tensor, "*batch monomials"], x: Float[Tensor, "... nodes d"]
