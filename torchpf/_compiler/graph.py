@@ -1,7 +1,7 @@
 """Expressions over single numbers, in which zeros vanish and nothing is computed twice."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,10 +15,19 @@ SPECIAL = ("div", "maximum", "minimum", "tanh", "float", "where")  # the machine
 
 ZERO, ONE = 0, 1
 MOST_TERMS = 2_000_000
+_LEAST_DENSE = 128  # entries of a matrix from which its product gains more by blocking than by leaving out zeros
 
 
 class Unsupported(Exception):
     """The function has no form that the machine can run. The message says why."""
+
+
+class Product(NamedTuple):
+    """Each row's dot with each column, listed row by row."""
+
+    rows: tuple[tuple[int, ...], ...]
+    columns: tuple[tuple[int, ...], ...]
+    pooled: bool  # whether the columns are the same for all members
 
 
 class Graph:
@@ -28,6 +37,8 @@ class Graph:
         ("shared", position)           a number that all members share, such as a weight
         ("input", tensor, column)      a number of the member's own
         ("dot", a, b, c, d, ...)       a·b + c·d + ..., which also serves as sum, difference and product
+        ("product", Product)           a dense matrix product. Its entries are the nodes that follow it:
+        ("entry", product)
         (operation, operand, ...)
 
     Every value is a float64. Truth is 1 and falsehood 0.
@@ -73,8 +84,34 @@ class Graph:
             return terms[0][0]
         return self.node("dot", *(factor for term in sorted(terms) for factor in term))
 
-    def product(self, a: int, b: int) -> int:
+    def multiply(self, a: int, b: int) -> int:
         return self.dot((a,), (b,))
+
+    def product(self, rows: Sequence[Sequence[int]], columns: Sequence[Sequence[int]]) -> list[int]:
+        """A layer of a network, or the gradient of its weights, becomes one node."""
+        count, depth = len(rows) * len(columns), len(rows[0]) if rows else 0
+        pooled = self._pooled(columns)
+        if not pooled and self._pooled(rows):
+            transposed = self.product(columns, rows)
+            return [node for i in range(len(rows)) for node in transposed[i :: len(rows)]]
+        large = len(columns) * (depth if pooled else len(rows)) >= _LEAST_DENSE
+        if not (large and _dense(rows) and _dense(columns)) or self._pooled(rows):
+            self.reserve(count * depth)
+            return [self.dot(row, column) for row in rows for column in columns]
+        self.reserve(count + (len(rows) + len(columns)) * depth)
+        node = self.node("product", Product(tuple(map(tuple, rows)), tuple(map(tuple, columns)), pooled))
+        if node + 1 == len(self.nodes):
+            self.nodes += [("entry", node)] * count
+        return list(range(node + 1, node + 1 + count))
+
+    def operands(self, node: int) -> Sequence[int]:
+        operation, *rest = self.nodes[node]
+        if operation == "product":
+            return [operand for line in (*rest[0].rows, *rest[0].columns) for operand in line]
+        return () if operation in ("constant", "shared", "input") else rest
+
+    def _pooled(self, lines: Sequence[Sequence[int]]) -> bool:
+        return all(self.nodes[node][0] in ("constant", "shared") for line in lines for node in line)
 
     def apply(self, operation: str, *operands: int) -> int:
         first, *rest = operands
@@ -87,3 +124,7 @@ class Graph:
         elif operation == "div" and (first == ZERO or rest == [ONE]):
             return first
         return self.node(operation, *operands)
+
+
+def _dense(lines: Sequence[Sequence[int]]) -> bool:
+    return 4 * sum(line.count(ZERO) for line in lines) < sum(map(len, lines))

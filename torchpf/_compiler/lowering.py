@@ -154,22 +154,20 @@ class Lowering(TorchDispatchMode):
         return self._rule_add(a, b, -alpha)
 
     def _rule_mul(self, a: Any, b: Any) -> Tensor:
-        return self._each(self.graph.product, self.nodes(a), self.nodes(b))
+        return self._each(self.graph.multiply, self.nodes(a), self.nodes(b))
 
     def _rule_mm(self, a: Tensor, b: Tensor) -> Tensor:
         return self._rule_bmm(a[None], b[None])[0]
 
     def _rule_bmm(self, a: Tensor, b: Tensor) -> Tensor:
-        self.graph.reserve(a.numel() * b.shape[-1])
-        pairs = zip(self.nodes(a).tolist(), self.nodes(b).mT.tolist(), strict=True)
-        nodes = [self.graph.dot(row, column) for rows, columns in pairs for row in rows for column in columns]
+        nodes = list(map(self.graph.product, self.nodes(a).tolist(), self.nodes(b).mT.tolist()))
         return torch.tensor(nodes, dtype=torch.int64).view(*a.shape[:-1], b.shape[-1])
 
     def _rule_sum(self, x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
         return self._reduce(lambda row: self.graph.dot(row, [ONE] * len(row)), x, dim, keepdim)
 
     def _rule_prod(self, x: Tensor, dim: int | None = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
-        return self._fold(self.graph.product, x, None if dim is None else [dim], keepdim)
+        return self._fold(self.graph.multiply, x, None if dim is None else [dim], keepdim)
 
     def _rule_amax(self, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
         return self._fold(functools.partial(self.graph.apply, "maximum"), x, dim, keepdim)

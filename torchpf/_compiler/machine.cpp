@@ -3,8 +3,11 @@
 //   input   slot tensor column         output  slot tensor column        fill  slot pool
 //   dot     slot n m, then n pairs (slot, slot) and m pairs (slot, pool): the sum of their products
 //   total   position n m ...: such a sum, added up over the members
+//   product r c k, then r rows of k slots, c columns of k places in the pool, and the r × c slots of the result
+//   totals  r c k, then r rows and c columns of k slots, and the r × c positions to which the result is added
 //   others  slot, then the slots of the operands
 //
+// The last two copy their operands side by side into the lowest (r + c + 6) k slots, which the tape leaves free.
 // machine.py defines OPERATIONS, UNARY and BINARY before this text.
 
 #include <ATen/cpu/vec/vec.h>
@@ -67,7 +70,16 @@ Vec to_float(Vec x) {
   return x.map([](double value) -> double { return static_cast<float>(value); });
 }
 
-#define EACH _Pragma("GCC unroll 8") for (int v = 0; v < N; ++v)
+#define FOR(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; ++index)
+#define EACH FOR(v, N)
+
+C10_ALWAYS_INLINE double add_lanes(Vec x) {
+  alignas(64) double lanes[Vec::size()];
+  x.store(lanes);
+  double sum = lanes[0];
+  FOR(i, Vec::size() - 1) sum += lanes[i + 1];
+  return sum;
+}
 
 // Adds `terms` products to `sum`. A narrow block takes several at a time, so that none waits for the one before.
 template <int N, bool pooled>
@@ -82,6 +94,62 @@ C10_ALWAYS_INLINE void add_products(Vec* sum, int terms, const int32_t*& p, cons
     *sum = (*sum + others[0]) + (others[1] + others[2]);
   }
   for (; terms; --terms) add_to(sum);
+}
+
+// Lays out line(i, k) so that `tile` lines can be read side by side. The last line fills up the last tile.
+template <int tile, typename T, typename Line>
+C10_ALWAYS_INLINE T* pack(T* out, int64_t lines, int64_t depth, Line line) {
+  for (int64_t i = 0; i < lines; i += tile) {
+    for (int64_t k = 0; k < depth; ++k) FOR(x, tile) *out++ = line(std::min(i + x, lines - 1), k);
+  }
+  return out;
+}
+
+// Calls store(i, j, Σₖ row(i, k) · column(j, k)), a tile at a time, whose sums stay in registers.
+template <typename Row, typename Column, typename Store>
+C10_ALWAYS_INLINE void multiply(int64_t rows, int64_t columns, int64_t depth, Vec* left, Row row, Column column,
+                                Store store) {
+  constexpr int height = 2, width = 6;
+  auto* right = reinterpret_cast<decltype(column(0, 0))*>(pack<height>(left, rows, depth, row));
+  pack<width>(right, columns, depth, column);
+  for (int64_t i = 0; i < rows; i += height) {
+    for (int64_t j = 0; j < columns; j += width) {
+      Vec sums[height][width];
+      FOR(x, height) FOR(y, width) sums[x][y] = Vec(0);
+      const Vec* a = left + i * depth;
+      for (auto *b = right + j * depth, *end = b + width * depth; b != end; a += height, b += width) {
+        FOR(y, width) FOR(x, height) sums[x][y] = at::vec::fmadd(a[x], Vec(b[y]), sums[x][y]);
+      }
+      FOR(x, height) FOR(y, width) if (i + x < rows && j + y < columns) store(i + x, j + y, sums[x][y]);
+    }
+  }
+}
+
+// Each of a slot's N vectors is a row of its own. Returns the next instruction.
+template <int N>
+C10_NOINLINE const int32_t* run_product(const int32_t* p, Vec* memory, const double* pool) {
+  const int64_t rows = p[0], columns = p[1], depth = p[2];
+  const int32_t *left = p + 3, *right = left + rows * depth, *out = right + columns * depth;
+  multiply(
+      rows * N, columns, depth, memory,
+      [=](uint64_t i, int64_t k) { return memory[left[i / N * depth + k] * N + i % N]; },
+      [=](int64_t j, int64_t k) { return pool[right[j * depth + k]]; },
+      [=](uint64_t i, int64_t j, Vec sum) { memory[out[i / N * columns + j] * N + i % N] = sum; });
+  return out + rows * columns;
+}
+
+// A slot's N vectors are further terms of the sum. Only the first `count` lanes take part.
+template <int N>
+C10_NOINLINE const int32_t* run_totals(const int32_t* p, Vec* memory, double* totals, int64_t count) {
+  const int64_t rows = p[0], columns = p[1], depth = p[2];
+  const int32_t *left = p + 3, *out = left + (rows + columns) * depth;
+  Vec used[N];
+  EACH used[v] = Vec::arange(v * Vec::size(), 1) < Vec(count);
+  const auto line = [&](int64_t i, uint64_t k) { return memory[left[i * depth + k / N] * N + k % N] & used[k % N]; };
+  multiply(
+      rows, columns, depth * N, memory, line, [&](int64_t j, int64_t k) { return line(rows + j, k); },
+      [=](int64_t i, int64_t j, Vec sum) { totals[out[i * columns + j]] += add_lanes(sum); });
+  return out + rows * columns;
 }
 
 // The members from `row` on, N vectors of them. Spare lanes repeat the last member.
@@ -99,12 +167,12 @@ void run_block(const Job& job, int64_t row, Vec* memory, double* totals) {
     add_products<N, true>(sum, pooled, p, memory, job.pool);
   };
 
-#define CASE(name, operands, value)                                    \
-  case op_##name: {                                                    \
-    Vec* out = slot();                                                 \
+#define CASE(name, operands, value)                                                                         \
+  case op_##name: {                                                                                         \
+    Vec* out = slot();                                                                                      \
     [[maybe_unused]] const Vec *a = slot(), *b = operands > 1 ? slot() : a, *c = operands > 2 ? slot() : a; \
-    for (int v = 0; v < N; ++v) out[v] = value;                        \
-    break;                                                             \
+    for (int v = 0; v < N; ++v) out[v] = value;                                                             \
+    break;                                                                                                  \
   }
 #define UNARY_CASE(name) CASE(name, 1, a[v].name())
 #define BINARY_CASE(name) CASE(name, 2, a[v].name(b[v]))
@@ -147,14 +215,15 @@ void run_block(const Job& job, int64_t row, Vec* memory, double* totals) {
         sum_of_products(sum);
         if (count == lanes) {
           EACH if (v) sum[0] = sum[0] + sum[v];
-          sum[0].store(numbers);
-          for (int i = 0; i < Vec::size(); ++i) total += numbers[i];
+          total += add_lanes(sum[0]);
         } else {
           EACH sum[v].store(numbers + v * Vec::size());
           for (int i = 0; i < count; ++i) total += numbers[i];
         }
         break;
       }
+      case op_product: p = run_product<N>(p, memory, job.pool); break;
+      case op_totals: p = run_totals<N>(p, memory, totals, count); break;
       CASE(div, 2, a[v] / b[v])
       CASE(maximum, 2, at::vec::maximum(a[v], b[v]))
       CASE(minimum, 2, at::vec::minimum(a[v], b[v]))

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .graph import BINARY, ONE, SPECIAL, UNARY, ZERO, Graph
+from .graph import BINARY, ONE, SPECIAL, UNARY, ZERO, Graph, Product
 
-OPERATIONS = ("input", "output", "fill", "dot", "total", *SPECIAL, *UNARY, *BINARY)
+OPERATIONS = ("input", "output", "fill", "dot", "total", "product", "totals", *SPECIAL, *UNARY, *BINARY)
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 
@@ -17,35 +17,76 @@ class Tape(NamedTuple):
     slots: int
 
 
+class _Step(NamedTuple):
+    """An instruction on nodes, which have no slots yet."""
+
+    operation: str
+    reads: Sequence[int]
+    writes: Sequence[int] = ()
+    sizes: Sequence[int] = ()  # of a matrix product: its rows, columns and depth
+    places: Sequence[int] = ()  # where results go outside the slots
+
+
 def assemble(graph: Graph, shared: int, outputs: dict[int, list[int]], totals: Sequence[int] = ()) -> Tape:
     """`outputs` holds the nodes that make each result tensor's row. `totals` are summed over the members.
 
     The pool must hold that many `shared` numbers, and then the graph's constants.
     """
-    stores = [("output", node, tensor, column) for tensor, row in outputs.items() for column, node in enumerate(row)]
-    uses = _count_uses(graph, [store[1] for store in stores] + list(totals))
+    uses = _count_uses(graph, [node for row in (*outputs.values(), totals) for node in row])
     # Each instruction waits for its newest operand and no longer, so that few values are alive at a time.
-    waiting: dict[int, list[tuple[Any, ...]]] = {}
-    for store in stores:
-        waiting.setdefault(store[1], []).append(store)
+    waiting: dict[int, list[_Step]] = {}
+    for tensor, row in outputs.items():
+        for column, node in enumerate(row):
+            waiting.setdefault(node, []).append(_Step("output", [node], places=(tensor, column)))
+    summed: dict[int, int] = {}  # entries of products that only go into a total, and its position
     for position, node in enumerate(totals):
-        if node != ZERO:
-            factors = _fused(graph, uses, (node, ONE), nested=True)
-            waiting.setdefault(max(factors), []).append(("total", position, *factors))
-    steps: list[tuple[Any, ...]] = []
+        factors: list[int] = []
+        for a, b in _pairs(_fused(graph, uses, (node, ONE), nested=True)):
+            if b == ONE and uses[a] == 1 and _factors_of_entry(graph, a):
+                summed[a], uses[a] = position, 0
+            elif a != ZERO:
+                factors += a, b
+        if factors:
+            waiting.setdefault(max(factors), []).append(_Step("total", factors, places=[position]))
+
+    steps: list[_Step] = []
     for node in reversed(range(len(graph.nodes))):
         steps += waiting.get(node, ())
-        operation, *operands = graph.nodes[node]
-        if uses[node] and operation not in ("constant", "shared", "input"):
-            steps.append((operation, node, *(_fused(graph, uses, operands) if operation == "dot" else operands)))
+        if uses[node]:
+            steps += _steps(graph, uses, node, summed, nowhere=shared)
     return _Writer(graph, shared).write(steps[::-1])
+
+
+def _steps(graph: Graph, uses: Counter[int], node: int, summed: dict[int, int], nowhere: int) -> Iterator[_Step]:
+    operation, *operands = graph.nodes[node]
+    if operation == "product":
+        rows, columns, pooled = operands[0]
+        entries, sizes = range(node + 1, node + 1 + len(rows) * len(columns)), (len(rows), len(columns), len(rows[0]))
+        if pooled:
+            yield _Step("product", graph.operands(node), entries, sizes)
+        elif any(entry in summed for entry in entries):
+            yield _Step("totals", graph.operands(node), (), sizes, [summed.get(entry, nowhere) for entry in entries])
+    elif operation == "entry":
+        if factors := _factors_of_entry(graph, node):
+            yield _Step("dot", factors, [node])
+    elif graph.operands(node):
+        yield _Step(operation, _fused(graph, uses, operands) if operation == "dot" else operands, [node])
+
+
+def _factors_of_entry(graph: Graph, node: int) -> list[int]:
+    """None, unless the node is an entry of a product that is not pooled."""
+    if graph.nodes[node][0] != "entry":
+        return []
+    product: Product = graph.nodes[first := graph.nodes[node][1]][1]
+    i, j = divmod(node - first - 1, len(product.columns))
+    return [] if product.pooled else [x for pair in zip(product.rows[i], product.columns[j], strict=True) for x in pair]
 
 
 def _count_uses(graph: Graph, roots: list[int]) -> Counter[int]:
     uses = Counter(roots)
     for node in reversed(range(len(graph.nodes))):
-        if uses[node] and graph.nodes[node][0] not in ("constant", "shared", "input"):
-            uses.update(graph.nodes[node][1:])
+        if uses[node]:
+            uses.update(graph.operands(node))
     return uses
 
 
@@ -80,17 +121,27 @@ class _Writer:
         self.free: list[int] = []
         self.slots = 0
 
-    def write(self, steps: list[tuple[Any, ...]]) -> Tape:
-        operands_of = [step[1:2] if step[0] == "output" else step[2:] for step in steps]
-        last = {node: index for index, operands in enumerate(operands_of) for node in operands}
-        for index, ((operation, target, *rest), operands) in enumerate(zip(steps, operands_of, strict=True)):
-            words = self._terms(operands) if operation in ("dot", "total") else list(map(self._slot, operands))
-            self.free += [self.slot_of.pop(n) for n in operands if last[n] == index and n in self.slot_of]
-            if operation == "output":
-                self.code += _CODES[operation], *words, *rest
-            else:
-                self.code += _CODES[operation], target if operation == "total" else self._allocate(target), *words
+    def write(self, steps: list[_Step]) -> Tape:
+        last = {node: index for index, step in enumerate(steps) for node in step.reads}
+        self.slots = max(((r + c + 6) * k for r, c, k in (step.sizes for step in steps if step.sizes)), default=0)
+        for index, step in enumerate(steps):
+            operands = self._operands(step)
+            self.free += [self.slot_of.pop(n) for n in step.reads if last[n] == index and n in self.slot_of]
+            results = [*map(self._allocate, step.writes), *step.places]
+            self.free += [self.slot_of.pop(n) for n in step.writes if n not in last]
+            results_last = step.sizes or step.operation == "output"
+            self.code += (
+                _CODES[step.operation],
+                *step.sizes,
+                *(operands + results if results_last else results + operands),
+            )
         return Tape(np.array(self.code, dtype=np.int32), self.slots)
+
+    def _operands(self, step: _Step) -> list[int]:
+        if step.operation in ("dot", "total"):
+            return self._terms(step.reads)
+        own = step.sizes[0] * step.sizes[2] if step.operation == "product" else len(step.reads)
+        return [*map(self._slot, step.reads[:own]), *(self.pool[node] for node in step.reads[own:])]
 
     def _terms(self, factors: Sequence[int]) -> list[int]:
         own: list[int] = []
