@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .graph import Unsupported
-from .program import Program
+from .program import Bound, Program
 
 Function = Callable[..., tuple[Tensor, ...]]
 
@@ -26,7 +26,7 @@ class Compiled:
         self._function = function
         self._traced = torch.compile(private_copy(_call), backend=_Trace, fullgraph=True, dynamic=False)
 
-    def bind(self, constants: Any, members: Sequence[Tensor | None]) -> Function:
+    def bind(self, constants: Any, members: Sequence[Tensor | None]) -> Bound:
         """The function of those members that are not None, for as long as `constants` stay as they are."""
         with torch.inference_mode(False):
             first = [None if x is None else _first_row(x) for x in members]
@@ -76,7 +76,7 @@ class _Trace:
     def __call__(self, *inputs: Tensor) -> None:
         raise _Found(self, inputs)
 
-    def bind(self, members: list[Tensor], inputs: Sequence[Tensor]) -> Function:
+    def bind(self, members: list[Tensor], inputs: Sequence[Tensor]) -> Bound:
         if any(
             type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided or not x.is_cpu for x in inputs
         ):

@@ -1,6 +1,7 @@
 // Runs a tape over a batch, with one member in each SIMD lane. A slot holds one number for a block of members.
 //
-//   input   slot tensor column         output  slot tensor column        fill  slot pool
+//   input   slot tensor column, and likewise output, and add
+//   fill    slot pool
 //   dot     slot n m, then n pairs (slot, slot) and m pairs (slot, pool): the sum of their products
 //   total   position n m ...: such a sum, added up over the members
 //   product r c k, then r rows of k slots, c columns of k places in the pool, and the r × c slots of the result
@@ -31,12 +32,11 @@ struct Job {
   const double* pool;
   void* const* tensors;
   const int64_t* layouts;  // each tensor's type and row length
-  int64_t slots, batch;
 };
 
 template <typename F>
-void with_column(const Job& job, int tensor, int column, int64_t row, F visit) {
-  const int64_t length = job.layouts[2 * tensor + 1], offset = row * length + column;
+void with_column(const Job& job, int tensor, int offset, F visit) {
+  const int64_t length = job.layouts[2 * tensor + 1];
   switch (job.layouts[2 * tensor]) {
     case float64: return visit(static_cast<double*>(job.tensors[tensor]) + offset, length);
     case float32: return visit(static_cast<float*>(job.tensors[tensor]) + offset, length);
@@ -152,11 +152,10 @@ C10_NOINLINE const int32_t* run_totals(const int32_t* p, Vec* memory, double* to
   return out + rows * columns;
 }
 
-// The members from `row` on, N vectors of them. Spare lanes repeat the last member.
+// The members in the first `count` of `rows`, at most N vectors of them. Spare lanes repeat the last member.
 template <int N>
-void run_block(const Job& job, int64_t row, Vec* memory, double* totals) {
+void run_block(const Job& job, const int64_t* rows, int64_t count, Vec* memory, double* totals) {
   constexpr int64_t lanes = N * Vec::size();
-  const int64_t count = std::min(lanes, job.batch - row);
   const int32_t* p = job.code;
   alignas(64) double numbers[lanes];
   const auto slot = [&] { return memory + int64_t{*p++} * N; };
@@ -181,18 +180,20 @@ void run_block(const Job& job, int64_t row, Vec* memory, double* totals) {
     switch (*p++) {
       case op_input: {
         Vec* out = slot();
-        with_column(job, p[0], p[1], row, [&](auto* data, int64_t length) {
-          for (int64_t i = 0; i < lanes; ++i) numbers[i] = data[std::min(i, count - 1) * length];
+        with_column(job, p[0], p[1], [&](auto* data, int64_t length) {
+          for (int64_t i = 0; i < lanes; ++i) numbers[i] = data[rows[std::min(i, count - 1)] * length];
         });
         EACH out[v] = Vec::loadu(numbers + v * Vec::size());
         p += 2;
         break;
       }
-      case op_output: {
+      case op_output:
+      case op_add: {
+        const bool add = p[-1] == op_add;
         const Vec* a = slot();
         EACH a[v].store(numbers + v * Vec::size());
-        with_column(job, p[0], p[1], row, [&](auto* data, int64_t length) {
-          for (int64_t i = 0; i < count; ++i) data[i * length] = numbers[i];
+        with_column(job, p[0], p[1], [&](auto* data, int64_t length) {
+          for (int64_t i = 0; i < count; ++i) data[rows[i] * length] = numbers[i] + (add ? data[rows[i] * length] : 0);
         });
         p += 2;
         break;
@@ -237,37 +238,41 @@ void run_block(const Job& job, int64_t row, Vec* memory, double* totals) {
 }
 
 // One thread's members. Wide blocks spread the cost of decoding, and narrow ones waste fewer lanes.
-void run_rows(const Job& job, int64_t row, int64_t end, Vec* memory, double* totals) {
-  Job part = job;
-  part.batch = end;
-  while (row < end) {
-    const int64_t vectors = (end - row + Vec::size() - 1) / Vec::size();
-    const int width = vectors > 4 ? 8 : vectors > 1 ? 4 : 1;
-    (width == 8 ? run_block<8> : width == 4 ? run_block<4> : run_block<1>)(part, row, memory, totals);
-    row += width * Vec::size();
+void run_rows(const Job& job, const int64_t* rows, int64_t count, Vec* memory, double* totals) {
+  while (count) {
+    const int64_t width = count > 4 * Vec::size() ? 8 : count > Vec::size() ? 4 : 1;
+    const int64_t taken = std::min<int64_t>(count, width * Vec::size());
+    (width == 8 ? run_block<8> : width == 4 ? run_block<4> : run_block<1>)(job, rows, taken, memory, totals);
+    rows += taken, count -= taken;
   }
 }
 
 }  // namespace
 
-// Returns 0, or 1 if memory ran out. The totals depend on the number of threads, but not on their timing.
+// Runs those of `count` rows from `first` on that are `active`, or all if that is null. Returns 0, or 1 if memory ran
+// out. What is added to the totals depends on the number of threads, but not on their timing.
 extern "C" int run(const int32_t* code, int64_t words, int64_t slots, const int64_t* layouts, const double* pool,
-                   void* const* tensors, int64_t batch, double* totals, int64_t shared, int threads) try {
-  const Job job{code, code + words, pool, tensors, layouts, slots, batch};
-  const int64_t vectors = (batch + Vec::size() - 1) / Vec::size(), size = slots * 8;
+                   void* const* tensors, const bool* active, double* totals, int64_t shared, int64_t threads,
+                   int64_t first, int64_t count) try {
+  const Job job{code, code + words, pool, tensors, layouts};
+  std::vector<int64_t> rows;
+  for (int64_t row = first; row < first + count; ++row) {
+    if (!active || active[row]) rows.push_back(row);
+  }
+  const int64_t batch = rows.size(), vectors = (batch + Vec::size() - 1) / Vec::size(), size = slots * 8;
   const int64_t parts = std::clamp<int64_t>(std::min(vectors / 4, vectors * words / 20000), 1, threads);
   thread_local std::vector<Vec> kept;  // between calls, since fresh pages cost more than a small tape
   if (static_cast<int64_t>(kept.size()) < parts * size) kept.resize(parts * size);
   Vec* memory = kept.data();
-  std::vector<double> sums(parts * shared);
+  std::vector<double> sums((parts - 1) * shared);
 #pragma omp parallel for num_threads(threads) if (parts > 1)
   for (int64_t part = 0; part < parts; ++part) {
-    const int64_t row = vectors * part / parts * Vec::size(), end = vectors * (part + 1) / parts * Vec::size();
-    run_rows(job, row, std::min(end, batch), memory + part * size, sums.data() + part * shared);
+    const int64_t begin = vectors * part / parts * Vec::size(), end = vectors * (part + 1) / parts * Vec::size();
+    double* own = part ? sums.data() + (part - 1) * shared : totals;
+    run_rows(job, rows.data() + begin, std::min(end, batch) - begin, memory + part * size, own);
   }
-  for (int64_t i = 0; i < shared; ++i) {
-    totals[i] = 0;
-    for (int64_t part = 0; part < parts; ++part) totals[i] += sums[part * shared + i];
+  for (int64_t part = 1; part < parts; ++part) {
+    for (int64_t i = 0; i < shared; ++i) totals[i] += sums[(part - 1) * shared + i];
   }
   return 0;
 } catch (const std::bad_alloc&) {

@@ -24,7 +24,7 @@ def _entry() -> Callable[..., int]:
     macros = "".join(f"#define {key}(X) {' '.join(f'X({name})' for name in names)}\n" for key, names in lists.items())
     entry = CppCodeCache.load(macros + files(__package__).joinpath("machine.cpp").read_text("utf-8")).run
     pointer, size = ctypes.c_void_p, ctypes.c_int64
-    entry.argtypes = pointer, size, size, pointer, pointer, pointer, size, pointer, size, ctypes.c_int
+    entry.argtypes = pointer, size, size, *[pointer] * 5, *[size] * 4
     return entry
 
 
@@ -34,12 +34,20 @@ class Kernel:
     def __init__(self, tape: Tape, examples: Sequence[Tensor]) -> None:
         layouts = np.array([(TYPES.index(example.dtype), example[0].numel()) for example in examples], dtype=np.int64)
         self._arrays = tape.code, layouts  # the machine holds only their addresses
-        self._run = functools.partial(_entry(), tape.code.ctypes.data, len(tape.code), tape.slots, layouts.ctypes.data)
-        self._addresses = ctypes.c_void_p * len(examples)
+        self._fixed = tape.code.ctypes.data, len(tape.code), tape.slots, layouts.ctypes.data
+        self._run, self._addresses = _entry(), ctypes.c_void_p * len(examples)
 
-    def __call__(self, pool: Tensor, tensors: Sequence[Tensor], totals: Tensor | None = None) -> None:
-        """The tensors must be contiguous, and of one length."""
+    def bind(
+        self, pool: Tensor, tensors: Sequence[Tensor], totals: Tensor | None = None, active: Tensor | None = None
+    ) -> Callable[[int, int], None]:
+        """A function that runs `count` rows from `first` on. All tensors must be contiguous, and hold those rows."""
         addresses = self._addresses(*[tensor.data_ptr() for tensor in tensors])
         sums = (None, 0) if totals is None else (totals.data_ptr(), totals.shape[0])
-        if self._run(pool.data_ptr(), addresses, tensors[0].shape[0], *sums, torch.get_num_threads()):
-            raise MemoryError("There is not enough memory for the compiled step.")
+        mask = None if active is None else active.data_ptr()
+        arguments = *self._fixed, pool.data_ptr(), addresses, mask, *sums, torch.get_num_threads()
+
+        def run(first: int, count: int, kept_alive: object = (pool, tensors, totals, active)) -> None:
+            if self._run(*arguments, first, count):
+                raise MemoryError("There is not enough memory for the compiled step.")
+
+        return run

@@ -1,8 +1,7 @@
 """A function of one member, as two kernels that run it and its backward pass over a batch."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,15 +65,40 @@ class Program:
             totals = [n for x in shared for n in (rows([gradients[x]], 0)[0] if x in gradients else [ZERO] * x.numel())]
             forward, backward = rows(results, count), rows(reached, count + len(seeds))
 
-        self.forward = Kernel(assemble(graph, size, forward), [*members, *results])
-        self.backward = Kernel(assemble(graph, size, backward, totals), [*members, *seeds, *reached])
+        self.forward = Kernel(assemble(graph, size, "output", forward), [*members, *results])
+        self.backward = Kernel(assemble(graph, size, "add", backward, totals), [*members, *seeds, *reached])
         self.constants = torch.tensor(list(graph.constants.values()), dtype=torch.float64, device="cpu")
         self.results = [(x.shape[1:], x.dtype) for x in results]
 
-    def bind(self, shared: Sequence[Tensor]) -> Callable[..., tuple[Tensor, ...]]:
-        """The function of the members alone. They may have any length, but otherwise must be like those traced."""
-        pool = torch.cat([*(x.flatten().double() for x in shared), self.constants])
-        return functools.partial(_Run.apply, self, pool)
+    def bind(self, shared: Sequence[Tensor]) -> "Bound":
+        return Bound(self, torch.cat([*(x.flatten().double() for x in shared), self.constants]))
+
+    def differentiate(
+        self,
+        pool: Tensor,
+        members: Sequence[Tensor],
+        seeds: Sequence[Tensor],
+        first: Tensor | None = None,
+        active: Tensor | None = None,
+    ) -> tuple[Callable[[int, int], None], list[Tensor | None]]:
+        """The backward kernel, and the gradients of the pool and the members that it adds to, `first` if given."""
+        members, totals = [x.contiguous() for x in members], torch.zeros_like(pool)
+        used = [x.contiguous() for x, kept in zip(seeds, self.differentiable, strict=True) if kept]
+        gradients = [torch.zeros_like(x) if kept else None for x, kept in zip(members, self.reached, strict=True)]
+        if first is not None and self.reached[0]:
+            gradients[0] = first
+        tensors = [*members, *used, *[x for x in gradients if x is not None]]
+        return self.backward.bind(pool, tensors, totals, active), [totals, *gradients]
+
+
+class Bound(NamedTuple):
+    """A function of the members alone. They may have any length, but otherwise must be like those traced."""
+
+    program: Program
+    pool: Tensor
+
+    def __call__(self, *members: Tensor) -> tuple[Tensor, ...]:
+        return _Run.apply(*self, *members)
 
 
 class _Run(torch.autograd.Function):
@@ -82,7 +106,7 @@ class _Run(torch.autograd.Function):
     def forward(ctx: Any, program: Program, pool: Tensor, *members: Tensor) -> tuple[Tensor, ...]:
         batch = members[0].shape[0]
         results = [pool.new_empty((batch, *shape), dtype=dtype) for shape, dtype in program.results]
-        program.forward(pool, [*(x.contiguous() for x in members), *results])
+        program.forward.bind(pool, [*[x.contiguous() for x in members], *results])(0, batch)
         ctx.program = program
         ctx.save_for_backward(pool, *members)
         ctx.mark_non_differentiable(*[x for x, kept in zip(results, program.differentiable, strict=True) if not kept])
@@ -91,10 +115,7 @@ class _Run(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        program, (pool, *members) = ctx.program, ctx.saved_tensors
-        members = [x.contiguous() for x in members]
-        used = [x.contiguous() for x, kept in zip(seeds, program.differentiable, strict=True) if kept]
-        gradients = [torch.empty_like(x) if kept else None for x, kept in zip(members, program.reached, strict=True)]
-        totals = torch.empty_like(pool)
-        program.backward(pool, [*members, *used, *(x for x in gradients if x is not None)], totals)
-        return None, totals, *gradients
+        pool, *members = ctx.saved_tensors
+        run, gradients = ctx.program.differentiate(pool, members, seeds)
+        run(0, members[0].shape[0])
+        return None, *gradients

@@ -8,7 +8,7 @@ import numpy as np
 
 from .graph import BINARY, ONE, SPECIAL, UNARY, ZERO, Graph, Product
 
-OPERATIONS = ("input", "output", "fill", "dot", "total", "product", "totals", *SPECIAL, *UNARY, *BINARY)
+OPERATIONS = ("input", "output", "add", "fill", "dot", "total", "product", "totals", *SPECIAL, *UNARY, *BINARY)
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 
@@ -27,17 +27,17 @@ class _Step(NamedTuple):
     places: Sequence[int] = ()  # where results go outside the slots
 
 
-def assemble(graph: Graph, shared: int, outputs: dict[int, list[int]], totals: Sequence[int] = ()) -> Tape:
-    """`outputs` holds the nodes that make each result tensor's row. `totals` are summed over the members.
+def assemble(graph: Graph, shared: int, store: str, outputs: dict[int, list[int]], totals: Sequence[int] = ()) -> Tape:
+    """`outputs` holds the nodes of each result tensor's row, and `store` is "output" or "add".
 
-    The pool must hold that many `shared` numbers, and then the graph's constants.
+    `totals` are summed over the members. The pool must hold that many `shared` numbers, and then the graph's constants.
     """
     uses = _count_uses(graph, [node for row in (*outputs.values(), totals) for node in row])
     # Each instruction waits for its newest operand and no longer, so that few values are alive at a time.
     waiting: dict[int, list[_Step]] = {}
     for tensor, row in outputs.items():
         for column, node in enumerate(row):
-            waiting.setdefault(node, []).append(_Step("output", [node], places=(tensor, column)))
+            waiting.setdefault(node, []).append(_Step(store, [node], places=(tensor, column)))
     summed: dict[int, int] = {}  # entries of products that only go into a total, and its position
     for position, node in enumerate(totals):
         factors: list[int] = []
@@ -129,7 +129,7 @@ class _Writer:
             self.free += [self.slot_of.pop(n) for n in step.reads if last[n] == index and n in self.slot_of]
             results = [*map(self._allocate, step.writes), *step.places]
             self.free += [self.slot_of.pop(n) for n in step.writes if n not in last]
-            results_last = step.sizes or step.operation == "output"
+            results_last = step.sizes or step.operation in ("output", "add")
             self.code += (
                 _CODES[step.operation],
                 *step.sizes,

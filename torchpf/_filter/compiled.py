@@ -2,7 +2,8 @@
 
 import shutil
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,15 @@ _INDUCTOR = {
 }
 
 
+class Move(NamedTuple):
+    """`function(constants, density, *series)` at each step, for the `active`. Tensors are `(T, B, ...)`."""
+
+    function: Function
+    constants: Any
+    active: Tensor
+    series: Sequence[Tensor | None]
+
+
 class Compiler:
     """Compiles each function once for one model. A copy or a stored model starts afresh.
 
@@ -30,6 +40,7 @@ class Compiler:
         self.options = options
         self._programs: dict[Function, Any] = {}
         self._graphs: dict[Function, Function] = {}
+        self._refused: set[Function] = set()
         self._warned = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -42,36 +53,64 @@ class Compiler:
         """
         if device.type == "cpu" and not self._can_compile():
             return function
-        if device.type != "cpu" or self.options or function in self._graphs:
+        if not self._suits_a_program(function, device):
             return self._as_graph(function, batch)
-        bound: dict[Any, Function] = {}
+        known: dict[Any, Function] = {}
+
+        def choose(constants: Any, *members: Any) -> Function:
+            if (bound := self._bind(function, constants, *members)) is None:
+                return self._as_graph(function, batch)
+            return lambda _, *members: bound(*[x for x in members if x is not None])
 
         def call(constants: Any, density: Tensor, *rest: Tensor | None) -> tuple[Tensor, ...]:
             kind = torch.is_grad_enabled(), *[x is not None and (x.shape[1:], x.dtype, x.requires_grad) for x in rest]
-            if kind not in bound:
-                bound[kind] = self._as_program(function, batch, constants, density, *rest)
-            return bound[kind](constants, density, *rest)
+            if kind not in known:
+                known[kind] = choose(constants, density, *rest)
+            return known[kind](constants, density, *rest)
 
         return call
 
-    def _as_program(self, function: Function, batch: int, constants: Any, density: Tensor, *rest: Any) -> Function:
+    def sweep(self, moves: Sequence[Move], density: Tensor) -> list[tuple[Tensor, ...]] | None:
+        """Each move's results at every step, from one call. None unless all of them can be programs."""
+        if not all(self._suits_a_program(move.function, density.device) and move.active.any() for move in moves):
+            return None
+        if not self._can_compile():
+            return None
+        from .._compiler.scan import Link, scan
+
+        bound = {}
+        for function, constants, active, series in {move.function: move for move in moves}.values():
+            step, row = active.nonzero()[0].tolist()
+            example = (None if x is None else x[step, row : row + 1] for x in series)
+            bound[function] = self._bind(function, constants, density[row : row + 1], *example)
+            if bound[function] is None:
+                return None
+        links = [Link(bound[m.function], m.active.contiguous(), [x for x in m.series if x is not None]) for m in moves]
+        return scan(links, density)
+
+    def _suits_a_program(self, function: Function, device: torch.device) -> bool:
+        return device.type == "cpu" and not self.options and function not in self._refused
+
+    def _bind(self, function: Function, constants: Any, density: Tensor, *rest: Tensor | None) -> Any:
+        """The function's program for arguments like these, or None after a warning."""
         from .._compiler.capture import Compiled  # it imports Dynamo, which takes seconds
         from .._compiler.graph import Unsupported
 
         if function not in self._programs:
             self._programs[function] = Compiled(function)
         try:
-            program = self._programs[function].bind(constants, (_needing_gradient(density), *rest))
-        except Unsupported as reason:
-            with torch.no_grad():
-                function(constants, density, *rest)  # if the model itself is at fault, its own error is clearer
-            message = (
-                f"compile() leaves the filter's {function.__name__.strip('_').replace('_', ' ')} to torch.compile, "
-                f'which is slower, because {reason}. compile(backend="inductor") asks for that from the start.'
-            )
-            warnings.warn(message, FilterWarning, stacklevel=1)
-            return self._as_graph(function, batch)
-        return lambda _, *members: program(*[x for x in members if x is not None])
+            return self._programs[function].bind(constants, (_needing_gradient(density), *rest))
+        except Unsupported as error:
+            reason = str(error)
+        with torch.no_grad():
+            function(constants, density, *rest)  # if the model itself is at fault, its own error is clearer
+        self._refused.add(function)
+        message = (
+            f"compile() leaves the filter's {function.__name__.strip('_').replace('_', ' ')} to torch.compile, "
+            f'which is slower, because {reason}. compile(backend="inductor") asks for that from the start.'
+        )
+        warnings.warn(message, FilterWarning, stacklevel=1)
+        return None
 
     def _as_graph(self, function: Function, batch: int) -> Function:
         """Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled

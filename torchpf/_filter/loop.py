@@ -16,6 +16,9 @@ from .data import Data
 from .recompute import recomputed
 from .steps import Steps
 
+_MOST_MOVES = 4096  # in one segment, since a sweep holds the density after each
+_TILTS = 5  # tensors
+
 
 class Trace(NamedTuple):
     """What one pass found. `predicted` and `filtered` are densities `(B, T, size)`."""
@@ -46,18 +49,18 @@ def run(steps: Steps, data: Data, density: Tensor, first_step: float, active: Te
     # An interval of length zero is skipped, unless its length needs a gradient.
     moving = (data.dt > 0) | (data.valid & data.dt.requires_grad)
     reading = data.valid if tilt is not None else data.observed.any(-1)
-    schedule = list(zip(_rows(moving & active[:, None]), _rows(reading & active[:, None]), strict=True))
-    tilts = (None,) * 5 if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
-    series = (data.t - data.dt, data.t, data.dt, data.held, data.inputs, data.y, data.observed, *tilts)
+    masks = moving & active[:, None], reading & active[:, None]
+    tilts = (None,) * _TILTS if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
+    series = (*masks, data.t - data.dt, data.t, data.dt, data.held, data.inputs, data.y, data.observed, *tilts)
     status = torch.zeros(len(density), dtype=torch.int64, device=density.device)
     hint = torch.tensor(first_step, dtype=torch.float64, device="cpu")
 
-    checkpoint = steps.solver.checkpoint
-    length = math.isqrt(len(schedule)) if checkpoint is True else checkpoint or len(schedule)
-    offsets, parts = range(0, len(schedule), length), []
+    checkpoint, total = steps.solver.checkpoint, moving.shape[1]
+    length = math.isqrt(total) if checkpoint is True else checkpoint or 1 + _MOST_MOVES // steps.solver.steps
+    offsets, parts = range(0, total, length), []
     pieces = zip(*([None] * len(offsets) if x is None else x.split(length, 1) for x in series), strict=True)
     for offset, piece in zip(offsets, pieces, strict=True):
-        segment = functools.partial(_segment, steps, schedule[offset : offset + length], offset)
+        segment = functools.partial(_segment, steps, offset)
         arguments = (density, status, hint, *piece)
         *part, density, status, hint = recomputed(segment, *arguments) if checkpoint else segment(*arguments)
         parts.append(part)
@@ -66,20 +69,24 @@ def run(steps: Steps, data: Data, density: Tensor, first_step: float, active: Te
 
 
 def _segment(
-    steps: Steps,
-    schedule: list[tuple[_Rows, _Rows]],
-    offset: int,
-    density: Tensor,
-    status: Tensor,
-    hint: Tensor,
-    *series: Tensor | None,
+    steps: Steps, offset: int, density: Tensor, status: Tensor, hint: Tensor, *series: Any
+) -> tuple[Tensor, ...]:
+    by_step: list[Any] = [None if x is None else x.transpose(0, 1).contiguous() for x in series]
+    if (swept := steps.sweep(density, *by_step[:-_TILTS])) is None:
+        return _step_by_step(steps, offset, density, status, hint, *by_step)
+    predicted, filtered, evidence, crossed, read = (x.transpose(0, 1) for x in swept)
+    return predicted, filtered, evidence, torch.stack([crossed, read], 2).flatten(1), filtered[:, -1], status, hint
+
+
+def _step_by_step(
+    steps: Steps, offset: int, density: Tensor, status: Tensor, hint: Tensor, *series: Any
 ) -> tuple[Tensor, ...]:
     predicted, filtered, evidence, statuses = [], [], [], []
     nothing, fine = density.new_zeros(len(density)), torch.zeros_like(status)
     # Unbinding once keeps the backward pass linear in T, where indexing each step would not.
-    columns = ([None] * len(schedule) if x is None else x.transpose(0, 1).contiguous().unbind() for x in series)
-    for j, ((moving, reading), start, t, dt, held, inputs, y, observed, *tilt) in enumerate(
-        zip(schedule, *columns, strict=True), offset
+    columns = ([None] * len(series[0]) if x is None else x.unbind() for x in series[2:])
+    for j, (moving, reading, start, t, dt, held, inputs, y, observed, *tilt) in enumerate(
+        zip(*map(_rows, series[:2]), *columns, strict=True), offset
     ):
         # An adaptive solver waits for the device anyway, so it can afford to look for failures as it goes.
         halted = steps.adaptive and steps.stop_at_first and has_values(status) and bool(status.any())
@@ -113,7 +120,7 @@ def _tilt(mean: Tensor, whitener: Tensor, root: Tensor, linear: Tensor, quadrati
 
 def _rows(mask: Tensor) -> Iterator[_Rows]:
     """Each step's rows. The counts come to the host in one transfer, and the indices stay on the device."""
-    batch, length = mask.shape
-    counts = mask.sum(0).tolist() if has_values(mask) else [batch] * length
-    order = (~mask).mT.argsort(dim=1, stable=True)
+    length, batch = mask.shape
+    counts = mask.sum(1).tolist() if has_values(mask) else [batch] * length
+    order = (~mask).argsort(dim=1, stable=True)
     return (_Rows(count, None if count in (0, batch) else order[j, :count]) for j, count in enumerate(counts))

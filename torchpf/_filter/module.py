@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._algebra.quadrature import Quadrature
 from .._checks import as_tensor, has_values, require, require_degree
-from .._families.family import Family, Function
+from .._families.family import Family
 from .._families.flow import Flow
 from .._families.frame import Tilt
 from .._families.gaussian import GaussianFamily
@@ -183,11 +183,8 @@ class ProjectionFilter(nn.Module):
         return _Call(data, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
 
     def _steps(self, data: Data, family: Family, compiler: Compiler | None = None) -> Steps:
-        def wrap(function: Function) -> Function:
-            return compiler.wrap(function, len(data.y), data.y.device) if compiler else function
-
         flow, sensor = Flow(self.sde, family.like(data.y)), bind(self.sensor, data.y.shape[-1], data.y)
-        return Steps(flow, sensor, self.solver, self.on_failure == "raise", wrap)
+        return Steps(flow, sensor, self.solver, self.on_failure == "raise", compiler, data.y)
 
     def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
         def run(active: Tensor) -> loop.Trace:

@@ -1,17 +1,20 @@
 """The filter's two moves on a batch: across an interval, and through a reading."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._families.family import Family, Function, Wrap
+from .._families.family import Family, Function
 from .._families.flow import Flow
 from .._families.frame import Tilt
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._status import Status
 from . import adaptive
+from .compiled import Compiler, Move
 from .recompute import recomputed
 from .solver import FIXED_TABLEAUS, Solver
 
@@ -19,15 +22,21 @@ from .solver import FIXED_TABLEAUS, Solver
 class Steps:
     """Each move returns a status for each member, and leaves the density of one that fails as it was.
 
-    `wrap` may replace the pure functions at the end of this file with compiled ones.
+    A `compiler` replaces the pure functions at the end of this file with compiled ones.
     """
 
-    def __init__(self, flow: Flow, sensor: Sensor, solver: Solver, stop_at_first: bool, wrap: Wrap) -> None:
+    def __init__(
+        self, flow: Flow, sensor: Sensor, solver: Solver, stop_at_first: bool, compiler: Compiler | None, y: Tensor
+    ) -> None:
+        def wrap(function: Function) -> Function:
+            return compiler.wrap(function, len(y), y.device) if compiler else function
+
         self.flow, self.sensor, self.solver, self.stop_at_first = flow, sensor, solver, stop_at_first
-        self.adaptive = solver.method not in FIXED_TABLEAUS
+        self.adaptive, traceable = solver.method not in FIXED_TABLEAUS, flow.family.traceable(sensor)
         self._advance = wrap(field if self.adaptive else fixed_step)
-        self._update: Function = wrap(update) if flow.family.traceable(sensor) else update
+        self._update: Function = wrap(update) if traceable else update
         self._family = flow.family.compiled(wrap)
+        self._sweeper = compiler if traceable and not (self.adaptive or solver.adjoint) else None
 
     def predict(
         self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, *, first_step: Tensor
@@ -41,12 +50,32 @@ class Steps:
         """The posterior, the reading's log-probability, and the status."""
         return self._update((self._family, self.sensor, tilt), density, *reading)
 
+    def sweep(self, density: Tensor, moving: Tensor, reading: Tensor, *series: Any) -> tuple[Tensor, ...] | None:
+        """Both moves at many steps in one call, or None if that cannot be compiled. Tensors are `(T, B, ...)`.
+
+        Gives the predicted and filtered densities, the log-probabilities, and the status after each move.
+        """
+        if self._sweeper is None:
+            return None
+        start, t, dt, held, inputs, y, observed = series
+        constants, step = (self.flow, self.solver.method), dt / self.solver.steps
+        moves = [Move(fixed_step, constants, moving, (time, step, held)) for time in self._times(start, step)]
+        moves.append(Move(update, (self._family, self.sensor, None), reading, (t, inputs, y, observed)))
+        if (results := self._sweeper.sweep(moves, density)) is None:
+            return None
+        *crossings, (filtered, log_evidence, read) = results
+        return crossings[-1][0], filtered, log_evidence, torch.stack([x for _, x in crossings]).amax(0), read
+
+    def _times(self, start: Tensor, step: Tensor) -> Iterator[Tensor]:
+        return itertools.accumulate(itertools.repeat(step, self.solver.steps - 1), initial=start)
+
     def _fixed(
         self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
     ) -> tuple[Tensor, ...]:
         constants, step, status = (self.flow, self.solver.method), dt / self.solver.steps, torch.zeros_like(status)
-        for _ in range(self.solver.steps):
-            density, start, status = self._advance(constants, density, start, step, inputs, status)
+        for time in self._times(start, step):
+            density, found = self._advance(constants, density, time, step, inputs)
+            status = status.maximum(found)
         return density, status, first_step
 
     def _adaptive(
@@ -79,8 +108,8 @@ def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | N
 
 
 def fixed_step(
-    constants: tuple[Flow, str], density: Tensor, t: Tensor, step: Tensor, inputs: Tensor | None, status: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    constants: tuple[Flow, str], density: Tensor, t: Tensor, step: Tensor, inputs: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """One step of torchdiffeq's method of that name. `odeint` itself waits for the device, and cannot be traced."""
     flow, method = constants
     slopes: list[Tensor] = []
@@ -91,7 +120,7 @@ def fixed_step(
         for weight, slope in zip(weights, slopes, strict=True):
             stage = stage.add(slope, alpha=weight)
     finite = flow.family.is_sound(stage)
-    return torch.where(finite.unsqueeze(-1), stage, density), time, status.masked_fill(~finite, _NON_FINITE_STEP)
+    return torch.where(finite.unsqueeze(-1), stage, density), torch.where(finite, 0, _NON_FINITE_STEP)
 
 
 def update(
