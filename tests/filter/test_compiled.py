@@ -1,35 +1,187 @@
 import copy
+import io
+import warnings
 
 import pytest
 import torch
+from torch import nn
 
 import torchpf as pf
-from tests.support import Linear, close, gradients, ragged, well
+from tests.support import FIXED, Linear, close, gradients, ragged, well
+from torchpf._compiler import capture
+
+pytestmark = pytest.mark.filterwarnings(r"error:compile\(\):torchpf.FilterWarning")
+EULER = pf.Solver("euler", steps=8)
 
 
-def compare(model, y, t, tolerance=1e-8, **options):
-    compiled = copy.deepcopy(model).compile(**options)
-    eager, found = model(y, t, t0=0), compiled(y, t, t0=0)
-    close(found.covariance, eager.covariance, tolerance)
-    close(found.step_log_likelihood, eager.step_log_likelihood, tolerance)
-    close(gradients(found.log_likelihood.sum(), compiled), gradients(eager.log_likelihood.sum(), model), tolerance)
+def agree(compiled, y, t, tolerance=1e-8, **keywords):
+    """With the same module run eagerly."""
+    eager = copy.copy(compiled)
+    eager._compiler = None
+    found, expected = (model(y, t, t0=0, **keywords) for model in (compiled, eager))
+    for name in ("mean", "covariance", "step_log_likelihood", "status"):
+        close(getattr(found, name), getattr(expected, name), tolerance)
+    close(found.prediction.mean, expected.prediction.mean, tolerance)
+    if torch.is_grad_enabled():
+        others = [x for x in (y, t, *keywords.values()) if x.requires_grad]
+        losses = (out.log_likelihood.sum() + out.mean.nansum() for out in (found, expected))
+        close(*(gradients(loss, compiled, *others) for loss in losses), tolerance)
+    return found
 
 
-def test_the_compiled_gaussian_family_gives_the_eager_values_and_gradients():
-    model = Linear.random().model(pf.Solver("euler", steps=16))
-    model.sde = pf.SDE(pf.HybridDrift(3, model.sde.drift, hidden=[4]), pf.Positive([0.5] * 3))
-    torch.nn.init.normal_(model.sde.drift.network[-1].weight, std=0.3)
-    compare(model, *ragged(), fullgraph=True)
+def hybrid(solver, hidden):
+    model = Linear.random().model(solver)
+    model.sde = pf.SDE(pf.HybridDrift(3, model.sde.drift, hidden=hidden), pf.Positive([0.5] * 3))
+    nn.init.normal_(model.sde.drift.network[-1].weight, std=0.3)
+    return model
 
 
-def test_the_compiled_gram_family_does_too_under_an_adaptive_solver():
-    compare(well("gram"), *ragged(1, (4, 2)), fullgraph=True, backend="aot_eager")
+def scalar(drift, solver=EULER):
+    model = well(solver=solver)
+    model.sde = pf.SDE(drift, pf.Positive(0.6))
+    return model.compile()
 
 
-def test_ragged_lengths_and_new_batch_sizes_compile_a_bounded_number_of_graphs():
+@pytest.fixture
+def traces(monkeypatch):
+    """Grows by one for each program that is built."""
+    built, build = [], capture.Program
+    monkeypatch.setattr(capture, "Program", lambda *arguments: built.append(None) or build(*arguments))
+    return built
+
+
+@pytest.fixture
+def quick_fallback(monkeypatch):
+    build = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: build(f, **({"backend": "eager"} | more)))
+
+
+def test_the_gaussian_family_gives_the_eager_values_and_gradients_under_every_solver():
+    model, (y, t) = hybrid(FIXED, [16, 16]).compile(), ragged()
+    for options in ({"steps": 4}, {"steps": 4, "checkpoint": 2}, {"steps": 4, "adjoint": True}):
+        model.solver = pf.Solver("rk4", **options)
+        agree(model, y, t)
+    model.solver = pf.Solver()
+    agree(model, y, t)
+
+
+@pytest.mark.parametrize(("family", "solver"), [("gram", pf.Solver()), ("gram", FIXED), ("sos", pf.Solver())])
+def test_the_other_families_do_too(family, solver):
+    y, t = ragged(1, (4, 2))
+    agree(well(family, solver=solver).compile(), y, t / 4)
+
+
+def test_gradients_reach_readings_times_and_inputs():
+    (y, t), inputs = ragged(1), torch.randn(3, 6, 1, requires_grad=True)
+    agree(well(solver=EULER).compile(), y.requires_grad_(), t.requires_grad_(), inputs=inputs)
+
+
+def test_float32_and_passes_without_gradients():
+    model, (y, t) = well(solver=EULER).float().compile(), ragged(1)
+    assert agree(model, y.float(), t, 1e-4).mean.dtype == torch.float32
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            agree(model, y.float(), t, 1e-4)
+
+
+def test_a_sequence_fails_as_it_does_eagerly():
+    (y, t), inputs = ragged(1), torch.zeros(3, 6, 1)
+    inputs[1, 2] = 101
+    with pytest.warns(pf.FilterWarning, match="sequence 1 at step 3"):
+        out = agree(well(solver=EULER, on_failure="mask").compile(), y, t, inputs=inputs)
+    assert out.status.tolist() == [0, pf.Status.NON_FINITE_STEP, 0]
+
+
+def test_lengths_batch_sizes_steps_and_training_compile_nothing_more(traces):
+    model = well(solver=EULER).compile()
+    for batch in range(1, 12):
+        model.solver = pf.Solver("euler", steps=batch + 7)
+        model.sde.drift.depth.data += 0.01
+        agree(model, torch.randn(batch, batch + 1, 1), torch.rand(batch, batch + 1).cumsum(1) / 4)
+    agree(model, *ragged(1))
+    assert len(traces) == 2
+
+
+def test_a_pass_of_several_segments_joins_up():
+    y, t = ragged(1)
+    with torch.no_grad():
+        found, expected = (
+            model(y, t, t0=0) for model in (well(solver=pf.Solver("midpoint", steps=2000)).compile(), well())
+        )
+    close(found.mean, expected.mean, 1e-4)
+
+
+def test_a_constant_that_changes_is_followed(traces):
+    rate, (y, t) = torch.zeros(1), ragged(1)
+    model = scalar(lambda t, x: -rate * x)
+    for _ in range(4):
+        agree(model, y, t)
+        rate += 0.3
+    assert len(traces) == 3
+
+
+def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_of_programs(traces, quick_fallback):
+    rates, (y, t) = [1.0], ragged(1)
+    model = scalar(lambda t, x: -rates[0] * x)
+    with torch._dynamo.config.patch(recompile_limit=2), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(5):
+            agree(model, y, t)
+            rates[0] += 0.1
+    assert len(traces) == 3
+    (message,) = [str(w.message) for w in caught if w.category is pf.FilterWarning]
+    assert "keeps changing" in message
+
+
+class Keeper(nn.Module):
+    def forward(self, t, x):
+        self.last = x.square()
+        return -x
+
+
+@pytest.mark.parametrize(
+    ("drift", "reason"),
+    [
+        (lambda t, x: -x.sort(-1).values, "uses aten.sort"),
+        (lambda t, x: x.mean() - x, "mixes the sequences"),
+        (lambda t, x: -x if x.sum() < 1e9 else x, "cannot trace it whole"),
+        (Keeper(), "keeps a tensor"),
+    ],
+)
+def test_what_cannot_be_a_program_goes_to_torch_compile_with_a_warning(drift, reason, quick_fallback):
+    y, t = torch.randn(3, 2, 1), torch.tensor([0.1, 0.2])
+    with pytest.warns(pf.FilterWarning, match=f"fixed step to torch.compile.*{reason}"):
+        agree(scalar(drift), y, t)
+
+
+def test_a_mistake_in_the_model_is_reported_as_it_is_eagerly():
+    with pytest.raises(ValueError, match=r"drift must return the shape of x.* at step 1"):
+        scalar(lambda t, x: x[..., 0])(*ragged(1))
+
+
+def test_a_compiled_model_can_be_copied_and_stored():
+    model, stored = well(solver=EULER).compile(), io.BytesIO()
+    model.sensor.h = model.sde.drift
+    expected = agree(model, *(data := ragged(1))).mean
+    torch.save(model, stored)
+    stored.seek(0)
+    for other in (copy.deepcopy(model), torch.load(stored, weights_only=False)):
+        close(other(*data, t0=0).mean, expected, 0)
+
+
+def test_inductor_gives_the_eager_values_and_gradients():
+    agree(well(solver=EULER).compile(fullgraph=True), *ragged(1))
+
+
+def test_every_family_traces_whole_for_other_backends():
+    agree(hybrid(pf.Solver("euler", steps=16), [4]).compile(fullgraph=True, backend="aot_eager"), *ragged())
+    agree(well("gram").compile(fullgraph=True, backend="aot_eager"), *ragged(1, (4, 2)))
+
+
+def test_other_backends_get_a_bounded_number_of_graphs():
     torch.compiler.reset()  # torch remembers from other models which sizes vary
     graphs = []
-    model = well(solver=pf.Solver("euler", steps=8)).compile(backend=lambda graph, _: graphs.append(graph) or graph)
+    model = well(solver=EULER).compile(backend=lambda graph, _: graphs.append(graph) or graph)
     counts = []
     for batch in range(2, 9):
         model(*ragged(1, (batch + 3, *range(2, batch + 1))))
@@ -41,7 +193,7 @@ def test_ragged_lengths_and_new_batch_sizes_compile_a_bounded_number_of_graphs()
 def test_without_a_compiler_it_warns_and_runs_eagerly():
     missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")})
     with missing, pytest.warns(pf.FilterWarning, match=r"no C\+\+ compiler"):
-        compare(well(), *ragged(1), tolerance=0)
+        agree(well(solver=EULER).compile(), *ragged(1), tolerance=0)
 
 
 def test_inside_a_compiled_network_the_loop_is_not_traced():

@@ -34,7 +34,9 @@ class Compiled:
             self._traced(self._function, constants, *first)
         except _Found as found:
             trace, inputs = found.args
-        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+        except torch._dynamo.exc.FailOnRecompileLimitHit as error:
+            raise Unsupported("something that it reads keeps changing, and is not a tensor") from error
+        except torch._dynamo.exc.TorchDynamoException as error:
             raise Unsupported(f"torch cannot trace it whole ({str(error).splitlines()[0]})") from error
         else:
             raise Unsupported("torch.compile is turned off")
@@ -93,8 +95,9 @@ class _Trace:
         def function(*tensors: Tensor) -> tuple[Tensor, ...]:
             given = fixed | {i: tensors[j] for i, j in member_at.items()}
             given |= zip(shared, tensors[len(members) :], strict=True)
+            versions = [x._version for x in fixed.values()]
             results = self.graph(*(given[i] for i in range(len(inputs))))
-            if any(x._version for x in fixed.values()):
+            if versions != [x._version for x in fixed.values()]:
                 raise Unsupported("it changes a tensor that outlives the call")
             return results
 

@@ -67,7 +67,10 @@ C10_ALWAYS_INLINE Vec fast_tanh(Vec x) {
 }
 
 Vec to_float(Vec x) {
-  return x.map([](double value) -> double { return static_cast<float>(value); });
+  return x.map([](double value) -> double {
+    const volatile float rounded = value;  // else GCC's vectoriser drops the round trip
+    return rounded;
+  });
 }
 
 #define FOR(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < count; ++index)

@@ -44,9 +44,10 @@ class Program:
                 lowering.assign(tensor, torch.tensor(nodes, dtype=torch.int64).view(tensor.shape))
                 size += tensor.numel()
             enter(members, 0)
+            versions = [x._version for x in inputs]
             with lowering:
                 results = function(*inputs)
-            if any(x._version for x in inputs):
+            if versions != [x._version for x in inputs]:
                 raise Unsupported("it changes a tensor that outlives the call")
             if any(x.dtype not in TYPES or x.shape[:1] != (1,) for x in (*members, *results)):
                 raise Unsupported("it has a result that is not one row for each sequence")

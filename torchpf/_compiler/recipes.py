@@ -24,6 +24,11 @@ def _remainder(a: Tensor, b: Any) -> Tensor:
     return torch.where(left * b < 0, left + b, left)
 
 
+def _variance(x: Tensor, dim: Any = None, *, correction: float | None = None, keepdim: bool = False) -> Tensor:
+    squares = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
+    return squares / (x.numel() // squares.numel() - (1 if correction is None else correction))
+
+
 def _on_truth(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def checked(*operands: Any) -> Tensor:
         if any(isinstance(x, Tensor) and x.dtype != torch.bool for x in operands):
@@ -71,6 +76,8 @@ RECIPES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: x.sqrt().reciprocal(),
     "sign": lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
     "pow": _power,
+    "exp2": lambda x: 2**x,
+    "var": _variance,
     "remainder": _remainder,
     "gt": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) < a,
     "ge": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) <= a,

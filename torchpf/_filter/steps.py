@@ -10,7 +10,7 @@ from torch import Tensor
 from .._families.family import Family, Function
 from .._families.flow import Flow
 from .._families.frame import Tilt
-from .._model.calling import Reading, When
+from .._model.calling import ModelError, Reading, When
 from .._model.likelihood import Sensor
 from .._status import Status
 from . import adaptive
@@ -61,7 +61,11 @@ class Steps:
         constants, step = (self.flow, self.solver.method), dt / self.solver.steps
         moves = [Move(fixed_step, constants, moving, (time, step, held)) for time in self._times(start, step)]
         moves.append(Move(update, (self._family, self.sensor, None), reading, (t, inputs, y, observed)))
-        if (results := self._sweeper.sweep(moves, density)) is None:
+        try:
+            results = self._sweeper.sweep(moves, density)
+        except ModelError:  # it comes again step by step, where its place is known
+            return None
+        if results is None:
             return None
         *crossings, (filtered, log_evidence, read) = results
         return crossings[-1][0], filtered, log_evidence, torch.stack([x for _, x in crossings]).amax(0), read
