@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchpf._compiler import graph
+from torchpf._compiler import graph, machine
 from torchpf._compiler.program import Program
 
 
@@ -145,3 +145,10 @@ def test_float32_overflows_where_torch_does():
 def test_what_it_cannot_run_is_refused_with_the_reason(function, reason):
     with pytest.raises(graph.Unsupported, match=reason):
         traced(function, [torch.randn(2, 3)])
+
+
+def test_a_build_that_fails_is_a_refusal_with_the_compilers_error(monkeypatch, tmp_path):
+    (tmp_path / "machine.cpp").write_text("#error no such vectors")
+    monkeypatch.setattr(machine, "files", lambda package: tmp_path)
+    with pytest.raises(graph.Unsupported, match="no such vectors"):
+        machine._entry.__wrapped__()

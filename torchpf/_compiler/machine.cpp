@@ -8,15 +8,14 @@
 //   totals  r c k, then r rows and c columns of k slots, and the r × c positions to which the result is added
 //   others  slot, then the slots of the operands
 //
-// The last two copy their operands side by side into the lowest (r + c + 6) k slots, which the tape leaves free.
+// A matrix product copies its operands into the lowest (r + c + 6) k slots, which the tape leaves free.
 // machine.py defines OPERATIONS, UNARY and BINARY before this text.
 
 #include <ATen/cpu/vec/vec.h>
-#include <omp.h>
 
 #include <algorithm>
 #include <cstdint>
-#include <memory>
+#include <new>
 #include <vector>
 
 namespace {
@@ -240,11 +239,13 @@ void run_block(const Job& job, const int64_t* rows, int64_t count, Vec* memory, 
   }
 }
 
-// One thread's members. Wide blocks spread the cost of decoding, and narrow ones waste fewer lanes.
+// In vectors. Wide blocks spread the cost of decoding, and narrow ones waste fewer lanes.
+int64_t block_width(int64_t count) { return count > 4 * Vec::size() ? 8 : count > Vec::size() ? 4 : 1; }
+
+// One thread's members.
 void run_rows(const Job& job, const int64_t* rows, int64_t count, Vec* memory, double* totals) {
   while (count) {
-    const int64_t width = count > 4 * Vec::size() ? 8 : count > Vec::size() ? 4 : 1;
-    const int64_t taken = std::min<int64_t>(count, width * Vec::size());
+    const int64_t width = block_width(count), taken = std::min<int64_t>(count, width * Vec::size());
     (width == 8 ? run_block<8> : width == 4 ? run_block<4> : run_block<1>)(job, rows, taken, memory, totals);
     rows += taken, count -= taken;
   }
@@ -254,15 +255,16 @@ void run_rows(const Job& job, const int64_t* rows, int64_t count, Vec* memory, d
 
 // Runs those of `count` rows from `first` on that are `active`, or all if that is null. Returns 0, or 1 if memory ran
 // out. What is added to the totals depends on the number of threads, but not on their timing.
-extern "C" int run(const int32_t* code, int64_t words, int64_t slots, const int64_t* layouts, const double* pool,
-                   void* const* tensors, const bool* active, double* totals, int64_t shared, int64_t threads,
-                   int64_t first, int64_t count) try {
+extern "C" C10_EXPORT int run(const int32_t* code, int64_t words, int64_t slots, const int64_t* layouts,
+                              const double* pool, void* const* tensors, const bool* active, double* totals,
+                              int64_t shared, int64_t threads, int64_t first, int64_t count) try {
   const Job job{code, code + words, pool, tensors, layouts};
   std::vector<int64_t> rows;
   for (int64_t row = first; row < first + count; ++row) {
     if (!active || active[row]) rows.push_back(row);
   }
-  const int64_t batch = rows.size(), vectors = (batch + Vec::size() - 1) / Vec::size(), size = slots * 8;
+  const int64_t batch = rows.size(), vectors = (batch + Vec::size() - 1) / Vec::size();
+  const int64_t size = slots * block_width(batch);
   const int64_t parts = std::clamp<int64_t>(std::min(vectors / 4, vectors * words / 20000), 1, threads);
   thread_local std::vector<Vec> kept;  // between calls, since fresh pages cost more than a small tape
   if (static_cast<int64_t>(kept.size()) < parts * size) kept.resize(parts * size);

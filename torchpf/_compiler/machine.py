@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .graph import BINARY, UNARY
+from .graph import BINARY, UNARY, Unsupported
 from .tape import OPERATIONS, Tape
 
 TYPES = (torch.float64, torch.float32, torch.int64, torch.bool)  # in the machine's order
@@ -19,10 +19,15 @@ TYPES = (torch.float64, torch.float32, torch.int64, torch.bool)  # in the machin
 def _entry() -> Callable[..., int]:
     """Inductor's build cache knows the compiler's flags, the processor's vectors, and how to share a result."""
     from torch._inductor.codecache import CppCodeCache
+    from torch._inductor.exc import CppCompileError
 
     lists = {"OPERATIONS": OPERATIONS, "UNARY": UNARY, "BINARY": BINARY}
     macros = "".join(f"#define {key}(X) {' '.join(f'X({name})' for name in names)}\n" for key, names in lists.items())
-    entry = CppCodeCache.load(macros + files(__package__).joinpath("machine.cpp").read_text("utf-8")).run
+    try:
+        entry = CppCodeCache.load(macros + files(__package__).joinpath("machine.cpp").read_text("utf-8")).run
+    except CppCompileError as error:
+        first = next((line for line in error.output.splitlines() if "error" in line), error.output)
+        raise Unsupported(f"the C++ compiler fails on torchpf's own backend ({first.strip()})") from error
     pointer, size = ctypes.c_void_p, ctypes.c_int64
     entry.argtypes = pointer, size, size, *[pointer] * 5, *[size] * 4
     return entry

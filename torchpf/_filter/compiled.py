@@ -53,7 +53,7 @@ class Compiler:
         """
         if device.type == "cpu" and not self._can_compile():
             return function
-        if not self._suits_a_program(function, device):
+        if device.type != "cpu" or self.options:
             return self._as_graph(function, batch)
         known: dict[Any, Function] = {}
 
@@ -72,14 +72,14 @@ class Compiler:
 
     def sweep(self, moves: Sequence[Move], density: Tensor) -> list[tuple[Tensor, ...]] | None:
         """Each move's results at every step, from one call. None unless all of them can be programs."""
-        if not all(self._suits_a_program(move.function, density.device) and move.active.any() for move in moves):
-            return None
-        if not self._can_compile():
+        if not density.is_cpu or self.options or not self._can_compile():
             return None
         from .._compiler.scan import Link, scan
 
         bound = {}
         for function, constants, active, series in {move.function: move for move in moves}.values():
+            if not active.any():
+                return None
             step, row = active.nonzero()[0].tolist()
             example = (None if x is None else x[step, row : row + 1] for x in series)
             bound[function] = self._bind(function, constants, density[row : row + 1], *example)
@@ -88,14 +88,13 @@ class Compiler:
         links = [Link(bound[m.function], m.active.contiguous(), [x for x in m.series if x is not None]) for m in moves]
         return scan(links, density)
 
-    def _suits_a_program(self, function: Function, device: torch.device) -> bool:
-        return device.type == "cpu" and not self.options and function not in self._refused
-
     def _bind(self, function: Function, constants: Any, density: Tensor, *rest: Tensor | None) -> Any:
-        """The function's program for arguments like these, or None after a warning."""
+        """The function's program for arguments like these, or None. It warns the first time."""
         from .._compiler.capture import Compiled  # it imports Dynamo, which takes seconds
         from .._compiler.graph import Unsupported
 
+        if function in self._refused:
+            return None
         if function not in self._programs:
             self._programs[function] = Compiled(function)
         try:
