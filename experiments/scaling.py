@@ -13,22 +13,25 @@ from .speed_cases import Timing, make, time_torchpf
 class Config:
     batch: int
     steps: int
+    repeats: int
     dimensions: list[int]
     long: int  # the length at which checkpointing is measured
 
 
 def run(config: Config) -> list[Timing]:
-    """Loss and gradient, eagerly, with one rk4 step an interval on the network drift."""
-    harness.row("Batch", "Steps", "States", "Solver", "Seconds", "Added MB")
+    """Loss and gradient, with one rk4 step an interval on the network drift."""
+    harness.row("Batch", "Steps", "States", "Option", "Seconds", "Added MB")
     rows = [(config.batch, config.steps, d, "") for d in config.dimensions]
-    rows += [(config.batch * b, config.steps * n, 3, "") for b, n in ((1, 1), (10, 1), (1, 10))]
-    rows += [(1, config.long, 3, option) for option in ("", "checkpoint")]
+    for option in ("", "compiled"):
+        rows += [(config.batch * b, config.steps * n, 3, option) for b, n in ((1, 1), (10, 1), (1, 10))]
+    rows += [(1, config.long, 3, option) for option in ("compiled", "", "checkpoint")]
     timings = []
     for batch, steps, d, option in rows:
-        solver = pf.Solver("rk4", steps=1, checkpoint=bool(option))
-        repeats = int(steps <= config.steps * 10)
-        timings += isolated(time_torchpf, make("mlp", batch, steps, d), [solver], False, True, repeats)
-        harness.row(batch, steps, d, option, f"{timings[-1].warm:.2f}", f"{timings[-1].memory:.0f}")
+        solver = pf.Solver("rk4", steps=1, checkpoint=option == "checkpoint")
+        repeats = config.repeats if steps <= config.steps * 10 else 1
+        case = make("mlp", batch, steps, d)
+        timings.append(isolated(time_torchpf, case, solver, option == "compiled", True, repeats))
+        harness.row(batch, steps, d, option, f"{timings[-1].warm:.3g}", f"{timings[-1].memory:.0f}")
     return timings
 
 

@@ -35,9 +35,15 @@ class _Result(NamedTuple):
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In a process of its own, so that peak memory is its own and the two libraries share no threads."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    """In a process of its own, so that it shares no peak memory, no threads and nothing already compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, spawn, _use_cache, (cache,)) as pool:
+            return pool.submit(function, *arguments).result()
+
+
+def _use_cache(folder: str) -> None:
+    os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
 
 
 def run(config: Config) -> None:
@@ -45,10 +51,8 @@ def run(config: Config) -> None:
         raise harness.InputError(f'models must be "lorenz" or "mlp", but is {config.models}.')
     if find_spec("cd_dynamax") is None:
         raise harness.InputError('The peer is not installed. Run: pip install -e ".[peers]"')
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a new machine
-        for name in config.models:
-            _compare(name, make(name, config.batch, config.steps), config)
+    for name in config.models:
+        _compare(name, make(name, config.batch, config.steps), config)
 
 
 def _parse(setting: str) -> tuple[str, int]:
@@ -60,14 +64,14 @@ def _parse(setting: str) -> tuple[str, int]:
 
 def _compare(name: str, case: Case, config: Config) -> None:
     # Each side is judged against its own fine run, since they turn the cubature nodes differently.
-    tight = time_torchpf(case, [pf.Solver(rtol=1e-7, atol=1e-7)], False, False, 0)[0]
-    defaults = isolated(time_peer, case, None, True, 1)
+    tight = time_torchpf(case, pf.Solver(rtol=1e-7, atol=1e-7), False, False, 0)
+    defaults = isolated(time_peer, case, None, True, 2)
     single = case._replace(y=case.y[:1])
 
     def report(label: str, timing: Timing, truth: Timing, gradient: bool = True) -> _Result:
         batch = len(timing.log_likelihood)
         error = np.abs(timing.log_likelihood - truth.log_likelihood[:batch]).mean().item() / config.steps
-        cells = f"{error:.0e}", f"{timing.warm:.3f}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
+        cells = f"{error:.0e}", f"{timing.warm:.3g}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
         harness.row(name, batch, "loss and gradient" if gradient else "loss", label, *cells)
         return _Result(timing.warm, error)
 
@@ -75,10 +79,10 @@ def _compare(name: str, case: Case, config: Config) -> None:
         timing = isolated(time_peer, data, _parse(setting), gradient, config.repeats)
         return report(f"peer, {setting}", timing, defaults, gradient)
 
-    def ours(data: Case, settings: list[str], gradient: bool = True) -> list[_Result]:
-        solvers = [pf.Solver(method, steps=steps) for method, steps in map(_parse, settings)]
-        timings = isolated(time_torchpf, data, solvers, True, gradient, config.repeats)
-        return [report(f"compiled, {s}", timing, tight, gradient) for s, timing in zip(settings, timings, strict=True)]
+    def ours(data: Case, setting: str, gradient: bool = True) -> _Result:
+        method, steps = _parse(setting)
+        timing = isolated(time_torchpf, data, pf.Solver(method, steps=steps), True, gradient, config.repeats)
+        return report(f"compiled, {setting}", timing, tight, gradient)
 
     def fastest(results: dict[str, _Result], accuracy: float) -> str | None:
         accurate = [setting for setting, result in results.items() if result.error <= accuracy]
@@ -86,9 +90,12 @@ def _compare(name: str, case: Case, config: Config) -> None:
 
     harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
     theirs = {setting: peer(case, setting) for setting in config.peer_settings}
-    own = dict(zip(config.our_settings, ours(case, config.our_settings), strict=True))
-    eager = report("eager, defaults", isolated(time_torchpf, case, [pf.Solver()], False, True, 1)[0], tight)
-    ratios = {"both at their defaults": report("peer, defaults", defaults, defaults).warm / eager.warm}
+    own = {setting: ours(case, setting) for setting in config.our_settings}
+    ratios, untuned = {}, report("peer, defaults", defaults, defaults).warm
+    for label, compiled in (("eager, defaults", False), ("compiled, defaults", True)):
+        ratios[label] = (
+            untuned / report(label, isolated(time_torchpf, case, pf.Solver(), compiled, True, 2), tight).warm
+        )
     for index, accuracy in enumerate(config.accuracies):
         setting, best = fastest(theirs, accuracy), fastest(own, accuracy)
         if setting is None or best is None:
@@ -96,8 +103,8 @@ def _compare(name: str, case: Case, config: Config) -> None:
             continue
         ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[best].warm
         if index == 0:
-            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, [best], False)[0].warm
-            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, [best])[0].warm
+            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, best, False).warm
+            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, best).warm
     for label, ratio in ratios.items():
         print(f"{name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)
 

@@ -82,8 +82,8 @@ def _peak() -> float:
     return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else np.nan
 
 
-def time_torchpf(case: Case, solvers: list[pf.Solver], compiled: bool, gradient: bool, repeats: int) -> list[Timing]:
-    model = build(case.weights, case.mean, solvers[0])
+def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, repeats: int) -> Timing:
+    model = build(case.weights, case.mean, solver)
     if compiled:
         model.compile()
     y, t = torch.tensor(case.y), torch.arange(case.y.shape[1], dtype=torch.float64) * PERIOD
@@ -95,11 +95,7 @@ def time_torchpf(case: Case, solvers: list[pf.Solver], compiled: bool, gradient:
             log_likelihood.sum().backward()
         return log_likelihood.detach()
 
-    timings = []
-    for solver in solvers:
-        model.solver = solver
-        try:
-            timings.append(measure(call, repeats))
-        except pf.FilterError:  # too few steps: NaN, as the peer gives
-            timings.append(Timing(np.full(len(y), np.nan), np.nan, np.nan, np.nan))
-    return timings
+    try:
+        return measure(call, repeats)
+    except pf.FilterError:  # too few steps: NaN, as the peer gives
+        return Timing(np.full(len(y), np.nan), np.nan, np.nan, np.nan)

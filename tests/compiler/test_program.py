@@ -45,14 +45,14 @@ def definite(x):
 
 ACTIVATIONS = "relu relu6 elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh logsigmoid tanhshrink"
 OTHERS = "sigmoid tanh square sign reciprocal sinc exp2 neg"
+ALONG_AN_AXIS = "sum mean prod amax amin var std cumsum softmax log_softmax logsumexp"
 FUNCTIONS = {
     **{name: getattr(torch, name) for name in (*graph.UNARY, *OTHERS.split())},
     "digamma": lambda x: x.detach().digamma(),
     **{name: getattr(F, name) for name in ACTIVATIONS.split()},
     **{name: lambda x, name=name: getattr(torch, name)(x, x.mT.round() + 0.5) for name in graph.BINARY},
     **{f"power {p}": lambda x, p=p: x**p for p in (0, 1, 3, -2, 0.5, 1.5, -0.5, 0.3, 40)},
-    **{name: lambda x, name=name: getattr(x, name)(-1) for name in "sum mean prod amax amin var std cumsum".split()},
-    **{name: lambda x, name=name: getattr(x, name)(1) for name in "softmax log_softmax logsumexp".split()},
+    **{name: lambda x, name=name: getattr(x, name)(-2) for name in ALONG_AN_AXIS.split()},
     "arithmetic": lambda x: (1 - x) / (2 + x * x) - 3 * x.mT + 2**x,
     "remainder": lambda x: x % 0.3 + x % -0.4,
     "logic": lambda x: torch.where(((x > 0) & ~(x.mT >= 0.5)) | ((x < -1) ^ (x <= 0)), x, -x * x),

@@ -138,7 +138,7 @@ def test_clinical(run, monkeypatch):
 
 def test_scaling(run, monkeypatch):
     monkeypatch.setattr("experiments.scaling.isolated", lambda function, *arguments: function(*arguments))
-    *_, plain, checkpointed = run("scaling", batch=2, steps=2, dimensions=[2], long=9)
+    *_, plain, checkpointed = run("scaling", batch=2, steps=2, repeats=0, dimensions=[2], long=9)
     assert plain.log_likelihood == checkpointed.log_likelihood
 
 
@@ -150,18 +150,16 @@ def test_particle_speed(run, capsys):
 def test_speed_takes_each_sides_fastest_setting_that_is_accurate(run, monkeypatch, capsys):
     """With torchpf standing in for the peer, and each side's seconds set to its steps."""
 
-    def ours(case, solvers, compiled, gradient, repeats):
-        timings = speed_cases.time_torchpf(case, solvers, False, gradient, 0)
-        return [timing._replace(warm=solver.steps) for timing, solver in zip(timings, solvers, strict=True)]
+    def ours(case, solver, compiled, gradient, repeats):
+        return speed_cases.time_torchpf(case, solver, False, gradient, 0)._replace(warm=solver.steps)
 
     def peer(case, setting, gradient, repeats):
         method, steps = setting or ("rk4", 9)
-        return ours(case, [pf.Solver(method, steps=steps)], False, gradient, 0)[0]
+        return ours(case, pf.Solver(method, steps=steps), False, gradient, 0)
 
     monkeypatch.setattr(speed, "isolated", lambda function, *arguments: function(*arguments))
     for name, value in {"time_torchpf": ours, "time_peer": peer, "find_spec": lambda name: name}.items():
         monkeypatch.setattr(speed, name, value)
-    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", "restored afterwards")
     settings = {"our_settings": ["rk4 × 2", "rk4 × 1"], "peer_settings": ["euler × 1", "rk4 × 3"]}
     run("speed", models=["mlp"], batch=2, steps=3, accuracies=[1e-6], **settings)
     assert "mlp, at 1e-06: the peer takes 3.00 times" in capsys.readouterr().out
