@@ -101,7 +101,8 @@ def test_a_network_of_any_size_on_any_batch_and_threads(batch, rows, width, hidd
     [
         lambda x, w: w @ x,
         lambda x, w: (x @ w)[:, 2, 3:5],
-        lambda x, w: x @ x.mT,
+        lambda x, w: x @ x.mT + w[0],
+        lambda x, w: (x @ w + w[0]) * (x @ w + w) * (x @ w + x[:, :1]) * (x @ w - w[1]) * ((x @ w).flip(1) + 1),
         lambda x, w: x @ w + x.sin() @ w + x @ w.mT,
         lambda x, w: x @ (w * w) + x @ w.tril() + (w @ w).sum(),
         lambda x, w: F.pad(x[..., 1:], (1, 0), value=2.0) @ w,

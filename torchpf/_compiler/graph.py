@@ -11,7 +11,7 @@ UNARY = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "erf", "erfc", "lgamma", "digamma"),
 )
 BINARY = ("eq", "ne", "lt", "le", "pow", "atan2", "hypot", "fmod")
-SPECIAL = ("div", "maximum", "minimum", "tanh", "float", "where")  # the machine has its own code for these
+SPECIAL = ("div", "maximum", "minimum", "tanh", "tanh_backward", "where", "float")  # with code of their own
 
 ZERO, ONE = 0, 1
 MOST_TERMS = 2_000_000
@@ -104,6 +104,16 @@ class Graph:
             self.nodes += [("entry", node)] * count
         return list(range(node + 1, node + 1 + count))
 
+    def biased(self, entries: list[int], biases: list[int]) -> list[int] | None:
+        """Their sums as one product, if these are all entries of a pooled one and each column has one pooled bias."""
+        if not entries or self.nodes[entries[0]] != ("entry", entries[0] - 1):
+            return None
+        rows, columns, pooled = self.nodes[entries[0] - 1][1]
+        whole, bias = list(range(entries[0], entries[0] + len(rows) * len(columns))), biases[: len(columns)]
+        if not (pooled and entries == whole and biases == bias * len(rows) and self._pooled([bias])):
+            return None
+        return self.product([(*row, ONE) for row in rows], [(*c, b) for c, b in zip(columns, bias, strict=True)])
+
     def operands(self, node: int) -> Sequence[int]:
         operation, *rest = self.nodes[node]
         if operation == "product":
@@ -120,8 +130,9 @@ class Graph:
                 return rest[first == ZERO]
         elif all(operand in self.constants for operand in operands):
             values = torch.tensor([self.constants[operand] for operand in operands], dtype=torch.float64, device="cpu")
-            return self.constant(getattr(torch.Tensor, operation)(*values).item())
-        elif operation == "div" and (first == ZERO or rest == [ONE]):
+            function = torch.Tensor.float if operation == "float" else getattr(torch.ops.aten, operation)
+            return self.constant(function(*values).item())
+        elif (first == ZERO and operation in ("div", "tanh_backward")) or (operation == "div" and rest == [ONE]):
             return first
         return self.node(operation, *operands)
 

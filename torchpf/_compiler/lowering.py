@@ -23,7 +23,7 @@ _FACTORIES = {
     *("zeros_like", "ones_like", "full_like", "empty_like"),
     *("new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"),
 }
-_POINTWISE = {*UNARY, *BINARY, "div", "maximum", "minimum", "tanh", "where"}
+_POINTWISE = {*UNARY, *BINARY, "div", "maximum", "minimum", "tanh", "tanh_backward", "where"}
 _COMPARISONS = {"eq", "ne", "lt", "le"}
 
 
@@ -147,8 +147,11 @@ class Lowering(TorchDispatchMode):
     # The rules below have ATen's names and arguments.
 
     def _rule_add(self, a: Any, b: Any, alpha: float = 1) -> Tensor:
+        a, b = torch.broadcast_tensors(self.nodes(a), self.nodes(b))
+        if alpha == 1 and (layer := self.graph.biased(a.flatten().tolist(), b.flatten().tolist())):
+            return torch.tensor(layer, dtype=torch.int64).view(a.shape)
         weights = ONE, self.graph.constant(alpha)
-        return self._each(lambda *pair: self.graph.dot(pair, weights), self.nodes(a), self.nodes(b))
+        return self._each(lambda *pair: self.graph.dot(pair, weights), a, b)
 
     def _rule_sub(self, a: Any, b: Any, alpha: float = 1) -> Tensor:
         return self._rule_add(a, b, -alpha)

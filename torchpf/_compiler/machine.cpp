@@ -44,25 +44,20 @@ void with_column(const Job& job, int tensor, int offset, F visit) {
   }
 }
 
-// e / (e + 2) for e = expm1(2|x|), good to a few units in the last place. Vec::tanh takes five times as long, which
-// is most of a network's time.
+// Good to a few units in the last place. Vec::tanh takes five times as long, which is most of a network's time.
+// With 2|x| = n log 2 + r, exp(r) is its Padé approximant (even + odd) / (even − odd), so one division serves both.
 C10_ALWAYS_INLINE Vec fast_tanh(Vec x) {
   using at::vec::fmadd;
-  const Vec one(1), y = at::vec::clamp_max(x.abs() * Vec(2), Vec(40));
-  // y = n log 2 + r. Adding 2⁵² rounds n, and leaves the exponent of 2ⁿ in the lowest bits.
+  const Vec one(1), size = x.abs(), y = at::vec::clamp_max(size + size, Vec(40));
+  // Adding 2⁵² rounds n, and leaves the exponent of 2ⁿ in the lowest bits.
   const Vec magic(0x1p52 + 1023), shifted = fmadd(y, Vec(0x1.71547652b82fep0), magic), n = shifted - magic;
-  const Vec r = fmadd(n, Vec(-0x1.a39ef35793c76p-33), fmadd(n, Vec(-0x1.62e42feep-1), y)), square = r * r;
   const Vec power = at::vec::cast<double>(at::vec::cast<int64_t>(shifted) << at::vec::Vectorized<int64_t>(52));
-  Vec even(0), odd(0);  // the series of (expm1(r) − r) / r², as two chains that run side by side
-  double factorial = 6227020800;
-#pragma GCC unroll 6
-  for (int k = 13; k > 1; k -= 2) {
-    odd = fmadd(odd, square, Vec(1 / factorial));
-    even = fmadd(even, square, Vec(k / factorial));
-    factorial /= k * (k - 1);
-  }
-  const Vec e = fmadd(power, fmadd(fmadd(odd, r, even), square, r), power - one);
-  return (e / (e + Vec(2))) | (x & Vec(-0.));
+  // One word of log 2 is enough: where n is large, tanh hardly depends on r.
+  const Vec r = fmadd(n, Vec(-0x1.62e42fefa39efp-1), y), square = r * r;
+  const Vec even = fmadd(fmadd(square + Vec(840), square, Vec(75600)), square, Vec(665280));
+  const Vec odd = fmadd(fmadd(Vec(42), square, Vec(10080)), square, Vec(332640)) * r;
+  const Vec less = power - one, more = power + one;
+  return (fmadd(less, even, more * odd) / fmadd(more, even, less * odd)) | (x & Vec(-0.));
 }
 
 Vec to_float(Vec x) {
@@ -231,6 +226,7 @@ void run_block(const Job& job, const int64_t* rows, int64_t count, Vec* memory, 
       CASE(maximum, 2, at::vec::maximum(a[v], b[v]))
       CASE(minimum, 2, at::vec::minimum(a[v], b[v]))
       CASE(tanh, 1, fast_tanh(a[v]))
+      CASE(tanh_backward, 2, a[v] * (Vec(1) - b[v] * b[v]))
       CASE(float, 1, to_float(a[v]))
       CASE(where, 3, Vec::blendv(b[v], c[v], a[v] == Vec(0)))
       UNARY(UNARY_CASE)
