@@ -61,8 +61,8 @@ def test_the_gaussian_family_gives_the_eager_values_and_gradients_under_every_so
     for options in ({"steps": 4}, {"steps": 4, "checkpoint": 2}, {"steps": 4, "adjoint": True}):
         model.solver = pf.Solver("rk4", **options)
         agree(model, y, t)
-    model.solver = pf.Solver()
-    agree(model, y, t)
+    for model.solver in (pf.Solver(), pf.Solver("covariance_euler", steps=8)):
+        agree(model, y, t)
 
 
 @pytest.mark.parametrize(("family", "solver"), [("gram", pf.Solver()), ("gram", FIXED), ("sos", pf.Solver())])

@@ -6,7 +6,7 @@ import torchdiffeq
 from torch import nn
 
 import torchpf as pf
-from tests.support import FAMILIES, FIXED, NAN, TIGHT, close, gradients, ragged, well
+from tests.support import FAMILIES, FIXED, NAN, TIGHT, Linear, close, gradients, ragged, well
 
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
@@ -22,6 +22,29 @@ def test_a_fixed_method_is_torchdiffeqs_and_has_its_order(method, order):
     close(end(pf.Solver(method, steps=8)), path[-1], 1e-12)
     coarse, fine = ((end(pf.Solver(method, steps=n)) - end(TIGHT)).norm() for n in (32, 64))
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.2)
+
+
+def test_covariance_euler_is_eulers_step_on_the_moment_equations():
+    linear, h = Linear.random(), 0.1
+    out = linear.model(pf.Solver("covariance_euler", steps=1))([[NAN, NAN]], [h], t0=0)
+    A, G, cov = linear.A, linear.G, linear.cov
+    close(out.mean[0], linear.mean + h * A @ linear.mean, 1e-12)
+    close(out.covariance[0], cov + h * (A @ cov + cov @ A.T + G @ G.T), 1e-12)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_covariance_euler_has_order_one_in_every_family(family):
+    solvers = pf.Solver(rtol=1e-8, atol=1e-8), *(pf.Solver("covariance_euler", steps=n) for n in (64, 128))
+    exact, coarse, fine = (well(family, solver=s)([[NAN]], [0.05], t0=0).state.density for s in solvers)
+    assert math.log2((coarse - exact).norm() / (fine - exact).norm()) == pytest.approx(1, abs=0.2)
+
+
+def test_covariance_euler_crosses_from_a_sharp_density_and_reports_a_step_that_is_too_long():
+    model = well(solver=pf.Solver("covariance_euler", steps=1))
+    model.sde = pf.SDE(lambda t, x: -x, 2.0)
+    close(model([[NAN]], [0.25], t0=0, prior=pf.Prior([0.0], 1e-6)).std, [[1.0]], 1e-10)
+    with pytest.raises(pf.FilterError, match="too long"):
+        model([[NAN]], [1.0], t0=0, prior=pf.Prior([0.0], 10.0))
 
 
 def test_the_drift_is_never_asked_beyond_the_interval():

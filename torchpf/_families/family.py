@@ -117,6 +117,15 @@ class Family(Tables, abc.ABC):
         log_cholesky_rate = self.triangle.vecl_rate(frame.whitener, spreading) * self._rate_factors
         return torch.cat([velocity, log_cholesky_rate, *shape_rate], -1)
 
+    def add_in_covariance(self, density: Tensor, change: Tensor) -> Tensor:
+        """`density + change` to first order, along the line that is straight in Σ. NaN if that leaves the cone."""
+        frame, shape = self.unpack(density)
+        shift, log_cholesky, reshaping = change.split(self.sizes, -1)
+        eye, entries = identity(shift), self.triangle.unvecs(log_cholesky)
+        relative = matmul(frame.root, entries.tril(-1) * _ROOT_TWO + entries * eye * frame.whitener)  # W⁻¹ δW
+        inner = Frame.of_moments(shift, eye - relative - relative.mT)
+        return self.pack(frame.mean + shift, matmul(frame.whitener, inner.whitener), shape + reshaping)
+
     def is_sound(self, density: Tensor) -> Tensor:
         """Whether each member is finite, and so is the variance that its ν stands for."""
         logarithms = density[..., self.d : 2 * self.d].detach() * 2

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import invert_lower, matmul, vecmat
+from .._algebra.linalg import cholesky, invert_lower, matmul, vecmat
 
 
 class Frame(NamedTuple):
@@ -19,6 +19,11 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, mean: Float[Tensor, "*batch d"], whitener: Float[Tensor, "*batch d d"]) -> "Frame":
         return cls(mean, whitener, invert_lower(whitener))
+
+    @classmethod
+    def of_moments(cls, mean: Float[Tensor, "*batch d"], covariance: Float[Tensor, "*batch d d"]) -> "Frame":
+        root = cholesky(covariance.flip(-2, -1)).flip(-2, -1).mT
+        return cls(mean, invert_lower(root), root)
 
     @property
     def covariance(self) -> Float[Tensor, "*batch d d"]:

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import cholesky, identity, invert_lower, log_det
+from .._algebra.linalg import identity, log_det
 from .._algebra.nodes import Nodes
 from .._model.calling import Reading
 from .._model.likelihood import Sensor
@@ -67,12 +67,12 @@ def assimilate(
             done = broken | ((power[..., 0] == 1) & (distance < _SETTLED * (1 + move // 20)))
             if done.all():
                 break
-            step = _frame(mean, covariance + _WIDENING * eye * (distance > 0.45)[..., None, None])
+            step = Frame.of_moments(mean, covariance + _WIDENING * eye * (distance > 0.45)[..., None, None])
             still = Frame(torch.zeros_like(mean), eye.expand_as(covariance), eye.expand_as(covariance))
             placed = placed.compose(_choose(done, still, step)) if move + 1 < _MOST_MOVES else placed
     joint = prior + data
     weights = joint.softmax(-1)
-    inner = _frame(*_moments(nodes.z, weights))
+    inner = Frame.of_moments(*_moments(nodes.z, weights))
     if (done & is_unresolved(nodes, weights)).any():
         warnings.warn(
             "A posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
@@ -110,11 +110,6 @@ def _moments(z: Float[Tensor, "nodes d"], weights: Float[Tensor, "*batch nodes"]
     mean = weights @ z
     second = (weights @ (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)).unflatten(-1, (z.shape[-1], -1))
     return mean, second - mean.unsqueeze(-1) * mean.unsqueeze(-2)
-
-
-def _frame(mean: Tensor, covariance: Tensor) -> Frame:
-    root = cholesky(covariance.flip(-2, -1)).flip(-2, -1).mT
-    return Frame(mean, invert_lower(root), root)
 
 
 def _choose(first: Tensor, one: Frame, other: Frame) -> Frame:

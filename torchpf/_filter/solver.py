@@ -9,6 +9,7 @@ ADAPTIVE_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "adaptive_heun": 2}
 # Each stage's weights on the slopes before it, and last those of the step. "rk4" is the 3/8 rule.
 FIXED_TABLEAUS: dict[str, tuple[tuple[float, ...], ...]] = {
     "euler": ((1,),),
+    "covariance_euler": ((1,),),
     "midpoint": ((1 / 2,), (0, 1)),
     "rk4": ((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8)),
 }
@@ -19,7 +20,8 @@ class Solver:
     """How the filter crosses the interval between two readings.
 
     Args:
-        method: Adaptive: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4", "midpoint" or "euler".
+        method: Adaptive: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4", "midpoint", "euler", or
+            "covariance_euler", whose step is straight in the covariance and so exact for pure noise.
         rtol: An adaptive step's error may be this fraction of the density's width and of the mean's movement,
         atol: plus this fraction of its width. Both default to 1e-5, and to 1e-4 at degree 4 and up.
         steps: The number of fixed steps in each interval.

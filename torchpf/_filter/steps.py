@@ -114,7 +114,7 @@ def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | N
 def fixed_step(
     constants: tuple[Flow, str], density: Tensor, t: Tensor, step: Tensor, inputs: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """One step of torchdiffeq's method of that name. `odeint` itself waits for the device, and cannot be traced."""
+    """One step, equal to torchdiffeq's where it has the method. `odeint` waits for the device and cannot be traced."""
     flow, method = constants
     slopes: list[Tensor] = []
     stage, time = density, t
@@ -123,6 +123,8 @@ def fixed_step(
         stage, time = density, t + sum(weights) * step
         for weight, slope in zip(weights, slopes, strict=True):
             stage = stage.add(slope, alpha=weight)
+    if method == "covariance_euler":
+        stage = flow.family.add_in_covariance(density, slopes[0])
     finite = flow.family.is_sound(stage)
     return torch.where(finite.unsqueeze(-1), stage, density), torch.where(finite, 0, _NON_FINITE_STEP)
 
