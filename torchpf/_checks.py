@@ -31,6 +31,12 @@ def require(holds: Tensor, message: Callable[..., str]) -> None:
         raise ValueError(message(*(~holds).nonzero()[0].tolist()))
 
 
+def require_first_derivative(option: str) -> None:
+    """For a backward pass that leaves no graph. Without this, a second derivative could silently lack its part."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"A filter with {option} cannot be differentiated twice, which create_graph=True asks for.")
+
+
 def require_entries(name: str, value: Tensor, holds: Tensor, constraint: str) -> None:
     """Name the first entry of `value` that breaks `constraint`."""
 

@@ -154,6 +154,14 @@ def test_what_cannot_be_a_program_goes_to_torch_compile_with_a_warning(drift, re
         agree(scalar(drift), y, t)
 
 
+@pytest.mark.parametrize("solver", [pf.Solver(), EULER, pf.Solver(checkpoint=2)])
+def test_a_second_derivative_is_refused_where_it_would_be_incomplete(solver):
+    model = well(solver=solver) if solver.checkpoint else well(solver=solver).compile()
+    loss = model(*ragged(1)).log_likelihood.sum()
+    with pytest.raises(RuntimeError, match="cannot be differentiated twice"):
+        torch.autograd.grad(loss, list(model.parameters()), create_graph=True)
+
+
 def test_a_mistake_in_the_model_is_reported_as_it_is_eagerly():
     with pytest.raises(ValueError, match=r"drift must return the shape of x.* at step 1"):
         scalar(lambda t, x: x[..., 0])(*ragged(1))

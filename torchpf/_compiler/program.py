@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import require_first_derivative
 from .graph import ZERO, Graph, Unsupported
 from .lowering import Lowering
 from .machine import TYPES, Kernel
@@ -114,8 +115,8 @@ class _Run(torch.autograd.Function):
         return tuple(results)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        require_first_derivative("compile()")
         pool, *members = ctx.saved_tensors
         run, gradients = ctx.program.differentiate(pool, members, seeds)
         run(0, members[0].shape[0])

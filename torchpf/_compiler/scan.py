@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import require_first_derivative
 from .program import Bound
 
 
@@ -49,8 +50,8 @@ class _Scan(torch.autograd.Function):
         return path, *(x for x, _ in further)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, along: Tensor, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        require_first_derivative("compile()")
         links, (path, *tensors) = ctx.links, ctx.saved_tensors
         along, (steps, batch) = along.clone(memory_format=torch.contiguous_format), links[0].active.shape
         groups = _grouped(seeds, [len(link.bound.program.results) - 1 for link in links])

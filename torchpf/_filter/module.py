@@ -96,7 +96,10 @@ class ProjectionFilter(nn.Module):
         return f"family={self.family}, solver={self.solver.method!r}, on_failure={self.on_failure!r}"
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Run the flow and the update as compiled graphs from now on. `options` go to `torch.compile`."""
+        """Run the flow and the update compiled from now on. The model's functions must then be pure.
+
+        The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
+        """
         self._compiler = Compiler(options)
         return self
 

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import require_first_derivative
+
 Tensors = tuple[Any, ...]  # each a tensor or None
 
 
@@ -38,8 +40,8 @@ class _Recomputed(torch.autograd.Function):
         return tuple(results)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> Tensors:
+        require_first_derivative("adjoint or checkpoint")
         inputs: list[Any] = [*(cut := _cut(ctx.saved_tensors)), *ctx.leaves]
         with torch.enable_grad(), without_autocast(ctx.device), _replaying(ctx.device, ctx.random):
             pairs = [pair for pair in zip(ctx.function(*cut), gradients, strict=True) if pair[0].requires_grad]
