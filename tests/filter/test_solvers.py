@@ -33,10 +33,12 @@ def test_covariance_euler_is_eulers_step_on_the_moment_equations():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@torch.no_grad()
 def test_covariance_euler_has_order_one_in_every_family(family):
+    settled = well(family)([[NAN]], [0.05], t0=0).state  # an SOS density leaves a Gaussian too fast to show an order
     solvers = pf.Solver(rtol=1e-8, atol=1e-8), *(pf.Solver("covariance_euler", steps=n) for n in (64, 128))
-    exact, coarse, fine = (well(family, solver=s)([[NAN]], [0.05], t0=0).state.density for s in solvers)
-    assert math.log2((coarse - exact).norm() / (fine - exact).norm()) == pytest.approx(1, abs=0.2)
+    exact, coarse, fine = (well(family, solver=s)([[NAN]], [0.1], state=settled).state.density for s in solvers)
+    assert math.log2((coarse - exact).norm() / (fine - exact).norm()) == pytest.approx(1, abs=0.05)
 
 
 def test_covariance_euler_crosses_from_a_sharp_density_and_reports_a_step_that_is_too_long():
