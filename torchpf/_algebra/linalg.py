@@ -10,13 +10,13 @@ _FUSED = 12  # the compiler fuses products up to this size with their neighbours
 def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
     if a.shape[-1] == 1:
         return a * b
-    if torch.compiler.is_compiling() and a.shape[-1] <= _FUSED:
+    if torch.compiler.is_dynamo_compiling() and a.shape[-1] <= _FUSED:
         return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
     return torch.bmm(a, b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
 def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tensor, "... k"]:
-    if a.ndim == 2 and not torch.compiler.is_compiling():
+    if a.ndim == 2 and not torch.compiler.is_dynamo_compiling():
         return v @ a
     return matmul(v.unsqueeze(-2), a).squeeze(-2)
 
@@ -27,7 +27,7 @@ def identity(like: Tensor) -> Float[Tensor, "n n"]:
 
 
 def diagonal(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n"]:
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return (matrix * identity(matrix)).sum(-1)
     return matrix.diagonal(dim1=-2, dim2=-1)
 
@@ -36,7 +36,7 @@ def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n 
     n = lower.shape[-1]
     if n == 1:
         return lower.reciprocal()
-    if torch.compiler.is_compiling() and n <= _FUSED // 2:
+    if torch.compiler.is_dynamo_compiling() and n <= _FUSED // 2:
         # D⁻¹L = I − N with N strictly lower, so its inverse is the finite series I + N + N² + …
         eye = identity(lower)
         reciprocal = diagonal(lower).reciprocal()
@@ -55,7 +55,7 @@ def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]
 
 def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
     """For a positive definite matrix."""
-    if torch.compiler.is_compiling():  # pivoting would be a branch on the data
+    if torch.compiler.is_dynamo_compiling():  # pivoting would be a branch on the data
         lower = cholesky(matrix)
         half = torch.linalg.solve_triangular(lower, vector.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)

@@ -123,7 +123,8 @@ class ProjectionFilter(nn.Module):
             prior: Replaces the model's prior.
             state: `out.state` of an earlier call, to go on from there.
         """
-        if torch.compiler.is_compiling():  # inside a compiled network, where tracing would unroll the whole loop
+        # In a compiled network, tracing would unroll the whole loop. `is_compiling` would answer for other threads too.
+        if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
         call = self._call(y, t, inputs, t0, prior, state)
         with without_autocast(call.density.device):
