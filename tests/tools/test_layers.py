@@ -36,6 +36,8 @@ def test_the_ready_parts_start_as_their_physics_and_can_leave_it():
     assert gradients(drift(u, x, u).sum(), drift).abs().sum() > 0
     with pytest.raises(ValueError, match="built for 1 inputs"):
         drift(u, x)
+    with pytest.raises(ValueError, match="hidden must list"):
+        pf.HybridDrift(2, hidden=8)
 
 
 def test_simulated_paths_have_the_exact_moments_at_their_own_times():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,8 @@ class _Network(nn.Sequential):
     """A tanh network of x and u that starts at zero. It is smooth and bounded, which keeps the flow tame."""
 
     def __init__(self, d: int, inputs: int, hidden: Sequence[int]) -> None:
+        if not isinstance(hidden, Sequence):
+            raise ValueError(f"hidden must list the layers' widths, as in [32, 32], but is {hidden!r}.")
         for name, value, least in (("d", d, 1), ("inputs", inputs, 0), *(("hidden", h, 1) for h in hidden)):
             require_integer(name, value, least)
         sizes = [d + inputs, *hidden]
@@ -131,6 +133,11 @@ class FilterLayer(nn.Module):
         sensor = GaussianSensor(_Readout(states, features), Positive([1.0] * features))
         prior = Prior(nn.Parameter(torch.zeros(states)), Positive([1.0] * states))
         self.filter = ProjectionFilter(sde, sensor, prior, degree, solver, on_failure)
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """As `ProjectionFilter.compile`."""
+        self.filter.compile(**options)
+        return self
 
     def forward(
         self,
