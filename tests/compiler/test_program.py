@@ -44,7 +44,7 @@ def definite(x):
 
 
 ACTIVATIONS = "relu relu6 elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh logsigmoid tanhshrink"
-OTHERS = "sigmoid tanh square sign reciprocal sinc exp2 neg"
+OTHERS = "sigmoid tanh square sign reciprocal sinc exp2 neg signbit asinh acosh atanh"
 ALONG_AN_AXIS = "sum mean prod amax amin var std cumsum softmax log_softmax logsumexp"
 FUNCTIONS = {
     **{name: getattr(torch, name) for name in (*graph.UNARY, *OTHERS.split())},
@@ -55,6 +55,7 @@ FUNCTIONS = {
     **{name: lambda x, name=name: getattr(x, name)(-2) for name in ALONG_AN_AXIS.split()},
     "arithmetic": lambda x: (1 - x) / (2 + x * x) - 3 * x.mT + 2**x,
     "remainder": lambda x: x % 0.3 + x % -0.4,
+    "floor division": lambda x: x.detach() // 0.3 + x.detach() // -0.4,
     "logic": lambda x: torch.where(((x > 0) & ~(x.mT >= 0.5)) | ((x < -1) ^ (x <= 0)), x, -x * x),
     "any and all": lambda x: (x > 0).any(-1) & (x > -1).all(1),
     "clamp": lambda x: x.clamp(-0.3, 0.5) + torch.maximum(x, x.mT * 2) + x.minimum(x.flip(1) / 2),

@@ -1,6 +1,7 @@
 import copy
 import io
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -48,12 +49,6 @@ def traces(monkeypatch):
     built, build = [], capture.Program
     monkeypatch.setattr(capture, "Program", lambda *arguments: built.append(None) or build(*arguments))
     return built
-
-
-@pytest.fixture
-def quick_fallback(monkeypatch):
-    build = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: build(f, **({"backend": "eager"} | more)))
 
 
 def test_the_gaussian_family_gives_the_eager_values_and_gradients_under_every_solver():
@@ -120,17 +115,67 @@ def test_a_constant_that_changes_is_followed(traces):
     assert len(traces) == 3
 
 
-def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_of_programs(traces, quick_fallback):
+def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_of_programs(traces, monkeypatch):
+    monkeypatch.setattr(capture, "_MOST_TRACES", 2)
     rates, (y, t) = [1.0], ragged(1)
     model = scalar(lambda t, x: -rates[0] * x)
-    with torch._dynamo.config.patch(recompile_limit=2), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(5):
             agree(model, y, t)
             rates[0] += 0.1
     assert len(traces) == 3
     (message,) = [str(w.message) for w in caught if w.category is pf.FilterWarning]
-    assert "keeps changing" in message
+    assert "has changed 2 times" in message
+
+
+def test_a_hook_that_is_added_later_is_followed():
+    model, (y, t) = well(solver=EULER).compile(), ragged(1)
+    before = agree(model, y, t).log_likelihood
+    model.sde.drift.register_forward_hook(lambda module, arguments, drift: drift / 2)
+    assert (agree(model, y, t).log_likelihood != before).all()
+
+
+def test_a_parameter_that_is_only_read_detached_gets_no_gradient():
+    rate = nn.Parameter(torch.ones(1))
+    scalar(lambda t, x: -rate.detach() * x)(*ragged(1)).log_likelihood.sum().backward()
+    assert rate.grad is None
+
+
+def test_a_drift_may_be_the_gradient_of_a_potential():
+    depth = well().sde.drift.depth
+    model = scalar(lambda t, x: -torch.func.grad(lambda z: (depth * z**4 - z**2).sum() / 4)(x))
+    model.depth = depth
+    agree(model, *ragged(1))
+
+
+def test_a_transform_that_is_refused_half_way_leaves_torch_as_it_was():
+    model = scalar(lambda t, x: -torch.func.grad(lambda z: z.sort(-1).values.square().sum())(x))
+    with pytest.warns(pf.FilterWarning, match="uses aten.sort"):
+        agree(model, *ragged(1))
+    agree(well(solver=pf.Solver("euler", steps=8, checkpoint=2)).compile(), *ragged(1))
+
+
+def test_a_filter_runs_while_another_thread_compiles():
+    model, (y, t), found = well(), ragged(1), []
+
+    def backend(graph, _):
+        with ThreadPoolExecutor(1) as pool:
+            found.append(pool.submit(model, y, t).result().mean)
+        return graph
+
+    torch.compile(lambda x: x.sin(), backend=backend)(y)
+    close(found[0], model(y, t).mean, 0)
+
+
+def test_a_layer_compiles_its_filter(traces):
+    layer, x = pf.FilterLayer(2, 1, hidden=[4], solver=EULER), torch.randn(3, 4, 2)
+    expected = layer(x)[0]
+    close(layer.compile()(x)[0], expected, 1e-8)
+    assert len(traces) == 2
+
+
+RATES = torch.tensor([1.0, 2.0, 0.5])
 
 
 class Keeper(nn.Module):
@@ -144,13 +189,20 @@ class Keeper(nn.Module):
     [
         (lambda t, x: -x.sort(-1).values, "uses aten.sort"),
         (lambda t, x: x.mean() - x, "mixes the sequences"),
+        (lambda t, x: x[0] / 2 - x, "mixes the sequences"),
+        (lambda t, x: -x.flip(0), "mixes the sequences"),
+        (lambda t, x: -x / len(x), "mixes the sequences"),
+        (lambda t, x: -x * RATES[: len(x), None, None], "size of the batch"),
+        (lambda t, x: -x * RATES[(t * 10).long()], "indexes with values"),
+        (lambda t, x: -torch.autograd.grad(x.requires_grad_().square().sum(), x, create_graph=True)[0], "trace"),
         (lambda t, x: -x if x.sum() < 1e9 else x, "cannot trace it whole"),
+        (lambda t, x: torch.func.jvp(torch.sin, (x,), (-x,))[1], "forward mode"),
         (Keeper(), "keeps a tensor"),
     ],
 )
-def test_what_cannot_be_a_program_goes_to_torch_compile_with_a_warning(drift, reason, quick_fallback):
+def test_what_cannot_be_a_program_runs_eagerly_with_a_warning(drift, reason):
     y, t = torch.randn(3, 2, 1), torch.tensor([0.1, 0.2])
-    with pytest.warns(pf.FilterWarning, match=f"fixed step to torch.compile.*{reason}"):
+    with pytest.warns(pf.FilterWarning, match=f"fixed step to run eagerly.*{reason}"):
         agree(scalar(drift), y, t)
 
 

@@ -10,10 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .apart import apart
 from .graph import Unsupported
 from .program import Bound, Program
 
 Function = Callable[..., tuple[Tensor, ...]]
+
+_MOST_TRACES = 32  # dtypes, modes and frozen layers multiply, so Dynamo's 8 are soon used up
 
 
 class Compiled:
@@ -31,19 +34,21 @@ class Compiled:
         with torch.inference_mode(False):
             first = [None if x is None else _first_row(x) for x in members]
         try:
-            self._traced(self._function, constants, *first)
+            with torch._dynamo.config.patch(cache_size_limit=_MOST_TRACES, skip_nnmodule_hook_guards=False):
+                self._traced(self._function, constants, *first)
         except _Found as found:
             trace, inputs = found.args
         except torch._dynamo.exc.FailOnRecompileLimitHit as error:
-            raise Unsupported("something that it reads keeps changing, and is not a tensor") from error
+            raise Unsupported(f"a mode or a Python value that it reads has changed {_MOST_TRACES} times") from error
         except torch._dynamo.exc.TorchDynamoException as error:
             raise Unsupported(f"torch cannot trace it whole ({str(error).splitlines()[0]})") from error
         else:
             raise Unsupported("torch.compile is turned off")
-        if not trace.checked:
+        bound = trace.bind([x for x in first if x is not None], inputs)
+        if not trace.checked:  # only now is it known that the function takes NaN without raising
             _check(self._function, constants, first, trace.outputs)
             trace.checked = True
-        return trace.bind([x for x in first if x is not None], inputs)
+        return bound
 
 
 def private_copy(function: Any) -> Any:
@@ -83,6 +88,8 @@ class _Trace:
             type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided or not x.is_cpu for x in inputs
         ):
             raise Unsupported("it reads a tensor that is not a plain one on the CPU")
+        if self._program is None and "_enter_dual_level" in self.graph.code:  # not even `apart` could contain that
+            raise Unsupported("it differentiates in forward mode")
         member_at = {i: j for i, x in enumerate(inputs) for j, member in enumerate(members) if x is member}
         others = {i: x for i, x in enumerate(inputs) if i not in member_at}
         if self._fixed is None:
@@ -102,17 +109,33 @@ class _Trace:
             return results
 
         if self._program is None:
-            self._program = Program(function, members, list(shared.values()))
+            self._program = apart(Program, function, members, list(shared.values()))
         return self._program.bind(list(shared.values()))
 
 
 @torch.no_grad()
-def _check(function: Function, constants: Any, members: list[Tensor | None], outputs: int) -> None:
-    """One member cannot show whether the function mixes members, so give it a neighbour that is NaN."""
+def _check(function: Function, constants: Any, members: list[Any], outputs: int) -> None:
+    """One member cannot show whether the function mixes members, so it must give the same among some that are NaN."""
+    members = [members[0] + 1e-3, *members[1:]]  # off any jump at zero, where rounding would decide
     alone = function(constants, *members)
     if len(alone) != outputs:
         raise Unsupported("it keeps a tensor for later")
-    spoiled = (x if x is None else torch.cat([x, x * torch.nan if x.is_floating_point() else x]) for x in members)
-    for own, beside in zip(alone, function(constants, *spoiled), strict=True):
-        if (own.isnan() != beside[:1].isnan() if own.is_floating_point() else own != beside[:1]).any():
-            raise Unsupported("it mixes the sequences of a batch")
+    try:
+        among = function(constants, *(x if x is None else _second_of_four(x) for x in members))
+    except (RuntimeError, IndexError) as error:
+        raise Unsupported(f"it depends on the size of the batch ({error})") from error
+    if not all(_alike(own, beside[1:2]) for own, beside in zip(alone, among, strict=True)):
+        raise Unsupported("it mixes the sequences of a batch")
+
+
+def _second_of_four(x: Tensor) -> Tensor:
+    other = x * torch.nan if x.is_floating_point() else x
+    return torch.cat([other, x, other, other])
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    """A product rounds differently in another batch, and a solve magnifies that."""
+    if not a.is_floating_point():
+        return torch.equal(a, b)
+    size = 1 + a.nan_to_num(0, 0, 0).abs().max().item()
+    return torch.allclose(a, b, 0, size * torch.finfo(a.dtype).eps ** (1 / 3), equal_nan=True)

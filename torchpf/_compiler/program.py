@@ -17,13 +17,13 @@ class Program:
     """`function(*members, *shared)`, traced on `members` of length 1. It returns tensors of that length too.
 
     Gradients reach the arguments that require them here. The backward pass computes the forward one again, which
-    costs less than fetching its values from memory.
+    costs less than fetching its values from memory. Tracing runs autograd, so build it `apart`.
     """
 
     def __init__(
         self, function: Callable[..., Sequence[Tensor]], members: Sequence[Tensor], shared: Sequence[Tensor]
     ) -> None:
-        graph, differentiate = Graph(), torch.is_grad_enabled()
+        graph = Graph()
         lowering, count = Lowering(graph), len(members)
 
         def enter(tensors: Sequence[Tensor], first: int) -> None:
@@ -34,38 +34,35 @@ class Program:
         def rows(tensors: Sequence[Tensor], first: int) -> dict[int, list[int]]:
             return {index: lowering.nodes(x).flatten().tolist() for index, x in enumerate(tensors, first)}
 
-        # The caller's checkpointing must not see this graph.
-        untouched = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
-        with torch.inference_mode(False), torch.set_grad_enabled(differentiate), torch.device("cpu"), untouched:
-            inputs = [x.detach().clone().requires_grad_(x.requires_grad) for x in (*members, *shared)]
-            members, shared, size = inputs[:count], inputs[count:], 0
-            for tensor in shared:
-                graph.reserve(tensor.numel())
-                nodes = [graph.node("shared", size + i) for i in range(tensor.numel())]
-                lowering.assign(tensor, torch.tensor(nodes, dtype=torch.int64).view(tensor.shape))
-                size += tensor.numel()
-            enter(members, 0)
-            versions = [x._version for x in inputs]
-            with lowering:
-                results = function(*inputs)
-            if versions != [x._version for x in inputs]:
-                raise Unsupported("it changes a tensor that outlives the call")
-            if any(x.dtype not in TYPES or x.shape[:1] != (1,) for x in (*members, *results)):
-                raise Unsupported("it has a result that is not one row for each sequence")
+        inputs = [x.detach().clone().requires_grad_(x.requires_grad) for x in (*members, *shared)]
+        members, shared, size = inputs[:count], inputs[count:], 0
+        for tensor in shared:
+            graph.reserve(tensor.numel())
+            nodes = [graph.node("shared", size + i) for i in range(tensor.numel())]
+            lowering.assign(tensor, torch.tensor(nodes, dtype=torch.int64).view(tensor.shape))
+            size += tensor.numel()
+        enter(members, 0)
+        versions = [x._version for x in inputs]
+        with lowering:
+            results = function(*inputs)
+        if versions != [x._version for x in inputs]:
+            raise Unsupported("it changes a tensor that outlives the call")
+        if any(x.dtype not in TYPES or x.shape[:1] != (1,) for x in (*members, *results)):
+            raise Unsupported("it has a result that is not one row for each sequence")
 
-            self.differentiable = [x.requires_grad for x in results]
-            seeds = [torch.ones(x.shape, dtype=x.dtype) for x in results if x.requires_grad]
-            enter(seeds, count)
-            gradients: dict[Tensor, Tensor] = {}
-            if seeds:
-                leaves, roots = [x for x in inputs if x.requires_grad], [x for x in results if x.requires_grad]
-                with lowering:
-                    found = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
-                gradients = {leaf: x for leaf, x in zip(leaves, found, strict=True) if x is not None}
-            self.reached = [x in gradients for x in members]
-            reached = [gradients[x] for x in members if x in gradients]
-            totals = [n for x in shared for n in (rows([gradients[x]], 0)[0] if x in gradients else [ZERO] * x.numel())]
-            forward, backward = rows(results, count), rows(reached, count + len(seeds))
+        self.differentiable = [x.requires_grad for x in results]
+        seeds = [torch.ones(x.shape, dtype=x.dtype) for x in results if x.requires_grad]
+        enter(seeds, count)
+        gradients: dict[Tensor, Tensor] = {}
+        if seeds:
+            leaves, roots = [x for x in inputs if x.requires_grad], [x for x in results if x.requires_grad]
+            with lowering:
+                found = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
+            gradients = {leaf: x for leaf, x in zip(leaves, found, strict=True) if x is not None}
+        self.reached, self._reached_shared = ([x in gradients for x in tensors] for tensors in (members, shared))
+        reached = [gradients[x] for x in members if x in gradients]
+        totals = [n for x in shared for n in (rows([gradients[x]], 0)[0] if x in gradients else [ZERO] * x.numel())]
+        forward, backward = rows(results, count), rows(reached, count + len(seeds))
 
         self.forward = Kernel(assemble(graph, size, "output", forward), [*members, *results])
         self.backward = Kernel(assemble(graph, size, "add", backward, totals), [*members, *seeds, *reached])
@@ -73,6 +70,7 @@ class Program:
         self.results = [(x.shape[1:], x.dtype) for x in results]
 
     def bind(self, shared: Sequence[Tensor]) -> "Bound":
+        shared = [x if kept else x.detach() for x, kept in zip(shared, self._reached_shared, strict=True)]
         return Bound(self, torch.cat([*(x.flatten().double() for x in shared), self.constants]))
 
     def differentiate(

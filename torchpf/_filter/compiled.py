@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compiler.apart import apart
 from .._families.family import Function
 from .._status import FilterWarning
 
@@ -32,8 +33,8 @@ class Move(NamedTuple):
 class Compiler:
     """Compiles each function once for one model. A copy or a stored model starts afresh.
 
-    On the CPU a function becomes a program of `_compiler`, if it can and `options` is empty. Otherwise it goes to
-    `torch.compile`.
+    On the CPU and without `options`, a function becomes a program of `_compiler`, or stays as it is if it cannot.
+    Otherwise it goes to `torch.compile`.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
@@ -59,7 +60,7 @@ class Compiler:
 
         def choose(constants: Any, *members: Any) -> Function:
             if (bound := self._bind(function, constants, *members)) is None:
-                return self._as_graph(function, batch)
+                return function
             return lambda _, *members: bound(*[x for x in members if x is not None])
 
         def call(constants: Any, density: Tensor, *rest: Tensor | None) -> tuple[Tensor, ...]:
@@ -101,12 +102,11 @@ class Compiler:
             return self._programs[function].bind(constants, (_needing_gradient(density), *rest))
         except Unsupported as error:
             reason = str(error)
-        with torch.no_grad():
-            function(constants, density, *rest)  # if the model itself is at fault, its own error is clearer
+        apart(function, constants, density, *rest)  # if the model itself is at fault, its own error is clearer
         self._refused.add(function)
         message = (
-            f"compile() leaves the filter's {function.__name__.strip('_').replace('_', ' ')} to torch.compile, "
-            f'which is slower, because {reason}. compile(backend="inductor") asks for that from the start.'
+            f"compile() leaves the filter's {function.__name__.strip('_').replace('_', ' ')} to run eagerly, "
+            f'because {reason}. compile(backend="inductor") tries torch.compile instead.'
         )
         warnings.warn(message, FilterWarning, stacklevel=1)
         return None
