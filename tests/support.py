@@ -15,6 +15,7 @@ import torchpf as pf
 
 ROOT = Path(__file__).parent.parent
 TIGHT = pf.Solver(rtol=1e-10, atol=1e-10)
+REFERENCE = pf.Solver("dopri5", rtol=1e-9, atol=1e-9)
 FIXED = pf.Solver("rk4", steps=3)
 NAN = float("nan")
 

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchpf._compiler import graph, machine
-from torchpf._compiler.program import Program
+from torchpf._compiler import graph, recipes
+from torchpf._compiler.capture import Compiled
 
 
 def traced(function, members, shared=()):
-    first = [x[:1].detach().requires_grad_(x.requires_grad) for x in members]
-    return Program(lambda *tensors: (function(*tensors),), first, shared).bind(shared)
+    compiled = Compiled(lambda constants, *own: (function(*own, *constants),))
+    return compiled.bind(tuple(shared), members, lambda: [x[:2] for x in members])
 
 
 def compare(function, members, shared=(), tolerance=1e-12):
@@ -45,12 +45,13 @@ def definite(x):
 
 ACTIVATIONS = "relu relu6 elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh logsigmoid tanhshrink"
 OTHERS = "sigmoid tanh square sign reciprocal sinc exp2 neg signbit asinh acosh atanh"
+PAIRWISE = "eq ne lt le pow atan2 hypot fmod"
 ALONG_AN_AXIS = "sum mean prod amax amin var std cumsum softmax log_softmax logsumexp"
 FUNCTIONS = {
     **{name: getattr(torch, name) for name in (*graph.UNARY, *OTHERS.split())},
     "digamma": lambda x: x.detach().digamma(),
     **{name: getattr(F, name) for name in ACTIVATIONS.split()},
-    **{name: lambda x, name=name: getattr(torch, name)(x, x.mT.round() + 0.5) for name in graph.BINARY},
+    **{name: lambda x, name=name: getattr(torch, name)(x, x.mT.round() + 0.5) for name in PAIRWISE.split()},
     **{f"power {p}": lambda x, p=p: x**p for p in (0, 1, 3, -2, 0.5, 1.5, -0.5, 0.3, 40)},
     **{name: lambda x, name=name: getattr(x, name)(-2) for name in ALONG_AN_AXIS.split()},
     "arithmetic": lambda x: (1 - x) / (2 + x * x) - 3 * x.mT + 2**x,
@@ -71,6 +72,14 @@ FUNCTIONS = {
     "cholesky": lambda x: torch.linalg.cholesky_ex(definite(x))[0],
     "no cholesky": lambda x: torch.linalg.cholesky_ex((x + x.mT).detach() + 2 * torch.eye(3))[1].long(),
     "solve": lambda x: torch.linalg.solve_triangular(definite(x).triu(), x, upper=True, left=False),
+    "pivoting": lambda x: torch.linalg.solve(x, x.sin()) + torch.linalg.solve(x, x.cos(), left=False) + x.inverse(),
+    "matrix_exp": lambda x: (x - 40 * x.mT @ x).matrix_exp(),
+    "extremes": lambda x: x.max(1).values * x.argmin(-1) + x.min(-1).values + x.flatten(1).argmax(1, keepdim=True),
+    "a table": lambda x: torch.arange(20.0).view(5, 4).sqrt()[x.long().clamp(-4, 3), x.mT.abs().long() % 4] * x,
+    "its own table": lambda x: x.gather(1, (x > 0).long()) + x.scatter(2, x.argmax(2, keepdim=True), x[..., :1] * 2),
+    "searchsorted": lambda x: torch.searchsorted(x.detach().abs().cumsum(-1), x.detach()),
+    "bucketize": lambda x: sum(torch.bucketize(x.round(), torch.arange(-1.0, 2), right=r) for r in (False, True)),
+    "scatters": lambda x: x.slice_scatter(torch.full((len(x), 3, 1), 7e9), 2, 2).select_scatter(x[:, 0] * 0 + 2, 1, 1),
     "detach": lambda x: x * x.detach(),
     "constant": lambda x: torch.ones_like(x),
 }
@@ -136,7 +145,8 @@ def test_float32_overflows_where_torch_does():
     [
         (lambda x: x + torch.randn_like(x), "random numbers"),
         (lambda x: x.sort().values, "uses aten.sort"),
-        (lambda x: torch.arange(9.0)[x.abs().long()], "indexes with values"),
+        (lambda x: x[x > 0][None], "shape that depends on the data"),
+        (lambda x: (x * 1j).imag, "complex"),
         (lambda x: x.half() * 2, "float16"),
         (lambda x: x.long() & 1, "bits of integers"),
         (lambda x: x.mul_(2), "changes a tensor"),
@@ -149,8 +159,16 @@ def test_what_it_cannot_run_is_refused_with_the_reason(function, reason):
         traced(function, [torch.randn(2, 3)])
 
 
-def test_a_build_that_fails_is_a_refusal_with_the_compilers_error(monkeypatch, tmp_path):
-    (tmp_path / "machine.cpp").write_text("#error no such vectors")
-    monkeypatch.setattr(machine, "files", lambda package: tmp_path)
-    with pytest.raises(graph.Unsupported, match="no such vectors"):
-        machine._entry.__wrapped__()
+def test_an_index_out_of_range_gives_nan_and_reads_nothing():
+    x = torch.tensor([[1.0], [0.0], [3.0], [-4.0], [1e18], [torch.nan]])
+    close(traced(lambda x: torch.arange(3.0)[x.long()], [x])(x)[0][:, 0], [1, 0, *[torch.nan] * 4], 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "recipe", "reason"),
+    [("neg", lambda x: x * -1.001, "first values differ"), ("cos", torch.sinh, "first gradients differ")],
+)
+def test_a_program_that_is_wrong_is_refused(monkeypatch, name, recipe, reason):
+    monkeypatch.setitem(recipes.RECIPES, name, recipe)
+    with pytest.raises(graph.Unsupported, match=reason):
+        traced(lambda x: -x.sin(), [torch.randn(2, 3, requires_grad=True)])

@@ -90,11 +90,11 @@ def test_ten_thousand_steps_in_float32_stay_near_float64():
     assert (single.std / double.std - 1).abs().max() < 1e-3
 
 
-def test_one_hard_sequence_is_as_accurate_in_a_crowd_as_alone():
-    system = Linear.random()
+def test_one_hard_sequence_is_as_accurate_in_a_crowd_as_alone_under_shared_steps():
+    model = Linear.random().model(pf.Solver("dopri5"))
     y, t = torch.randn(200, 1, 2), torch.full((200, 1), 1e-3)
     t[0] = 3.0
-    close(system.model(pf.Solver())(y, t, t0=0).mean[0], system.model(pf.Solver())(y[0], t[0], t0=0).mean, 1e-12)
+    close(model(y, t, t0=0).mean[0], model(y[0], t[0], t0=0).mean, 1e-12)
 
 
 @pytest.mark.parametrize(

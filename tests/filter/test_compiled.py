@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import torchpf as pf
+from tests.compiler.drifts import DRIFTS
 from tests.support import FIXED, Linear, close, gradients, ragged, well
 from torchpf._compiler import capture
 
@@ -47,6 +48,7 @@ def scalar(drift, solver=EULER):
 def traces(monkeypatch):
     """Grows by one for each program that is built."""
     built, build = [], capture.Program
+    capture._entries.clear()
     monkeypatch.setattr(capture, "Program", lambda *arguments: built.append(None) or build(*arguments))
     return built
 
@@ -87,14 +89,14 @@ def test_a_sequence_fails_as_it_does_eagerly():
     assert out.status.tolist() == [0, pf.Status.NON_FINITE_STEP, 0]
 
 
-def test_lengths_batch_sizes_steps_and_training_compile_nothing_more(traces):
+def test_lengths_batch_sizes_and_training_compile_nothing_more(traces):
     model = well(solver=EULER).compile()
     for batch in range(1, 12):
-        model.solver = pf.Solver("euler", steps=batch + 7)
         model.sde.drift.depth.data += 0.01
         agree(model, torch.randn(batch, batch + 1, 1), torch.rand(batch, batch + 1).cumsum(1) / 4)
     agree(model, *ragged(1))
-    assert len(traces) == 2
+    agree(well(solver=EULER).compile(), *ragged(1))
+    assert len(traces) == 1
 
 
 def test_a_pass_of_several_segments_joins_up():
@@ -112,7 +114,7 @@ def test_a_constant_that_changes_is_followed(traces):
     for _ in range(4):
         agree(model, y, t)
         rate += 0.3
-    assert len(traces) == 3
+    assert len(traces) == 2
 
 
 def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_of_programs(traces, monkeypatch):
@@ -124,7 +126,7 @@ def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_o
         for _ in range(5):
             agree(model, y, t)
             rates[0] += 0.1
-    assert len(traces) == 3
+    assert len(traces) == 5  # two of the whole pass, then two of its step, and its update
     (message,) = [str(w.message) for w in caught if w.category is pf.FilterWarning]
     assert "has changed 2 times" in message
 
@@ -172,7 +174,7 @@ def test_a_layer_compiles_its_filter(traces):
     layer, x = pf.FilterLayer(2, 1, hidden=[4], solver=EULER), torch.randn(3, 4, 2)
     expected = layer(x)[0]
     close(layer.compile()(x)[0], expected, 1e-8)
-    assert len(traces) == 2
+    assert len(traces) == 1
 
 
 RATES = torch.tensor([1.0, 2.0, 0.5])
@@ -193,10 +195,12 @@ class Keeper(nn.Module):
         (lambda t, x: -x.flip(0), "mixes the sequences"),
         (lambda t, x: -x / len(x), "mixes the sequences"),
         (lambda t, x: -x * RATES[: len(x), None, None], "size of the batch"),
-        (lambda t, x: -x * RATES[(t * 10).long()], "indexes with values"),
+        (lambda t, x: -x * t[0], "mixes the sequences"),
+        (lambda t, x: torch.tensor((-x).tolist()), "calls tolist"),
+        (lambda t, x: torch.cond(x.sum() > 1e9, torch.sin, torch.neg, (x,)), "trace"),
+        (lambda t, x: (x * 1j).square().real, "complex"),
         (lambda t, x: -torch.autograd.grad(x.requires_grad_().square().sum(), x, create_graph=True)[0], "trace"),
         (lambda t, x: -x if x.sum() < 1e9 else x, "cannot trace it whole"),
-        (lambda t, x: torch.func.jvp(torch.sin, (x,), (-x,))[1], "forward mode"),
         (Keeper(), "keeps a tensor"),
     ],
 )
@@ -235,6 +239,7 @@ def test_inductor_gives_the_eager_values_and_gradients():
 
 def test_every_family_traces_whole_for_other_backends():
     agree(hybrid(pf.Solver("euler", steps=16), [4]).compile(fullgraph=True, backend="aot_eager"), *ragged())
+    agree(well().compile(fullgraph=True, backend="aot_eager"), *ragged(1))
     agree(well("gram").compile(fullgraph=True, backend="aot_eager"), *ragged(1, (4, 2)))
 
 
@@ -250,10 +255,66 @@ def test_other_backends_get_a_bounded_number_of_graphs():
     assert counts[1:] == [4] * 6
 
 
-def test_without_a_compiler_it_warns_and_runs_eagerly():
-    missing = torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")})
-    with missing, pytest.warns(pf.FilterWarning, match=r"no C\+\+ compiler"):
-        agree(well(solver=EULER).compile(), *ragged(1), tolerance=0)
+@pytest.mark.parametrize(
+    ("compiler", "reason"), [("no-such-compiler", r"no C\+\+ compiler"), ("false", "compiler fails")]
+)
+def test_without_a_compiler_that_works_it_warns_once_and_runs_eagerly(monkeypatch, compiler, reason):
+    monkeypatch.setenv("CXX", compiler)
+    with pytest.warns(pf.FilterWarning, match=reason) as caught:
+        agree(well().compile(), *ragged(1), tolerance=0)
+    assert len(caught) == 1
+
+
+def test_without_a_cache_it_builds_for_itself(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("TORCHPF_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    agree(well().compile(), *ragged(1))
+
+
+def test_a_backend_of_torchs_that_fails_leaves_the_filter_eager():
+    with pytest.warns(pf.FilterWarning, match="torch.compile fails"):
+        agree(well().compile(backend=lambda *_: 1 / 0), *ragged(1), tolerance=0)
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+def test_what_people_write_compiles(name):
+    sensor, prior = pf.GaussianSensor(lambda t, x, u: x[..., :2], 1.0), pf.Prior([0.1, 0.2, -0.3], 0.5)
+    model = pf.ProjectionFilter(pf.SDE(DRIFTS[name](), 0.5), sensor, prior, solver=pf.Solver("midpoint", steps=1))
+    y, t, inputs = torch.randn(5, 3, 2), torch.rand(5, 3).cumsum(1) / 5, torch.randint(3, (5, 3, 1)).double()
+    for _ in range(2):  # the second time on other parameters than those of the trace
+        agree(model.compile(), y, t, inputs=inputs)
+        for parameter in model.parameters():
+            parameter.data += 0.05 * torch.randn_like(parameter)
+
+
+def test_a_backward_pass_in_python_that_changes_is_followed():
+    class Reversed(torch.autograd.Function):
+        strength = 1.0
+        forward = staticmethod(lambda ctx, x: x.sin())
+        backward = staticmethod(lambda ctx, gradient: gradient * Reversed.strength)
+
+    model = scalar(lambda t, x: -Reversed.apply(x))
+    for Reversed.strength in (1.0, -0.5):
+        agree(model, *ragged(1))
+
+
+def test_a_parameters_hook_is_applied_once_and_to_its_own_model_only():
+    capture._entries.clear()
+    hooked, seen = well().compile(), []
+    hooked.sde.drift.depth.register_hook(lambda gradient: seen.append(1) or gradient * 0.1)
+    agree(hooked, *ragged(1))
+    assert len(seen) == 2
+    agree(well().compile(), *ragged(1))
+
+
+@pytest.mark.parametrize("solver", [pf.Solver(), EULER])
+def test_smoothing_and_forecasting_give_the_eager_results(solver, traces):
+    eager, (y, t) = hybrid(solver, [4]), ragged()
+    model = copy.copy(eager).compile()
+    close(model.smooth(y, t).covariance, eager.smooth(y, t).covariance, 1e-8)
+    close(model.smooth(y, t).mean, eager.smooth(y, t).mean, 1e-8)
+    assert len(traces) > 1
+    close(*(m.forecast(m(y, t).state, [2.0, 2.1]).covariance for m in (model, eager)), 1e-8)
 
 
 def test_inside_a_compiled_network_the_loop_is_not_traced():

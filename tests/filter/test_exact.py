@@ -39,9 +39,14 @@ def test_with_any_rule(rule):
     compare(Linear.random(), *ragged(), smooth=False, quadrature=rule)
 
 
-@pytest.mark.parametrize("method", ["dopri8", "bosh3"])
+@pytest.mark.parametrize("method", ["dopri5", "dopri8", "bosh3"])
 def test_with_other_adaptive_methods(method):
-    compare(Linear.random(), *ragged(lengths=(4, 2)), smooth=False, solver=pf.Solver(method, rtol=1e-8, atol=1e-8))
+    compare(
+        Linear.random(),
+        *ragged(lengths=(4, 2)),
+        smooth=method == "dopri5",
+        solver=pf.Solver(method, rtol=1e-8, atol=1e-8),
+    )
 
 
 def test_a_sensor_ten_thousand_times_finer_than_the_prior():

@@ -67,9 +67,14 @@ def test_a_trial_step_into_nan_is_only_retried():
     ("drift", "solver", "status", "most_calls"),
     [
         (lambda x: 1 + x**2, pf.Solver(), "DIVERGED", 5000),
-        (lambda x: -1e9 * x, pf.Solver(), "TOO_MANY_STEPS", 5000),
-        (lambda x: -100 * x, pf.Solver(max_steps=10), "TOO_MANY_STEPS", 100),
-        (lambda x: x * NAN, pf.Solver(), "NON_FINITE_FLOW", 1),
+        (lambda x: 1 + x**2, pf.Solver("dopri5"), "DIVERGED", 5000),
+        (lambda x: -1e9 * x, pf.Solver("dopri5"), "TOO_MANY_STEPS", 5000),
+        (lambda x: -100 * x, pf.Solver("dopri5", max_steps=10), "TOO_MANY_STEPS", 100),
+        (lambda x: -100 * x**3, pf.Solver(max_steps=10), "TOO_MANY_STEPS", 100),
+        (lambda x: x * NAN, pf.Solver("dopri5"), "NON_FINITE_FLOW", 1),
+        (lambda x: x * NAN, pf.Solver(), "NON_FINITE_FLOW", 2),
+        (lambda x: x.sin() * NAN, pf.Solver(), "NON_FINITE_FLOW", 2),
+        (lambda x: 1e3 * x, pf.Solver(), "DIVERGED", 2),
         (lambda x: -1e3 * x, pf.Solver("rk4"), "NON_FINITE_STEP", 8),
     ],
 )

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchpf as pf
-from tests.support import FAMILIES, NAN, Linear, close, gradients, python, ragged, well
+from tests.support import FAMILIES, NAN, ROOT, Linear, close, gradients, python, ragged, well
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -116,3 +116,19 @@ def test_ninety_percent_intervals_cover_ninety_percent(family):
     for truth, (low, high) in ((y, out.prediction.interval(0.9)), (x, out.posterior.quantile([0.05, 0.95]))):
         assert 0.88 < ((low < truth) & (truth < high)).double().mean() < 0.92
     assert abs(out.innovations.std() - 1) < 0.05
+
+
+def plane():
+    sensor = pf.GaussianSensor(lambda t, x, u: x, cov=torch.nn.Parameter(torch.eye(2)))
+    prior = pf.Prior(torch.zeros(2), cov=torch.nn.Parameter(torch.eye(2)))
+    return pf.ProjectionFilter(pf.SDE(pf.HybridDrift(2, hidden=[3], inputs=1), pf.Positive([1.0, 1.0])), sensor, prior)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "gram", "plane"])
+def test_files_of_the_first_release_give_its_results(name):
+    """Commit ec9e42d wrote this file."""
+    stored = torch.load(ROOT / "tests/stored/format1.pt", weights_only=True)[name]
+    model = plane() if name == "plane" else well(name)
+    model.load_state_dict(stored["weights"])
+    for state, key in ((stored["state"], "log_likelihood"), (None, "afresh")):
+        close(model(stored["y"], stored["t"], inputs=stored["inputs"], state=state).log_likelihood, stored[key], 1e-4)

@@ -64,3 +64,65 @@ def test_what_cannot_be_fitted_is_named():
         pf.fit(model, y, t, progress=False)
     with pytest.raises(ValueError, match="nothing to fit"):
         pf.fit(model.requires_grad_(False), y, t)
+
+
+def watching(model):
+    """Grows by whether each call ran compiled."""
+    seen = []
+    model.register_forward_hook(lambda _, __, out: seen.append("_Run" in out.step_log_likelihood.grad_fn.name()))
+    return seen
+
+
+@pytest.mark.parametrize("came_compiled", [False, True])
+@pytest.mark.parametrize(("choice", "steps"), [(None, 50), (None, 2), (True, 2), (False, 50)])
+def test_it_compiles_where_that_pays_and_leaves_the_model_as_it_came(came_compiled, choice, steps):
+    model, t = well().compile() if came_compiled else well(), torch.arange(4) / 10
+    y = pf.simulate(well(), t, 300, steps=4).y
+    seen, expected = watching(model), pf.fit(well(), y, t, steps=2, compile=False, progress=False)
+    assert pf.fit(model, y, t, steps=steps, compile=choice, progress=False)[:2] == pytest.approx(expected, abs=1e-9)
+    assert set(seen) == {(came_compiled or steps == 50) if choice is None else choice}
+    model(y, t)
+    assert seen[-1] == came_compiled
+
+
+@pytest.mark.filterwarnings("error")
+def test_if_it_cannot_compile_its_progress_bar_says_why(capsys):
+    model = well()
+    model.sensor.h = lambda t, x: x.sort().values
+    pf.fit(model, *ragged(1))
+    assert "eagerly because it uses aten.sort" in capsys.readouterr().err
+
+
+def test_a_module_that_differentiates_its_filter_twice_is_fitted_eagerly(capsys):
+    class Penalised(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.filter = well()
+
+        def forward(self, y, t):
+            out = self.filter(y, t)
+            torch.autograd.grad(out.log_likelihood.sum(), self.filter.sde.drift.depth, create_graph=True)
+            return out
+
+    t = torch.arange(4) / 10
+    history = pf.fit(Penalised(), pf.simulate(well(), t, 300, steps=4).y, t)
+    assert history[-1] < history[0]
+    assert "differentiated twice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError])
+def test_however_it_ends_the_model_holds_its_last_good_parameters(optimizer, error):
+    model, (y, t), seen = well(), ragged(1), []
+
+    def interrupt(*_):
+        seen.append(model.sde.drift.depth.item())
+        if len(seen) == 3:
+            raise error
+
+    model.register_forward_pre_hook(interrupt)
+    with pytest.raises(error):
+        pf.fit(model, y, t, optimizer=optimizer, progress=False)
+    assert model.sde.drift.depth.item() in seen[:2]
+    assert seen[2] not in seen[:2]
+    assert model._compiler is None

@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from .._compiler.control import is_traced
+
 _FUSED = 12  # the compiler fuses products up to this size with their neighbours; a library call it cannot
 
 
@@ -55,7 +57,7 @@ def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]
 
 def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
     """For a positive definite matrix."""
-    if torch.compiler.is_dynamo_compiling():  # pivoting would be a branch on the data
+    if is_traced():  # pivoting would be a branch on the data
         lower = cholesky(matrix)
         half = torch.linalg.solve_triangular(lower, vector.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)

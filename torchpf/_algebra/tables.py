@@ -1,7 +1,9 @@
 """Constants that follow the data's dtype and device."""
 
 import copy
-from typing import ClassVar, Self
+import hashlib
+import inspect
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +18,25 @@ class Tables:
 
     always_double: ClassVar[bool] = False  # for algebra that float32 cannot carry
     _kind = (torch.float64, torch.device("cpu"))
+    _digest: list[bytes]  # found once, for this object and all its copies
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        made = super().__new__(cls)
+        made._digest = []
+        return made
+
+    @property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal for two objects that hold the same."""
+        if not self._digest:
+            digest = hashlib.sha256()
+            for name, value in vars(self).items():
+                if isinstance(value, Tensor):
+                    digest.update(repr(value.shape).encode() + value.detach().cpu().numpy().tobytes())
+                elif name not in ("_digest", "_kind") and not inspect.isfunction(value):
+                    digest.update(repr(getattr(value, "fingerprint", value)).encode())
+            self._digest.append(digest.digest())
+        return type(self), self._kind, self._digest[0]
 
     def like(self, reference: Tensor) -> Self:
         """This object with its tensors in the dtype and on the device of `reference`."""

@@ -1,141 +1,152 @@
-"""Finds the tensors that a function reads besides its arguments, and notices when it has changed.
+"""Finds the program for a function as it is now, and builds one if there is none.
 
-Dynamo does both, but its checks cost more than a small program's run. So it is asked once for each `bind`.
+Programs belong to no model. Any function that does the same operations gets the same one.
 """
 
-import types
-from collections.abc import Callable, Sequence
-from typing import Any
+import collections
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .apart import apart
+from .build import library
+from .checking import check_program, check_site
+from .constants import flatten, replace_tensors
 from .graph import Unsupported
 from .program import Bound, Program
+from .tracer import Tracer
+from .watch import Foreign
 
 Function = Callable[..., tuple[Tensor, ...]]
+Place = tuple[int | None, int]  # of a shared tensor: its site, or None for the constants, and its number there
 
-_MOST_TRACES = 32  # dtypes, modes and frozen layers multiply, so Dynamo's 8 are soon used up
+_MOST_TRACES = 32  # of one function for one model
+_MOST_KEPT = 64
+_LARGEST_FIXED = 512  # a larger tensor would take longer to compare than its zeros could save
+
+
+class _Entry(NamedTuple):
+    """A tensor that needs no gradient is built in, where its zeros save work, until it is seen to change."""
+
+    key: Hashable
+    sites: list[tuple[int, torch.Size]]  # each the number of a foreign function, and its arguments' leading dimensions
+    signatures: list[Any]
+    fixed: dict[Place, bytes]
+    pooled: list[Place]
+    program: Program
+
+
+_entries: collections.deque[_Entry] = collections.deque(maxlen=_MOST_KEPT)  # the latest used first
+_lock = threading.Lock()
 
 
 class Compiled:
     """`function(constants, *members)`, where members and results are tensors with one row for each member.
 
-    The function must be pure, and a row of its results must depend on that row of the members alone.
+    The function must be pure, and a row of its results must depend on that row of the members alone. Its first
+    `carried` results replace as many members at the next step. `constants` are nested tuples of tensors, `Foreign`
+    functions, and values that never change.
     """
 
-    def __init__(self, function: Function) -> None:
-        self._function = function
-        self._traced = torch.compile(private_copy(_call), backend=_Trace, fullgraph=True, dynamic=False)
+    def __init__(self, function: Function, carried: int = 0) -> None:
+        self._function, self._carried, self._traces = function, carried, 0
 
-    def bind(self, constants: Any, members: Sequence[Tensor | None]) -> Bound:
-        """The function of those members that are not None, for as long as `constants` stay as they are."""
-        with torch.inference_mode(False):
-            first = [None if x is None else _first_row(x) for x in members]
+    def bind(self, constants: Any, members: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Bound:
+        """The function of members like these, for as long as `constants` stay as they are.
+
+        A new program is first tried on a `sample` of the members, which should be small and reach every branch.
+        """
         try:
-            with torch._dynamo.config.patch(cache_size_limit=_MOST_TRACES, skip_nnmodule_hook_guards=False):
-                self._traced(self._function, constants, *first)
-        except _Found as found:
-            trace, inputs = found.args
-        except torch._dynamo.exc.FailOnRecompileLimitHit as error:
-            raise Unsupported(f"a mode or a Python value that it reads has changed {_MOST_TRACES} times") from error
-        except torch._dynamo.exc.TorchDynamoException as error:
-            raise Unsupported(f"torch cannot trace it whole ({str(error).splitlines()[0]})") from error
-        else:
-            raise Unsupported("torch.compile is turned off")
-        bound = trace.bind([x for x in first if x is not None], inputs)
-        if not trace.checked:  # only now is it known that the function takes NaN without raising
-            _check(self._function, constants, first, trace.outputs)
-            trace.checked = True
-        return bound
+            library()
+            return self._bind(constants, members, sample)
+        except Unsupported:
+            raise
+        except Exception as error:  # if the model itself is at fault, it will say so when it runs eagerly
+            lines = str(error).strip().splitlines() or [""]
+            raise Unsupported(f"torch cannot trace it whole ({type(error).__name__}: {lines[0]})") from error
+
+    def _bind(self, constants: Any, members: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Bound:
+        structure, tensors, foreigns = flatten(constants)
+        enabled, lead = torch.is_grad_enabled(), 2 if self._carried else 1
+        kinds = [None if x is None else (x.shape[lead:], x.dtype, enabled and x.requires_grad) for x in members]
+        kinds[: self._carried] = [(x.shape[1:], x.dtype, False) for x in members[: self._carried]]
+        key, changed = (self._function, structure, enabled, kinds), set[Place]()
+        for entry in list(_entries):
+            if entry.key == key and (shared := _shared(entry, tensors, foreigns)) is not None:
+                stale = {place for place, value in entry.fixed.items() if _bytes(shared[place]) != value}
+                if not stale:
+                    _promote(entry)
+                    return entry.program.bind([shared[place] for place in entry.pooled])
+                changed |= {*stale, *entry.pooled}
+        if self._traces >= _MOST_TRACES:
+            raise Unsupported(f"a mode or a Python value that it reads has changed {_MOST_TRACES} times")
+        self._traces += 1
+        entry = apart(self._build, key, constants, sample(), changed)
+        if (shared := _shared(entry, tensors, foreigns)) is None:
+            raise Unsupported("it does something else at each call")
+        _promote(entry)
+        return entry.program.bind([shared[place] for place in entry.pooled])
+
+    def _build(self, key: Hashable, constants: Any, sample: Sequence[Any], changed: set[Place]) -> _Entry:
+        fixed: dict[Place, bytes] = {}
+
+        def is_fixed(site: int | None, number: int, x: Tensor) -> bool:
+            if type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu:
+                raise Unsupported("it reads a tensor that is not a plain one on the CPU")
+            if x.requires_grad or x.numel() > _LARGEST_FIXED or (site, number) in changed:
+                return False
+            fixed[site, number] = _bytes(x)
+            return True
+
+        constants, tracer = replace_tensors(constants, _leaf), Tracer(is_fixed)
+        _, tensors, foreigns = flatten(constants)
+        for number, tensor in enumerate(tensors):
+            tracer.share(None, number, tensor)
+        sample = [None if x is None else _leaf(x) for x in sample]
+        rows = [x if x is None else x[:1, 0] if 0 < self._carried <= i else x[:1] for i, x in enumerate(sample)]
+        program = Program(tracer, lambda *members: self._function(constants, *members), rows, self._carried)
+        sites = [(foreigns.index(foreign), leading) for foreign, leading in tracer.records]
+        signatures = [record.signature for record in tracer.records.values()]
+        entry = _Entry(key, sites, signatures, fixed, list(tracer.pooled), program)
+
+        for site in tracer.records:
+            check_site(*site)
+        records = [foreign.fresh_record(leading) for foreign, leading in tracer.records]
+        shared = _by_place(tensors, records)
+        others = [*tensors, *(x for record in records for x in record.external)]
+        bound = program.bind([shared[place] for place in entry.pooled])
+        check_program(bound, lambda *members: self._function(constants, *members), sample, others)
+        return entry
 
 
-def private_copy(function: Any) -> Any:
-    """torch counts recompilations by code object, so models that shared one would use up each other's."""
-    return types.FunctionType(function.__code__.replace(), function.__globals__, None, function.__defaults__)
+def _shared(entry: _Entry, tensors: list[Tensor], foreigns: list[Foreign]) -> dict[Place, Tensor] | None:
+    """None if the foreign functions no longer do what they did."""
+    records = []
+    for (number, leading), signature in zip(entry.sites, entry.signatures, strict=True):
+        records.append(foreigns[number].record(leading))
+        if records[-1].signature != signature:
+            return None
+    return _by_place(tensors, records)
 
 
-def _call(function: Function, constants: Any, *members: Tensor | None) -> tuple[Tensor, ...]:
-    return tuple(result.clone() for result in function(constants, *members))  # each is then an output of the graph
+def _by_place(tensors: list[Tensor], records: list[Any]) -> dict[Place, Tensor]:
+    lists = (None, tensors), *enumerate(record.shared for record in records)
+    return {(site, number): x for site, shared in lists for number, x in enumerate(shared)}
 
 
-def _first_row(x: Tensor) -> Tensor:
-    return x.detach()[:1].clone(memory_format=torch.contiguous_format).requires_grad_(x.requires_grad)
+def _promote(entry: _Entry) -> None:
+    with _lock:
+        others = [other for other in _entries if other is not entry]
+        _entries.clear()
+        _entries.extend([entry, *others][:_MOST_KEPT])
 
 
-class _Found(Exception):
-    """Carries a `_Trace` and its inputs out of Dynamo, in place of running it."""
+def _leaf(x: Tensor) -> Tensor:
+    return x.detach().clone().requires_grad_(x.requires_grad and torch.is_grad_enabled())
 
 
-class _Trace:
-    """One graph of Dynamo's.
-
-    A tensor that needs no gradient is built into the program, where its zeros save work, until it is seen to change.
-    """
-
-    def __init__(self, graph: torch.fx.GraphModule, examples: list[Tensor]) -> None:
-        self.graph, self.checked = graph, False
-        self.outputs = len(list(graph.graph.nodes)[-1].args[0])
-        self._program: Program | None = None
-        self._fixed: dict[int, Tensor] | None = None
-
-    def __call__(self, *inputs: Tensor) -> None:
-        raise _Found(self, inputs)
-
-    def bind(self, members: list[Tensor], inputs: Sequence[Tensor]) -> Bound:
-        if any(
-            type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided or not x.is_cpu for x in inputs
-        ):
-            raise Unsupported("it reads a tensor that is not a plain one on the CPU")
-        if self._program is None and "_enter_dual_level" in self.graph.code:  # not even `apart` could contain that
-            raise Unsupported("it differentiates in forward mode")
-        member_at = {i: j for i, x in enumerate(inputs) for j, member in enumerate(members) if x is member}
-        others = {i: x for i, x in enumerate(inputs) if i not in member_at}
-        if self._fixed is None:
-            with torch.inference_mode(False):
-                self._fixed = {i: x.clone() for i, x in others.items() if not x.requires_grad}
-        if changed := [i for i, x in self._fixed.items() if not torch.equal(x, others[i])]:
-            self._fixed, self._program = {i: x for i, x in self._fixed.items() if i not in changed}, None
-        fixed, shared = self._fixed, {i: x for i, x in others.items() if i not in self._fixed}
-
-        def function(*tensors: Tensor) -> tuple[Tensor, ...]:
-            given = fixed | {i: tensors[j] for i, j in member_at.items()}
-            given |= zip(shared, tensors[len(members) :], strict=True)
-            versions = [x._version for x in fixed.values()]
-            results = self.graph(*(given[i] for i in range(len(inputs))))
-            if versions != [x._version for x in fixed.values()]:
-                raise Unsupported("it changes a tensor that outlives the call")
-            return results
-
-        if self._program is None:
-            self._program = apart(Program, function, members, list(shared.values()))
-        return self._program.bind(list(shared.values()))
-
-
-@torch.no_grad()
-def _check(function: Function, constants: Any, members: list[Any], outputs: int) -> None:
-    """One member cannot show whether the function mixes members, so it must give the same among some that are NaN."""
-    members = [members[0] + 1e-3, *members[1:]]  # off any jump at zero, where rounding would decide
-    alone = function(constants, *members)
-    if len(alone) != outputs:
-        raise Unsupported("it keeps a tensor for later")
-    try:
-        among = function(constants, *(x if x is None else _second_of_four(x) for x in members))
-    except (RuntimeError, IndexError) as error:
-        raise Unsupported(f"it depends on the size of the batch ({error})") from error
-    if not all(_alike(own, beside[1:2]) for own, beside in zip(alone, among, strict=True)):
-        raise Unsupported("it mixes the sequences of a batch")
-
-
-def _second_of_four(x: Tensor) -> Tensor:
-    other = x * torch.nan if x.is_floating_point() else x
-    return torch.cat([other, x, other, other])
-
-
-def _alike(a: Tensor, b: Tensor) -> bool:
-    """A product rounds differently in another batch, and a solve magnifies that."""
-    if not a.is_floating_point():
-        return torch.equal(a, b)
-    size = 1 + a.nan_to_num(0, 0, 0).abs().max().item()
-    return torch.allclose(a, b, 0, size * torch.finfo(a.dtype).eps ** (1 / 3), equal_nan=True)
+def _bytes(x: Tensor) -> bytes:
+    return x.numpy().tobytes()

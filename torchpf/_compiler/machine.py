@@ -1,58 +1,83 @@
-"""Builds `machine.cpp` once for this computer, and runs tapes on it."""
+"""Runs a program's code on the machine, over tensors."""
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
-from importlib.resources import files
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .graph import BINARY, UNARY, Unsupported
-from .tape import OPERATIONS, Tape
+from .build import library
+from .tape import Code
 
-TYPES = (torch.float64, torch.float32, torch.int64, torch.bool)  # in the machine's order
+TYPES = {torch.float64: 0, torch.float32: 1, torch.int64: 2, torch.bool: 3}  # the machine's numbers for them
 
-
-@functools.cache
-def _entry() -> Callable[..., int]:
-    """Inductor's build cache knows the compiler's flags, the processor's vectors, and how to share a result."""
-    from torch._inductor.codecache import CppCodeCache
-    from torch._inductor.exc import CppCompileError
-
-    lists = {"OPERATIONS": OPERATIONS, "UNARY": UNARY, "BINARY": BINARY}
-    macros = "".join(f"#define {key}(X) {' '.join(f'X({name})' for name in names)}\n" for key, names in lists.items())
-    try:
-        entry = CppCodeCache.load(macros + files(__package__).joinpath("machine.cpp").read_text("utf-8")).run
-    except CppCompileError as error:
-        first = next((line for line in error.output.splitlines() if "error" in line), error.output)
-        raise Unsupported(f"the C++ compiler fails on torchpf's own backend ({first.strip()})") from error
-    pointer, size = ctypes.c_void_p, ctypes.c_int64
-    entry.argtypes = pointer, size, size, *[pointer] * 5, *[size] * 4
-    return entry
+# A tensor `(members, steps, ...)` or `(members, ...)` whose last part holds this many numbers. None stands for zeros.
+Series = tuple[Tensor | None, int]
 
 
 class Kernel:
-    """A tape, for tensors whose rows are like those of `examples`. It reads some of them and writes the others."""
+    def __init__(self, code: Code) -> None:
+        self.code, self.library = code, _declared(library())
+        sizes = len(code.blocks) - 1, code.slots, code.scratch, len(code.places), len(code.words)
+        self.header = np.array([code.words.ctypes.data, code.blocks.ctypes.data, *sizes], dtype=np.int64)
+        self.address = self.header.ctypes.data
 
-    def __init__(self, tape: Tape, examples: Sequence[Tensor]) -> None:
-        layouts = np.array([(TYPES.index(example.dtype), example[0].numel()) for example in examples], dtype=np.int64)
-        self._arrays = tape.code, layouts  # the machine holds only their addresses
-        self._fixed = tape.code.ctypes.data, len(tape.code), tape.slots, layouts.ctypes.data
-        self._run, self._addresses = _entry(), ctypes.c_void_p * len(examples)
 
-    def bind(
-        self, pool: Tensor, tensors: Sequence[Tensor], totals: Tensor | None = None, active: Tensor | None = None
-    ) -> Callable[[int, int], None]:
-        """A function that runs `count` rows from `first` on. All tensors must be contiguous, and hold those rows."""
-        addresses = self._addresses(*[tensor.data_ptr() for tensor in tensors])
-        sums = (None, 0) if totals is None else (totals.data_ptr(), totals.shape[0])
-        mask = None if active is None else active.data_ptr()
-        arguments = *self._fixed, pool.data_ptr(), addresses, mask, *sums, torch.get_num_threads()
+class Run:
+    """One forward pass, and the trail that it leaves for backward ones. All tensors must be contiguous."""
 
-        def run(first: int, count: int, kept_alive: object = (pool, tensors, totals, active)) -> None:
-            if self._run(*arguments, first, count):
-                raise MemoryError("There is not enough memory for the compiled step.")
+    _trail = None
 
-        return run
+    def __init__(
+        self,
+        kernel: Kernel,
+        shared: Tensor,
+        read: Sequence[Series],
+        written: Sequence[Series],
+        members: int,
+        steps: int,
+    ) -> None:
+        code, self._kernel, self._shared = kernel.code, kernel, len(shared)
+        self._pool = np.concatenate([shared.detach().numpy(), code.constants])[code.order]
+        self._members, self._sizes = members, (steps, torch.get_num_threads())
+        self._trail = kernel.library.forward(*self._arguments(read, written), members, *self._sizes)
+        if not self._trail:
+            raise MemoryError("There is not enough memory for the compiled pass.")
+
+    def backward(self, seeds: Sequence[Series], gradients: Sequence[Series]) -> Tensor:
+        """Fills `gradients`, and returns that of `shared`."""
+        places = self._kernel.code.places
+        totals = np.zeros((self._sizes[1], len(places)))
+        if not self._kernel.library.backward(
+            *self._arguments(seeds, gradients), self._trail, *self._sizes, totals.ctypes.data
+        ):
+            raise MemoryError("There is not enough memory for the compiled pass.")
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(np.bincount(places, totals.sum(0), self._shared + 1)[:-1])
+
+    def __del__(self) -> None:
+        if self._trail:
+            self._kernel.library.release(self._trail)
+
+    def _arguments(self, read: Sequence[Series], written: Sequence[Series]) -> tuple[Any, ...]:
+        words: list[int] = []
+        for tensor, length in (*read, *written):
+            if tensor is None:
+                words += 0, 0, length, 0, 0
+            else:
+                stride = tensor.numel() // self._members
+                words += tensor.data_ptr(), TYPES[tensor.dtype], length, stride, length if stride > length else 0
+        return self._kernel.address, self._pool.ctypes.data, (ctypes.c_int64 * len(words))(*words), len(read)
+
+
+@functools.cache
+def _declared(machine: ctypes.CDLL) -> ctypes.CDLL:
+    pointer, size = ctypes.c_void_p, ctypes.c_int64
+    machine.forward.argtypes, machine.forward.restype = (*[pointer] * 3, *[size] * 4), pointer
+    machine.backward.argtypes = *[pointer] * 3, size, pointer, size, size, pointer
+    machine.backward.restype = ctypes.c_bool
+    machine.release.argtypes, machine.release.restype = (pointer,), None
+    return machine

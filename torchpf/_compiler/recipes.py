@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .graph import Unsupported
+from .matrices import MATRIX_RECIPES
 
 
 def _power(base: Any, exponent: Any) -> Tensor:
@@ -38,34 +39,103 @@ def _on_truth(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return checked
 
 
-def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False) -> tuple[Tensor, Tensor]:
-    if check_errors:
-        raise Unsupported("it raises an error that depends on the data")
-    matrix, lower = matrix.mT if upper else matrix, torch.zeros_like(matrix)
-    info = matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
-    for j in range(matrix.shape[-1]):
-        column = matrix[..., j:, j] - (lower[..., j:, :j] * lower[..., j : j + 1, :j]).sum(-1)
-        lower[..., j:, j] = column * column[..., :1].rsqrt()
-        info = torch.where((column[..., 0] > 0) | (info > 0), info, j + 1)
-    return lower.mT if upper else lower, info
+def _first(found: Tensor, dim: int, keepdim: bool) -> Tensor:
+    """The index of the first entry that is true."""
+    size = found.shape[dim]
+    indices = torch.arange(size).view(size, *[1] * (found.ndim - 1 - dim % found.ndim))
+    return torch.where(found, indices, size - 1).amin(dim, keepdim)
 
 
-def _substitute(
-    matrix: Tensor, right: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
-) -> Tensor:
-    if not left:
-        return _substitute(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
-    if upper:
-        return _substitute(matrix.flip(-2, -1), right.flip(-2), upper=False, unitriangular=unitriangular).flip(-2)
-    solution = torch.zeros_like(matrix[..., :1] * right)
-    for i in range(matrix.shape[-1]):
-        row = right[..., i, :] - (matrix[..., i, :i, None] * solution[..., :i, :]).sum(-2)
-        solution[..., i, :] = row if unitriangular else row * matrix[..., i, i, None].reciprocal()
-    return solution
+def _extreme(pairwise: Callable[..., Tensor], along: Callable[..., Tensor]) -> Callable[..., Any]:
+    def recipe(x: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
+        if dim is None or isinstance(dim, Tensor):
+            return along(x) if dim is None else pairwise(x, dim)
+        return along(x, dim, keepdim), _first(x == along(x, dim, True), dim, keepdim)
+
+    return recipe
+
+
+def _position(along: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def recipe(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
+        x, dim = (x.flatten(), 0) if dim is None else (x, dim)
+        return _first(x == along(x, dim, True), dim, keepdim)
+
+    return recipe
+
+
+def _along(dim: int, index: Tensor) -> tuple[Tensor, ...]:
+    """The indices that `gather` and `scatter` stand for."""
+    grids = [torch.arange(size).view(size, *[1] * (index.ndim - 1 - axis)) for axis, size in enumerate(index.shape)]
+    grids[dim] = index
+    return tuple(grids)
+
+
+def _scatter(x: Tensor, dim: int, index: Tensor, source: Any, *, reduce: str | None = None) -> Tensor:
+    if reduce not in (None, "add"):
+        return NotImplemented
+    source = source[tuple(map(slice, index.shape))] if isinstance(source, Tensor) else x.new_full((), source)
+    return x.index_put(_along(dim, index), source, accumulate=reduce == "add")
+
+
+def _assign(x: Tensor, indices: list[Tensor | None], value: Tensor, accumulate: bool = False, *_: bool) -> Tensor:
+    """`x[mask] = number` keeps its shape, whatever the mask."""
+    *skipped, mask = indices
+    if mask is None or mask.dtype != torch.bool or value.numel() != 1 or any(i is not None for i in skipped):
+        return NotImplemented
+    mask = mask.view(*mask.shape, *[1] * (x.ndim - len(skipped) - mask.ndim))
+    return torch.where(mask, x + value.view(()) if accumulate else value.view(()), x)
+
+
+def _windows(
+    x: Tensor, weight: Tensor, stride: list[int], padding: list[int], dilation: list[int]
+) -> tuple[Tensor, Tensor]:
+    """The padded input of a convolution along one axis, and the indices `(places, taps)` of its windows."""
+    padded, taps = torch.nn.functional.pad(x, padding * 2), torch.arange(weight.shape[-1]) * dilation[0]
+    return padded, torch.arange(0, padded.shape[-1] - int(taps[-1]), stride[0]).unsqueeze(-1) + taps
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:
+    *shape, transposed, _, groups = rest
+    if transposed or x.ndim != 3:
+        return NotImplemented
+    padded, windows = _windows(x, weight, *shape)
+    split = padded[..., windows].unflatten(1, (groups, -1)), weight.unflatten(0, (groups, -1))
+    result = torch.einsum("bgcpk,gock->bgop", *split).flatten(1, 2)
+    return result if bias is None else result + bias.unsqueeze(-1)
+
+
+def _convolve_backward(seed: Tensor, x: Tensor, weight: Tensor, _: Any, *rest: Any) -> tuple[Tensor, ...]:
+    stride, padding, dilation, _, _, groups, _ = rest
+    (padded, windows), split = _windows(x, weight, stride, padding, dilation), seed.unflatten(1, (groups, -1))
+    terms = torch.einsum("bgop,gock->bgcpk", split, weight.unflatten(0, (groups, -1))).flatten(1, 2)
+    for_x = torch.zeros_like(padded).index_add(2, windows.flatten(), terms.flatten(2))
+    for_weight = torch.einsum("bgop,bgcpk->gock", split, padded[..., windows].unflatten(1, (groups, -1)))
+    return for_x.narrow(2, padding[0], x.shape[2]), for_weight.flatten(0, 1), seed.sum((0, 2))
+
+
+def _distances(a: Tensor, b: Tensor, p: float, mode: Any = None) -> Tensor:
+    return torch.linalg.vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, -1)
+
+
+def _distances_backward(seed: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
+    if not 1 <= p < torch.inf:
+        return NotImplemented
+    ratio = (a.unsqueeze(-2) - b.unsqueeze(-3)) / distances.masked_fill(distances == 0, 1).unsqueeze(-1)
+    return (seed.unsqueeze(-1) * ratio.sign() * ratio.abs() ** (p - 1)).sum(-2)
+
+
+def _normalise(
+    x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float
+) -> Any:
+    if training:
+        raise Unsupported("it mixes the sequences of a batch")
+    x = (x.movedim(1, -1) - mean) * (variance + eps).rsqrt()
+    x = x if weight is None else x * weight
+    return (x if bias is None else x + bias).movedim(-1, 1), x.new_empty(0), x.new_empty(0)
 
 
 def _affine(bias: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Tensor:
-    return alpha * (a @ b) + beta * bias
+    return torch.add(a @ b if alpha == 1 else alpha * (a @ b), bias, alpha=beta)
 
 
 # By ATen's names. A recipe returns NotImplemented to leave a case to the graph's own operation.
@@ -93,6 +163,24 @@ RECIPES: dict[str, Callable[..., Any]] = {
     "zero": torch.zeros_like,
     "addmm": _affine,
     "baddbmm": _affine,
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_triangular": _substitute,
+    "addcmul": lambda x, a, b, value=1: torch.add(x, a * b, alpha=value),
+    "masked_fill": lambda x, mask, value: torch.where(mask, torch.as_tensor(value, dtype=x.dtype), x),
+    "max": _extreme(torch.maximum, torch.amax),
+    "min": _extreme(torch.minimum, torch.amin),
+    "argmax": _position(torch.amax),
+    "argmin": _position(torch.amin),
+    "gather": lambda x, dim, index, sparse_grad=False: x[_along(dim, index)],
+    "index_select": lambda x, dim, index: x[(*[slice(None)] * (dim % x.ndim), index.view(-1))],
+    "take": lambda x, index: x.flatten()[index],
+    "scatter": _scatter,
+    "scatter_add": lambda *arguments: _scatter(*arguments, reduce="add"),
+    "index_put": _assign,
+    "_index_put_impl": _assign,
+    "bucketize": lambda x, table, out_int32=False, right=False: torch.searchsorted(table, x, right=right),
+    "native_batch_norm": _normalise,
+    "convolution": _convolve,
+    "convolution_backward": _convolve_backward,
+    "_cdist_forward": _distances,
+    "_cdist_backward": _distances_backward,
+    **MATRIX_RECIPES,
 }

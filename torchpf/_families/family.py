@@ -17,7 +17,7 @@ from .._algebra.triangle import Triangle
 from .._checks import require_integer
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
-from .._model.sde import SDE
+from .._model.sde import Dynamics
 from .._status import Status
 from .frame import Frame, Tilt
 
@@ -60,7 +60,7 @@ class Family(Tables, abc.ABC):
         """The member nearest to the normal density with this mean and covariance."""
 
     @abc.abstractmethod
-    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+    def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         """The density's time derivative under the projected Fokker–Planck equation.
 
         `step` is the solver's step if that is fixed, for a family that must hold back to stay stable.
@@ -106,11 +106,11 @@ class Family(Tables, abc.ABC):
         return Frame.of(mean, self.triangle.unvecl(log_cholesky) * _ROOT_TWO), shape
 
     def spreading(
-        self, sde: SDE, frame: Frame, cross: Float[Tensor, "*batch d d"], noise: Float[Tensor, "*batch d d"]
+        self, sde: Dynamics, frame: Frame, cross: Float[Tensor, "*batch d d"], noise: Float[Tensor, "*batch d d"]
     ) -> Float[Tensor, "*batch d d"]:
         """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]."""
         rate = cross + cross.mT + noise
-        return rate if sde._noise_everywhere else rate + _floor(frame, rate)
+        return rate if sde.noise_everywhere else rate + _floor(frame, rate)
 
     def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
         """Σ⁻¹ = W Wᵀ moves at −W M Wᵀ, and L = W / √2."""
@@ -128,8 +128,8 @@ class Family(Tables, abc.ABC):
 
     def is_sound(self, density: Tensor) -> Tensor:
         """Whether each member is finite, and so is the variance that its ν stands for."""
-        logarithms = density[..., self.d : 2 * self.d].detach() * 2
-        return density.isfinite().all(-1) & (logarithms.abs() < math.log(torch.finfo(density.dtype).max)).all(-1)
+        sizes, most = density.detach().abs(), torch.finfo(density.dtype).max
+        return (sizes.amax(-1) <= most) & (sizes[..., self.d : 2 * self.d].amax(-1) < math.log(most) / 2)
 
     def widening(self, rate: Tensor) -> Tensor:
         """The fastest relative growth of a variance."""
@@ -147,14 +147,18 @@ class Family(Tables, abc.ABC):
         return allowed
 
 
+def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
+    """The least deviation at which nodes around a number of this size can still be told apart well."""
+    limits = torch.finfo(dtype)
+    return limits.eps**0.6 * size + limits.tiny**0.4
+
+
 def _floor(frame: Frame, spreading: Tensor) -> Tensor:
     """Stops a state that has no noise from narrowing below what floating point can place nodes on.
 
     It is exactly zero until the state's deviation, given the others, falls below eps^0.6 of its size.
     """
-    limits = torch.finfo(spreading.dtype)
-    size = frame.mean.abs() + frame.std
-    smallest = (limits.eps**0.6 * size + limits.tiny**0.4).detach()
+    smallest = narrowest(frame.mean.abs() + frame.std, spreading.dtype).detach()
     precision = torch.linalg.vector_norm(frame.whitener, dim=-1)
     rows = frame.whitener / precision.unsqueeze(-1)
     narrowing = (-matmul(rows, spreading) * rows).sum(-1).relu()

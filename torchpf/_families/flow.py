@@ -43,7 +43,7 @@ class Flow(nn.Module):
         """
         if not isinstance(t, Tensor):
             t = torch.tensor(t, dtype=torch.float64, device=state.device)
-        return self._family_for(state).rate(self.sde, When(t, inputs), state, step)
+        return self._family_for(state).rate(self.sde._bind(), When(t, inputs), state, step)
 
     @staticmethod
     def norm(error: Tensor) -> Tensor:

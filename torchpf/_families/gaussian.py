@@ -11,7 +11,7 @@ from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
-from .._model.sde import SDE, Diffusion
+from .._model.sde import Diffusion, Dynamics
 from .._model.sensor import GaussianNoise, log_normaliser
 from .family import Family, Update
 from .frame import Frame, Tilt
@@ -43,7 +43,7 @@ class GaussianFamily(Family):
     def start(self, frame: Frame) -> Tensor:
         return self.pack(frame.mean, frame.whitener)
 
-    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+    def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, _ = self.unpack(density)
         velocity, cross, diffusion = self._dynamics(sde, when, frame)
         noise = diffusion.whitened_mean(frame.whitener, self.weights)
@@ -80,11 +80,11 @@ class GaussianFamily(Family):
         frame, _ = self.unpack(density)
         return NormalPosterior(frame.mean, scale_tril=triangularise(frame.root), validate_args=False)
 
-    def _dynamics(self, sde: SDE, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
+    def _dynamics(self, sde: Dynamics, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
         """E[f], E[zᵀf], and ϱ at the nodes."""
         x = frame.place(self.z)
-        velocity, cross = matmul(self.projector, sde._drift(when, x)).split([1, self.d], -2)
-        return velocity.squeeze(-2), cross, sde._diffusion(when, x)
+        velocity, cross = matmul(self.projector, sde.drift(when, x)).split([1, self.d], -2)
+        return velocity.squeeze(-2), cross, sde.diffusion(when, x)
 
     def _linearise(
         self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None
@@ -132,7 +132,7 @@ class _Linearised(GaussianFamily):
         trace = precision.diagonal(dim1=-2, dim2=-1).sum(-1)
         return Update(self.start(frame), log_evidence + constant - trace / 2, status)
 
-    def _dynamics(self, sde: SDE, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
+    def _dynamics(self, sde: Dynamics, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
         with torch.no_grad():
             velocity, cross, diffusion = super()._dynamics(sde, when, frame)
             slope = frame.whitener @ cross

@@ -14,7 +14,7 @@ from .._algebra.quadrature import MOST_NODES
 from .._checks import require_degree, require_integer
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
-from .._model.sde import SDE
+from .._model.sde import Dynamics
 from .._status import Status
 from .family import Family, Update, Wrap, hold_covariance
 from .frame import Frame, Tilt
@@ -61,7 +61,7 @@ class GramFamily(Family):
         shape = self.model.map.triangle.vecl(self.model.standard_normal)
         return self.pack(frame.mean, frame.whitener, shape.expand(*frame.mean.shape[:-1], -1))
 
-    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+    def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         model, axes = self.model, slice(1, self.d + 1)
         frame, lower = self._unpack(density.double())
         x = frame.place(model.nodes.z).to(density.dtype)
@@ -70,10 +70,10 @@ class GramFamily(Family):
         means = moments[..., : len(model.statistics), None]
 
         # E[c f] and E[c ϱϱᵀ] for each statistic c, in z. The first statistics are 1 and z.
-        drift = ((weights.unsqueeze(-1) * sde._drift(when, x)).mT @ model.c).mT
+        drift = ((weights.unsqueeze(-1) * sde.drift(when, x)).mT @ model.c).mT
         velocity = drift[..., 0, :]
         drift = matmul(drift - means * velocity.unsqueeze(-2), frame.whitener)
-        diffusion = sde._diffusion(when, x)
+        diffusion = sde.diffusion(when, x)
         sums = means if diffusion.constant else weights.unsqueeze(-2) * model.c.mT
         noise = diffusion.whitened_sums(frame.whitener, sums)
 
@@ -81,7 +81,7 @@ class GramFamily(Family):
         centre = moments[..., axes]
         with_z = moments[..., model.pairs[:, axes]] - means * centre.unsqueeze(-2)
         spreading = self.spreading(sde, frame, drift[..., axes, :], noise[..., 0, :, :])
-        if not sde._noise_everywhere:  # what holds the frame open must act on the shape too, as noise
+        if not sde.noise_everywhere:  # what holds the frame open must act on the shape too, as noise
             floor = spreading - drift[..., axes, :] - drift[..., axes, :].mT - noise[..., 0, :, :]
             noise = noise + means.unsqueeze(-1) * floor.unsqueeze(-3)
         spreading = hold_covariance(self.triangle, spreading, with_z[..., axes, :])

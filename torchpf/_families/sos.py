@@ -17,7 +17,7 @@ from .._algebra.sparse import SparseGrid
 from .._checks import as_tensor, require, require_degree, require_entries, require_integer
 from .._model.calling import ModelError, Reading, When
 from .._model.likelihood import Sensor
-from .._model.sde import SDE
+from .._model.sde import Dynamics
 from .._status import Status
 from .family import Family, Update, hold_covariance
 from .frame import Frame, Tilt
@@ -114,12 +114,12 @@ class SOSFamily(Family):
         theta, _ = self.statistics.regress(log_kernel, frame.mean.abs() + frame.std)
         return self.pack(frame.mean, frame.whitener, self._shape(theta))
 
-    def rate(self, sde: SDE, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+    def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, shape = self.unpack(density.double())
         x = frame.place(self.z)
         c = self.statistics(x)
         weights = self._weights(c, self._theta(shape))
-        drift, diffusion = sde._drift(when, x.to(density.dtype)).double(), sde._diffusion(when, x.to(density.dtype))
+        drift, diffusion = sde.drift(when, x.to(density.dtype)).double(), sde.diffusion(when, x.to(density.dtype))
         diffusion = diffusion._replace(values=diffusion.values.double())
         theta_rate = solve(_covariance(weights, c, c), self.statistics.generated(x, weights, drift, diffusion))
 

@@ -1,14 +1,15 @@
 """Chooses how `model.compile()` runs each of the filter's pure functions."""
 
-import shutil
+import types
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._compiler.apart import apart
+from .._compiler.capture import Compiled
+from .._compiler.graph import Unsupported
 from .._families.family import Function
 from .._status import FilterWarning
 
@@ -19,129 +20,123 @@ _INDUCTOR = {
     "pattern_matcher": False,
     "cpp.min_chunk_size": 16384,
 }
-
-
-class Move(NamedTuple):
-    """`function(constants, density, *series)` at each step, for the `active`. Tensors are `(T, B, ...)`."""
-
-    function: Function
-    constants: Any
-    active: Tensor
-    series: Sequence[Tensor | None]
+_NAMES = {"cross": "solver", "regress": "flow", "field": "flow", "kernel": "smoother"}  # as users know them
+_SAMPLE = 3  # sequences, and steps, on which a new program is checked
 
 
 class Compiler:
-    """Compiles each function once for one model. A copy or a stored model starts afresh.
+    """Compiles each function for one model. A copy or a stored model starts afresh.
 
-    On the CPU and without `options`, a function becomes a program of `_compiler`, or stays as it is if it cannot.
-    Otherwise it goes to `torch.compile`.
+    On the CPU and without `options`, a function becomes a program of `_compiler`. Otherwise it goes to
+    `torch.compile`. If either fails it stays as it is, and `refusals` says why.
     """
 
-    def __init__(self, options: dict[str, Any]) -> None:
-        self.options = options
-        self._programs: dict[Function, Any] = {}
+    def __init__(self, options: dict[str, Any], quiet: bool = False) -> None:
+        self.options, self.quiet = options, quiet
+        self.refusals: dict[Function, str] = {}
+        self._programs: dict[Function, Compiled] = {}
         self._graphs: dict[Function, Function] = {}
-        self._refused: set[Function] = set()
-        self._warned = False
+        self._reported: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)
+
+    def takes_loops(self, device: torch.device) -> bool:
+        """Whether the functions go to the CPU backend, which follows `_compiler.control`."""
+        return device.type == "cpu" and not self.options
 
     def wrap(self, function: Function, batch: int, device: torch.device) -> Function:
         """`function(constants, density, *rest)` for one pass, in which `constants` must stay the same.
 
         `rest` and the results are tensors by member, and the former may be None.
         """
-        if device.type == "cpu" and not self._can_compile():
-            return function
-        if device.type != "cpu" or self.options:
+        if not self.takes_loops(device):
             return self._as_graph(function, batch)
-        known: dict[Any, Function] = {}
+        known: dict[Any, Any] = {}
 
-        def choose(constants: Any, *members: Any) -> Function:
-            if (bound := self._bind(function, constants, *members)) is None:
-                return function
-            return lambda _, *members: bound(*[x for x in members if x is not None])
-
-        def call(constants: Any, density: Tensor, *rest: Tensor | None) -> tuple[Tensor, ...]:
+        def call(constants: Any, density: Tensor, *rest: Any) -> tuple[Tensor, ...]:
             kind = torch.is_grad_enabled(), *[x is not None and (x.shape[1:], x.dtype, x.requires_grad) for x in rest]
             if kind not in known:
-                known[kind] = choose(constants, density, *rest)
-            return known[kind](constants, density, *rest)
+                members = _needing_gradient(density), *rest
+                known[kind] = self._bind(function, 0, constants, members, lambda: _some(members, slice(_SAMPLE)))
+            return function(constants, density, *rest) if known[kind] is None else known[kind](density, *rest)
 
         return call
 
-    def sweep(self, moves: Sequence[Move], density: Tensor) -> list[tuple[Tensor, ...]] | None:
-        """Each move's results at every step, from one call. None unless all of them can be programs."""
-        if not density.is_cpu or self.options or not self._can_compile():
-            return None
-        from .._compiler.scan import Link, scan
+    def scan(
+        self,
+        function: Function,
+        constants: Any,
+        state: Sequence[Tensor],
+        series: Sequence[Any],
+        masks: Sequence[Tensor],
+    ) -> tuple[Tensor, ...] | None:
+        """`function(constants, *state, *series)` at every step from one call, or None if it cannot be a program.
 
-        bound = {}
-        for function, constants, active, series in {move.function: move for move in moves}.values():
-            if not active.any():
-                return None
-            step, row = active.nonzero()[0].tolist()
-            example = (None if x is None else x[step, row : row + 1] for x in series)
-            bound[function] = self._bind(function, constants, density[row : row + 1], *example)
-            if bound[function] is None:
-                return None
-        links = [Link(bound[m.function], m.active.contiguous(), [x for x in m.series if x is not None]) for m in moves]
-        return scan(links, density)
+        Its first results are the next state. `series` and the results are `(B, T, ...)`, and so are the `masks` of
+        its branches.
+        """
 
-    def _bind(self, function: Function, constants: Any, density: Tensor, *rest: Tensor | None) -> Any:
-        """The function's program for arguments like these, or None. It warns the first time."""
-        from .._compiler.capture import Compiled  # it imports Dynamo, which takes seconds
-        from .._compiler.graph import Unsupported
+        def sample() -> list[Any]:
+            places = [mask.nonzero()[:1] for mask in masks] + [torch.arange(_SAMPLE).unsqueeze(1).expand(-1, 2)]
+            rows, steps = (x[x < n].unique() for x, n in zip(torch.cat(places).T, series[0].shape, strict=False))
+            return [*_some(state, rows), *_some(series, (rows.unsqueeze(1), steps))]
 
-        if function in self._refused:
-            return None
-        if function not in self._programs:
-            self._programs[function] = Compiled(function)
-        try:
-            return self._programs[function].bind(constants, (_needing_gradient(density), *rest))
-        except Unsupported as error:
-            reason = str(error)
-        apart(function, constants, density, *rest)  # if the model itself is at fault, its own error is clearer
-        self._refused.add(function)
-        message = (
-            f"compile() leaves the filter's {function.__name__.strip('_').replace('_', ' ')} to run eagerly, "
-            f'because {reason}. compile(backend="inductor") tries torch.compile instead.'
-        )
-        warnings.warn(message, FilterWarning, stacklevel=1)
+        bound = self._bind(function, len(state), constants, (*state, *series), sample)
+        return None if bound is None else bound(*state, *series)
+
+    def report(self) -> None:
+        """Warns once of each reason. One that a whole pass shares with a part of it is told of that part."""
+        for reason, function in {reason: function for function, reason in self.refusals.items()}.items():
+            if reason not in self._reported and not self.quiet:
+                self._reported.add(reason)
+                name = _NAMES.get(function.__name__) or function.__name__.strip("_").replace("_", " ")
+                hint = "" if self.options or "C++" in reason else ' compile(backend="inductor") tries torch.compile.'
+                message = f"compile() leaves the filter's {name} to run eagerly, because {reason}.{hint}"
+                warnings.warn(message, FilterWarning, stacklevel=5)
+
+    def _bind(
+        self, function: Function, carried: int, constants: Any, members: Sequence[Any], sample: Callable[[], Any]
+    ) -> Any:
+        if function not in self.refusals:
+            try:
+                return self._programs.setdefault(function, Compiled(function, carried)).bind(constants, members, sample)
+            except Unsupported as error:
+                self.refusals[function] = str(error)
         return None
 
     def _as_graph(self, function: Function, batch: int) -> Function:
         """Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled
         up with copies of its last member, and nothing is a view."""
-        from .._compiler.capture import private_copy
-
         if function not in self._graphs:
             inductor = self.options.get("backend", "inductor") == "inductor" and "mode" not in self.options
             tuned: dict[str, Any] = {"options": _INDUCTOR} if inductor else {}
-            self._graphs[function] = torch.compile(private_copy(function), **(tuned | self.options))
+            # torch counts recompilations by code object, so models that shared one would use up each other's.
+            own = types.FunctionType(function.__code__.replace(), function.__globals__)
+            self._graphs[function] = torch.compile(own, **(tuned | self.options))
         compiled = self._graphs[function]
 
-        def call(constants: Any, density: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+        def run(constants: Any, density: Tensor, *rest: Any) -> tuple[Tensor, ...]:
             members = _needing_gradient(density), *rest
-            if (count := len(density)) == batch:
-                return compiled(constants, *(x if x is None or x._base is None else _own(x) for x in members))
+            if (count := len(density)) >= batch:
+                return compiled(constants, *(x if x is None else _own(x) for x in members))
             rows = torch.arange(batch, device=density.device).clamp(max=count - 1)
-            return tuple(x[:count] for x in compiled(constants, *(None if x is None else x[rows] for x in members)))
+            return tuple(x[:count] for x in compiled(constants, *_some(members, rows)))
+
+        def call(*arguments: Any) -> tuple[Tensor, ...]:
+            if function not in self.refusals:
+                try:
+                    return run(*arguments)
+                except Exception as error:  # if the model itself is at fault, it says so below
+                    first = (str(error).strip().splitlines() or [""])[0]
+                    self.refusals[function] = f"torch.compile fails ({type(error).__name__}: {first})"
+            return function(*arguments)
 
         return call
 
-    def _can_compile(self) -> bool:
-        from torch._inductor import config
 
-        names = config.cpp.cxx if isinstance(config.cpp.cxx, tuple | list) else [config.cpp.cxx]
-        if self.options.get("backend", "inductor") != "inductor" or any(name and shutil.which(name) for name in names):
-            return True
-        if not self._warned:
-            self._warned = True
-            message = "compile() found no C++ compiler, so the filter runs eagerly. Install g++, or set CXX."
-            warnings.warn(message, FilterWarning, stacklevel=2)
-        return False
+def _some(tensors: Sequence[Any], index: Any) -> list[Any]:
+    return [None if x is None else x[index] for x in tensors]
 
 
 def _needing_gradient(density: Tensor) -> Tensor:

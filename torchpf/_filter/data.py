@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require
+from .crossing.interval import Interval
 
 
 class Data(NamedTuple):
@@ -15,15 +16,15 @@ class Data(NamedTuple):
     observed: Tensor  # (B, T, m)
     valid: Tensor  # (B, T), false on padding
     t: Tensor  # (B, T), float64
-    dt: Tensor  # (B, T), float64: the length of the interval that ends at t
     inputs: Tensor | None  # (B, T, k), for the sensor at t
-    held: Tensor | None  # (B, T, k), for the interval that ends at t
+    interval: Interval  # that ends at t, with parts (B, T, ...)
     end_time: Tensor  # (B,), NaN for a sequence that has had no time yet
     end_inputs: Tensor | None  # (B, k), likewise
     single: bool  # whether the user gave one sequence, without B
+    moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
 
 
-def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool) -> Data:
+def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
     """`t0` and `inputs_before` say where a stream stands if `resumed`; NaN in them means that it has not begun."""
     y = as_tensor("y", y)
     if y.ndim not in (2, 3) or not y.numel():
@@ -47,7 +48,15 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     times = torch.where(filled.isnan(), 0, filled)
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
     y = torch.where(observed, y, 0)
-    return Data(y, observed, valid, times[:, 1:], times.diff(), inputs, held, filled[:, -1], end_inputs, single)
+    change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
+    interval = Interval(times[:, :-1], times.diff(), held, change, None)
+    return Data(
+        y, observed, valid, times[:, 1:], inputs, interval, filled[:, -1], end_inputs, single, moves(interval, valid)
+    )
+
+
+def moves(interval: Interval, valid: Tensor) -> Tensor:
+    return valid if interval.length.requires_grad else interval.length > 0
 
 
 def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import has_values
 from .._status import FilterError, FilterWarning, Status
-from .data import Data
+from .breaks import Pieces
 from .loop import Trace
 
 
@@ -19,13 +19,13 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
-def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bool) -> Outcome:
+def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without those that failed.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:
     masking afterwards would leave NaN in shared gradients, since 0 · NaN is NaN.
     """
-    lost = (status != 0).unsqueeze(1).expand_as(data.valid)
+    lost = (status != 0).unsqueeze(1).expand_as(pieces.data.valid)
     before: Trace | None = None
     messages: list[str] = []
     while True:
@@ -35,6 +35,7 @@ def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bo
             trace = trace._replace(
                 predicted=torch.where(left_out, before.predicted, trace.predicted),
                 filtered=torch.where(left_out, before.filtered, trace.filtered),
+                moments=(),
             )
         if not has_values(trace.status) or not trace.status.any():
             break
@@ -42,7 +43,7 @@ def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bo
         move = (trace.status != 0).int().argmax(1)
         codes = trace.status.gather(1, move.unsqueeze(1)).squeeze(1)
         earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
-        error = _error(data, earliest, int(move[earliest]), Status(int(codes[earliest])))
+        error = _error(pieces, earliest, int(move[earliest]), Status(int(codes[earliest])))
         if not mask:
             raise FilterError(
                 f'{error} With on_failure="mask" the other sequences go on.', earliest, error.step, error.status
@@ -51,18 +52,17 @@ def survive(run: Callable[[Tensor], Trace], data: Data, status: Tensor, mask: bo
         status = torch.where(failed, codes, status)
         steps = torch.arange(lost.shape[1], device=lost.device)
         lost = lost | (failed.unsqueeze(1) & (steps >= move.unsqueeze(1) // 2))
-        before = trace = Trace(*(part.detach() for part in trace))
+        before = trace._replace(predicted=trace.predicted.detach(), filtered=trace.filtered.detach())
     if messages:
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
         warnings.warn(f"{count}; see out.status. {messages[0]}", FilterWarning, stacklevel=6)
     return Outcome(trace, status, lost)
 
 
-def _error(data: Data, sequence: int, move: int, status: Status) -> FilterError:
-    step, at_reading = divmod(move, 2)
-    end, length = data.t[sequence, step].item(), data.dt[sequence, step].item()
-    place = (
-        f"the reading at t = {end:.12g}" if at_reading else f"the interval from t = {end - length:.12g} to {end:.12g}"
-    )
+def _error(pieces: Pieces, sequence: int, move: int, status: Status) -> FilterError:
+    row, at_reading = divmod(move, 2)
+    start, end = pieces.data.interval.start[sequence, row].item(), pieces.data.t[sequence, row].item()
+    step = pieces.step(sequence, row)
+    place = f"the reading at t = {end:.12g}" if at_reading else f"the interval from t = {start:.12g} to {end:.12g}"
     message = f"The filter failed on sequence {sequence} at step {step}, in {place}. {status.reason}"
     return FilterError(message, sequence, step, status)

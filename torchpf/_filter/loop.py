@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._families.frame import Frame, Tilt
+from .._families.frame import Tilt
 from .._model.calling import ModelError
-from .data import Data
+from .breaks import Pieces
 from .recompute import recomputed
-from .steps import Steps
-
-_MOST_MOVES = 4096  # in one segment, since a sweep holds the density after each
-_TILTS = 5  # tensors
+from .steps import INTERVAL, Steps
 
 
 class Trace(NamedTuple):
@@ -28,6 +25,7 @@ class Trace(NamedTuple):
     log_evidence: Tensor  # (B, T)
     status: Tensor  # (B, 2T): after each interval and each reading, with 0 for success
     first_step: Tensor
+    moments: tuple[Tensor, ...]  # the filtered mean, deviation and covariance, if a compiled pass has them anyway
 
 
 @dataclass(frozen=True)
@@ -44,83 +42,70 @@ class _Rows:
         return part if self.index is None else whole.index_copy(0, self.index, part)
 
 
-def run(steps: Steps, data: Data, density: Tensor, first_step: float, active: Tensor, tilt: Tilt | None) -> Trace:
+def run(steps: Steps, pieces: Pieces, density: Tensor, first_step: float, active: Tensor, tilt: Tilt | None) -> Trace:
     """Filter the `active` sequences. The others, and padding, never reach the user's functions."""
-    # An interval of length zero is skipped, unless its length needs a gradient.
-    moving = (data.dt > 0) | (data.valid & data.dt.requires_grad)
-    reading = data.valid if tilt is not None else data.observed.any(-1)
-    masks = moving & active[:, None], reading & active[:, None]
-    tilts = (None,) * _TILTS if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
-    series = (*masks, data.t - data.dt, data.t, data.dt, data.held, data.inputs, data.y, data.observed, *tilts)
+    data = pieces.data
+    masks = data.moving & active[:, None], (data.observed.any(-1) if tilt is None else data.valid) & active[:, None]
+    tilts = () if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
+    series = (*masks, *data.interval, data.t, data.inputs, data.y, data.observed, *tilts)
     status = torch.zeros(len(density), dtype=torch.int64, device=density.device)
     hint = torch.tensor(first_step, dtype=torch.float64, device="cpu")
 
-    checkpoint, total = steps.solver.checkpoint, moving.shape[1]
-    length = math.isqrt(total) if checkpoint is True else checkpoint or 1 + _MOST_MOVES // steps.solver.steps
-    offsets, parts = range(0, total, length), []
-    pieces = zip(*([None] * len(offsets) if x is None else x.split(length, 1) for x in series), strict=True)
-    for offset, piece in zip(offsets, pieces, strict=True):
-        segment = functools.partial(_segment, steps, offset)
-        arguments = (density, status, hint, *piece)
-        *part, density, status, hint = recomputed(segment, *arguments) if checkpoint else segment(*arguments)
-        parts.append(part)
-    predicted, filtered, log_evidence, statuses = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-    return Trace(predicted, filtered, log_evidence, statuses, hint)
+    checkpoint, total = steps.solver.checkpoint, data.t.shape[1]
+    if not checkpoint:
+        _, _, hint, *found = _segment(steps, pieces, 0, density, status, hint, *series)
+    else:
+        length = math.isqrt(total) if checkpoint is True else checkpoint
+        offsets, parts = range(0, total, length), []
+        split = zip(*([None] * len(offsets) if x is None else x.split(length, 1) for x in series), strict=True)
+        for offset, own in zip(offsets, split, strict=True):
+            segment = functools.partial(_segment, steps, pieces, offset)
+            density, status, hint, *part = recomputed(segment, density, status, hint, *own)
+            parts.append(part[:4])
+        found = [torch.cat(part, 1) for part in zip(*parts, strict=True)]
+    return Trace(found[0], found[1], found[2], found[3].flatten(1), hint, tuple(found[4:]))
 
 
 def _segment(
-    steps: Steps, offset: int, density: Tensor, status: Tensor, hint: Tensor, *series: Any
+    steps: Steps, pieces: Pieces, offset: int, density: Tensor, status: Tensor, hint: Tensor, *series: Any
 ) -> tuple[Tensor, ...]:
-    by_step: list[Any] = [None if x is None else x.transpose(0, 1).contiguous() for x in series]
-    if (swept := steps.sweep(density, *by_step[:-_TILTS])) is None:
-        return _step_by_step(steps, offset, density, status, hint, *by_step)
-    predicted, filtered, evidence, crossed, read = (x.transpose(0, 1) for x in swept)
-    return predicted, filtered, evidence, torch.stack([crossed, read], 2).flatten(1), filtered[:, -1], status, hint
-
-
-def _step_by_step(
-    steps: Steps, offset: int, density: Tensor, status: Tensor, hint: Tensor, *series: Any
-) -> tuple[Tensor, ...]:
-    predicted, filtered, evidence, statuses = [], [], [], []
+    """Where it ends, then the parts of a `Trace` for each step."""
+    if (swept := steps.sweep(density, status, *series)) is not None:
+        filtered, status, predicted, *rest = swept
+        return filtered[:, -1], status[:, -1], hint, predicted, filtered, *rest
+    found = []
     nothing, fine = density.new_zeros(len(density)), torch.zeros_like(status)
     # Unbinding once keeps the backward pass linear in T, where indexing each step would not.
-    columns = ([None] * len(series[0]) if x is None else x.unbind() for x in series[2:])
-    for j, (moving, reading, start, t, dt, held, inputs, y, observed, *tilt) in enumerate(
-        zip(*map(_rows, series[:2]), *columns, strict=True), offset
-    ):
+    columns = (
+        [None] * series[0].shape[1] if x is None else x.transpose(0, 1).contiguous().unbind() for x in series[2:]
+    )
+    for j, (moving, reading, *row) in enumerate(zip(*map(_rows, series[:2]), *columns, strict=True), offset):
         # An adaptive solver waits for the device anyway, so it can afford to look for failures as it goes.
         halted = steps.adaptive and steps.stop_at_first and has_values(status) and bool(status.any())
         rows, log_evidence, crossed, read = moving, nothing, fine, fine
         try:
             if rows.count and not halted:
-                interval = map(rows.take, (density, start, dt, held, status))
-                moved, found, hint = steps.predict(*interval, first_step=hint)
-                density, crossed = rows.put(density, moved), rows.put(fine, found)
-            predicted.append(density)
-            rows = reading
+                moved, code, hint = steps.predict(*map(rows.take, (density, status, *row[:INTERVAL])), first_step=hint)
+                density, crossed = rows.put(density, moved), rows.put(fine, code)
+            rows, predicted = reading, density
             if rows.count and not halted:
-                row = map(rows.take, (density, t, inputs, y, observed))
-                posterior, gained, found = steps.update(*row, tilt=_tilt(*map(rows.take, tilt)))
+                posterior, gained, code = steps.update(*map(rows.take, (density, *row[INTERVAL:])))
                 density, log_evidence = rows.put(density, posterior), rows.put(nothing, gained)
-                read = rows.put(fine, found)
+                read = rows.put(fine, code)
         except ModelError as error:
             sequence = 0 if rows.index is None else int(rows.index[0])
-            raise ValueError(f"{error} This was at step {j}, for sequence {sequence} and its batch.") from None
+            place = f"step {pieces.step(sequence, j)}, for sequence {sequence}"
+            raise ValueError(f"{error} This was at {place} and its batch.") from None
         if steps.adaptive:
             status = status.maximum(crossed).maximum(read)
-        filtered.append(density)
-        evidence.append(log_evidence)
-        statuses += [crossed, read]
-    return *(torch.stack(x, 1) for x in (predicted, filtered, evidence, statuses)), density, status, hint
-
-
-def _tilt(mean: Tensor, whitener: Tensor, root: Tensor, linear: Tensor, quadratic: Tensor) -> Tilt | None:
-    return None if mean is None else Tilt(Frame(mean, whitener, root), linear, quadratic)
+        found.append((predicted, density, log_evidence, crossed, read))
+    *values, crossed, read = (torch.stack(x, 1) for x in zip(*found, strict=True))
+    return density, status, hint, *values, torch.stack([crossed, read], -1)
 
 
 def _rows(mask: Tensor) -> Iterator[_Rows]:
     """Each step's rows. The counts come to the host in one transfer, and the indices stay on the device."""
-    length, batch = mask.shape
-    counts = mask.sum(1).tolist() if has_values(mask) else [batch] * length
-    order = (~mask).argsort(dim=1, stable=True)
+    batch, length = mask.shape
+    counts = mask.sum(0).tolist() if has_values(mask) else [batch] * length
+    order = (~mask).T.argsort(dim=1, stable=True)
     return (_Rows(count, None if count in (0, batch) else order[j, :count]) for j, count in enumerate(counts))

@@ -16,14 +16,14 @@ from .._model.calling import When
 from .._model.likelihood import bind
 from .._model.prior import Prior
 from .._model.sde import SDE
-from . import loop
+from . import loop, smoothing
+from .breaks import Pieces, cut
 from .compiled import Compiler
 from .data import Data, prepare
 from .failures import Outcome, survive
 from .output import FilterOutput, Moments
 from .prediction import Prediction
 from .recompute import without_autocast
-from .smoothing import smoothed
 from .solver import Solver
 from .state import FilterState, require_known_version
 from .steps import Steps
@@ -33,6 +33,7 @@ class _Call(NamedTuple):
     """One call's data, and where it starts from."""
 
     data: Data
+    pieces: Pieces
     density: Tensor
     status: Tensor
     first_step: float
@@ -51,6 +52,7 @@ class ProjectionFilter(nn.Module):
         quadrature: The Gaussian family's rule for expectations.
         resolution: At degree 4 and up, multiplies the nodes on each axis: more is slower and more accurate.
         family: A family such as `SOSFamily(d, degree)`, in place of `degree`, `quadrature` and `resolution`.
+        hold: Between two rows, inputs stay "constant" at the first, or run "linear" to the second.
 
     >>> import torchpf as pf
     >>> sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
@@ -60,6 +62,7 @@ class ProjectionFilter(nn.Module):
     """
 
     _version = 1  # of the state_dict
+    hold = "constant"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class ProjectionFilter(nn.Module):
         quadrature: Quadrature | None = None,
         resolution: float | None = None,
         family: Family | None = None,
+        hold: Literal["constant", "linear"] | str = "constant",
     ) -> None:
         super().__init__()
         _require_type("prior", prior, Prior)
@@ -81,7 +85,10 @@ class ProjectionFilter(nn.Module):
             raise ValueError(f"sensor must be a GaussianSensor or a callable, but is a {type(sensor).__name__}.")
         if on_failure not in ("raise", "mask"):
             raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
+        if hold not in ("constant", "linear"):
+            raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
         self.sde, self.sensor, self.prior, self.solver, self.on_failure = sde, sensor, prior, solver, on_failure
+        self.hold = hold
         self.family = _choose_family(prior._dimension, degree, quadrature, resolution, family)
         self._compiler: Compiler | None = None
         if self.flow.family.d != prior._dimension:
@@ -96,7 +103,7 @@ class ProjectionFilter(nn.Module):
         return f"family={self.family}, solver={self.solver.method!r}, on_failure={self.on_failure!r}"
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Run the flow and the update compiled from now on. The model's functions must then be pure.
+        """Run compiled from now on. The model's functions must then be pure.
 
         The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
         """
@@ -118,7 +125,7 @@ class ProjectionFilter(nn.Module):
         Args:
             y: `(B, T, m)`, or `(T, m)` for one sequence. NaN marks a missing channel.
             t: `(T,)` or `(B, T)`, non-decreasing. Trailing NaN marks padding.
-            inputs: `(B, T, k)`, of which row j holds from t_j to t_(j+1); or `(B, k)`, constant.
+            inputs: `(B, T, k)`, of which row j is their value at t_j; or `(B, k)`, constant.
             t0: When the prior holds: a number or `(B,)`. The default is each sequence's first time.
             prior: Replaces the model's prior.
             state: `out.state` of an earlier call, to go on from there.
@@ -128,8 +135,10 @@ class ProjectionFilter(nn.Module):
             return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
         call = self._call(y, t, inputs, t0, prior, state)
         with without_autocast(call.density.device):
-            steps = self._steps(call.data, self.family, self._compiler)
-            return self._output(call.data, steps, self._run(call, steps, None))
+            steps = self._steps(call, self.family)
+            out = self._output(call, steps, self._run(call, steps, None))
+        self._report()
+        return out
 
     def smooth(
         self,
@@ -144,13 +153,13 @@ class ProjectionFilter(nn.Module):
         """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
         with torch.inference_mode(False), torch.no_grad():
             call = self._call(y, t, inputs, t0, prior, state)
-            data, density = call.data, call.density.clone()
-            with without_autocast(density.device):
-                first = self._run(call, self._steps(data, self.family), None)
-                steps = self._steps(data, self.family.for_smoothing())
-                again = _Call(data, density, first.status, call.first_step)
-                frame = steps.flow.family.unpack(first.trace.filtered)[0]
-                mean, covariance, status = smoothed(lambda tilt: self._run(again, steps, tilt), frame, data.valid)
+            call, data = call._replace(density=call.density.clone()), call.data
+            with without_autocast(call.density.device):
+                mean, covariance, status = self._smoothed(call)
+        self._report()
+        failed = (status != 0)[:, None, None]
+        mean = call.pieces.own(mean).masked_fill(failed, torch.nan)
+        covariance = call.pieces.own(covariance).masked_fill(failed.unsqueeze(-1), torch.nan)
         std = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         parts = (data.t.masked_fill(~data.valid, torch.nan), mean, std, covariance, status)
         return Moments(*(part[0] if data.single else part for part in parts))
@@ -167,7 +176,7 @@ class ProjectionFilter(nn.Module):
     def _call(self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None) -> _Call:
         if state is None:
             _require_type("prior", prior := self.prior if prior is None else prior, Prior)
-            data = prepare(y, t, inputs, t0, None, resumed=False)
+            data = prepare(y, t, inputs, t0, None, resumed=False, hold=self.hold)
             name, density, first_step = "prior", self.flow.initial(prior), 0.25
             status = torch.zeros((), dtype=torch.int64, device=data.y.device)
         else:
@@ -176,7 +185,7 @@ class ProjectionFilter(nn.Module):
                 raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
             if state.family != self.family.signature:
                 raise ValueError(f"state belongs to {state.family}, but the model has {self.family.signature}.")
-            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True)
+            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold=self.hold)
             name, density, first_step = "state", state.density, state.first_step
             status = state.status.to(data.y.device)
             if self.on_failure == "raise":
@@ -184,22 +193,39 @@ class ProjectionFilter(nn.Module):
         batch = len(data.y)
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
-        return _Call(data, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
+        pieces = cut(data, self.sde._break_times())
+        return _Call(data, pieces, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
 
-    def _steps(self, data: Data, family: Family, compiler: Compiler | None = None) -> Steps:
-        flow, sensor = Flow(self.sde, family.like(data.y)), bind(self.sensor, data.y.shape[-1], data.y)
-        return Steps(flow, sensor, self.solver, self.on_failure == "raise", compiler, data.y)
+    def _steps(self, call: _Call, family: Family) -> Steps:
+        y = call.data.y
+        parts = self.sde._bind(), family.like(y), bind(self.sensor, y.shape[-1], y)
+        return Steps(*parts, self.solver, self.on_failure == "raise", self._compiler, call.pieces.data, call.density)
+
+    def _report(self) -> None:
+        if self._compiler is not None:
+            self._compiler.report()
+
+    def _smoothed(self, call: _Call) -> tuple[Tensor, Tensor, Tensor]:
+        steps, data = self._steps(call, self.family), call.pieces.data
+        trace, status, _ = self._run(call, steps, None)
+        if steps.automatic:
+            return *smoothing.by_recursion(steps, data, trace.filtered, status), status
+        again, steps = call._replace(status=status), self._steps(call, self.family.for_smoothing())
+        frame = steps.family.unpack(trace.filtered)[0]
+        return smoothing.by_gradient(lambda tilt: self._run(again, steps, tilt), frame, data.valid)
 
     def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
         def run(active: Tensor) -> loop.Trace:
-            return loop.run(steps, call.data, call.density, call.first_step, active, tilt)
+            return loop.run(steps, call.pieces, call.density, call.first_step, active, tilt)
 
-        return survive(run, call.data, call.status, mask=self.on_failure == "mask")
+        return survive(run, call.pieces, call.status, mask=self.on_failure == "mask")
 
-    def _output(self, data: Data, steps: Steps, outcome: Outcome) -> FilterOutput:
-        (trace, status, lost), family = outcome, steps.flow.family
-        frame, _ = family.unpack(trace.filtered)
-        log_evidence = trace.log_evidence
+    def _output(self, call: _Call, steps: Steps, outcome: Outcome) -> FilterOutput:
+        (trace, status, _), family, data = outcome, steps.family, call.data
+        predicted, filtered, log_evidence, lost = map(call.pieces.own, (*trace[:3], outcome.lost))
+        if not (moments := tuple(map(call.pieces.own, trace.moments))):
+            frame, _ = family.unpack(filtered)
+            moments = frame.mean.clone(), frame.std, frame.covariance
         if self.on_failure == "mask" and has_values(status) and status.all():
             # Every process of a distributed job must report a gradient for every parameter.
             log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.parameters())
@@ -208,26 +234,28 @@ class ProjectionFilter(nn.Module):
             return tensor[0] if data.single and tensor is not None else tensor
 
         def blanked(tensor: Tensor) -> Tensor:
+            if self.on_failure == "raise":
+                return shaped(tensor)
             return shaped(tensor.masked_fill(lost.view(*lost.shape, *[1] * (tensor.ndim - 2)), torch.nan))
 
         first_step = float(trace.first_step) if has_values(trace.first_step) else 1.0
-        end = (trace.filtered[:, -1], data.end_time, data.end_inputs, status)
+        end = (filtered[:, -1], data.end_time, data.end_inputs, status)
         state = FilterState(*end, family.signature, data.y.shape[-1], first_step)
         state = state._map(lambda part: shaped(part).clone())  # copies, so as not to keep the whole pass alive
         when = When(shaped(data.t), shaped(data.inputs))
         return FilterOutput(
             t=shaped(data.t.masked_fill(~data.valid, torch.nan)),
-            mean=blanked(frame.mean),
-            std=blanked(frame.std),
-            covariance=blanked(frame.covariance),
+            mean=blanked(moments[0]),
+            std=blanked(moments[1]),
+            covariance=blanked(moments[2]),
             status=shaped(status).clone(),
             log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
             step_log_likelihood=shaped(log_evidence),
             state=state,
-            prediction=Prediction(family, steps.sensor, shaped(trace.predicted), when, shaped(data.valid & ~lost)),
+            prediction=Prediction(family, steps.sensor, shaped(predicted), when, shaped(data.valid & ~lost)),
             _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
             _family=family,
-            _densities=blanked(trace.filtered),
+            _densities=blanked(filtered),
         )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:

@@ -1,17 +1,55 @@
-"""Smoothing for any family, from one backward pass through the filter."""
+"""The state's moments given all readings."""
 
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._algebra.linalg import vecmat
+from .._families.family import Function
 from .._families.frame import Frame, Tilt
+from .crossing import backward
+from .data import Data
 from .failures import Outcome
+from .steps import Steps
+
+_BLOCK = 2**16  # about this many entries of densities are carried across their intervals at once
 
 
-def smoothed(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and covariance at each step given all readings, and each sequence's status.
+def by_recursion(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and covariance at each step, for the default solver."""
+    last = steps.constants.family.unpack(filtered[:, -1].double())[0]
+    moments = last.mean.unsqueeze(-2), last.covariance
+    mean, covariance = (x.unsqueeze(1) for x in moments)
+    if data.t.shape[1] > 1:
+        series = [x.flip(1) for x in _kernels(steps, data, filtered, status)]
+        earlier = steps.whole.scan(backward.smoother, None, moments, series, []) if steps.whole else None
+        if earlier is None:
+            rows = zip(*(x.unbind(1) for x in series), strict=True)
+            _, *found = itertools.accumulate(rows, lambda x, row: backward.smoother(None, *x, *row), initial=moments)
+            earlier = tuple(torch.stack(x, 1) for x in zip(*found, strict=True))
+        mean, covariance = (torch.cat([x.flip(1), end], 1) for x, end in zip(earlier, (mean, covariance), strict=True))
+    return mean.squeeze(-2).to(filtered.dtype), covariance.to(filtered.dtype)
+
+
+def _kernels(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> list[Tensor]:
+    """Those of all intervals but the first, which are crossed again side by side."""
+    kernel: Function = backward.kernel
+    if steps.whole:
+        kernel = steps.whole.wrap(kernel, len(filtered), filtered.device)
+    later = (x if x is None else x[:, 1:] for x in (data.moving & (status == 0).unsqueeze(1), *data.interval))
+    members = [x if x is None else x.flatten(0, 1) for x in (filtered[:, :-1], *later)]
+    size = 1 + _BLOCK // filtered.shape[-1]
+    blocks = (
+        kernel(steps.constants, *(x if x is None else x[first : first + size] for x in members))
+        for first in range(0, filtered[:, :-1, 0].numel(), size)
+    )
+    return [torch.cat(parts).unflatten(0, (len(filtered), -1)) for parts in zip(*blocks, strict=True)]
+
+
+def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and covariance at each step given all readings, and each sequence's status, for any family and solver.
 
     With λ_k·z_k + z_k Λ_k z_kᵀ added to step k's log-likelihood, the total is the cumulant function of z_k and
     z_kᵀz_k given all readings. Its gradient at zero is their mean.
@@ -29,7 +67,6 @@ def smoothed(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> 
 
     sequences = torch.arange(len(valid), device=valid.device).unsqueeze(1)
     last = (valid.cumsum(1) - 1).clamp(min=0)
-    empty, failed = ~valid[:, :1, None], (status != 0)[:, None, None]
-    mean = torch.where(empty, filtered.mean, mean[sequences, last]).masked_fill(failed, torch.nan)
-    covariance = torch.where(empty.unsqueeze(-1), filtered.covariance, covariance[sequences, last])
-    return mean, covariance.masked_fill(failed.unsqueeze(-1), torch.nan), status
+    empty = ~valid[:, :1, None]
+    mean = torch.where(empty, filtered.mean, mean[sequences, last])
+    return mean, torch.where(empty.unsqueeze(-1), filtered.covariance, covariance[sequences, last]), status

@@ -20,8 +20,9 @@ class Solver:
     """How the filter crosses the interval between two readings.
 
     Args:
-        method: Adaptive: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4", "midpoint", "euler", or
-            "covariance_euler", whose step is straight in the covariance and so exact for pure noise.
+        method: "auto" gives each sequence its own methods and steps at degree 2, and is "dopri5" above that.
+            torchdiffeq's, whose steps a batch shares: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4",
+            "midpoint", "euler", or "covariance_euler", whose step is straight in the covariance.
         rtol: An adaptive step's error may be this fraction of the density's width and of the mean's movement,
         atol: plus this fraction of its width. Both default to 1e-5, and to 1e-4 at degree 4 and up.
         steps: The number of fixed steps in each interval.
@@ -31,7 +32,7 @@ class Solver:
         max_steps: The number of adaptive steps in one interval after which a sequence fails.
     """
 
-    method: str = "dopri5"
+    method: str = "auto"
     rtol: float | None = None
     atol: float | None = None
     steps: int = 2
@@ -40,7 +41,7 @@ class Solver:
     max_steps: int = 10_000
 
     def __post_init__(self) -> None:
-        if self.method not in (methods := [*ADAPTIVE_ORDERS, *FIXED_TABLEAUS]):
+        if self.method not in (methods := ["auto", *ADAPTIVE_ORDERS, *FIXED_TABLEAUS]):
             raise ValueError(f"method must be one of {', '.join(methods)}, but is {self.method!r}.")
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
             if value is not None and not (isinstance(value, int | float) and 0 <= value < math.inf):
@@ -51,3 +52,8 @@ class Solver:
         require_integer("max_steps", self.max_steps, 1)
         if not isinstance(self.checkpoint, bool):
             require_integer("checkpoint", self.checkpoint, 1)
+
+    def _tolerances(self, default: float) -> tuple[float, float]:
+        """rtol and atol. One that is not given is no looser than the other."""
+        fallback = min([default, *filter(None, (self.rtol, self.atol))])
+        return fallback if self.rtol is None else self.rtol, fallback if self.atol is None else self.atol

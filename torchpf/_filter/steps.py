@@ -1,147 +1,132 @@
 """The filter's two moves on a batch: across an interval, and through a reading."""
 
-import itertools
-from collections.abc import Iterator
+import dataclasses
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._compiler.control import when
 from .._families.family import Family, Function
-from .._families.flow import Flow
-from .._families.frame import Tilt
-from .._model.calling import ModelError, Reading, When
+from .._families.frame import Frame, Tilt
+from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
+from .._model.sde import Dynamics
 from .._status import Status
-from . import adaptive
-from .compiled import Compiler, Move
+from .compiled import Compiler
+from .crossing import adaptive, auto, fixed
+from .crossing.interval import Interval
+from .crossing.moments import Crossing, probes, regress
+from .data import Data
+from .foreign import form_of, watched_dynamics, watched_sensor
 from .recompute import recomputed
-from .solver import FIXED_TABLEAUS, Solver
+from .solver import ADAPTIVE_ORDERS, FIXED_TABLEAUS, Solver
+
+INTERVAL = len(Interval._fields)  # a row of the data is this many tensors for its interval, and then its reading
 
 
 class Steps:
     """Each move returns a status for each member, and leaves the density of one that fails as it was.
 
-    A `compiler` replaces the pure functions at the end of this file with compiled ones.
+    A `compiler` replaces the pure functions that they are made of with compiled ones.
     """
 
     def __init__(
-        self, flow: Flow, sensor: Sensor, solver: Solver, stop_at_first: bool, compiler: Compiler | None, y: Tensor
+        self,
+        dynamics: Dynamics,
+        family: Family,
+        sensor: Sensor,
+        solver: Solver,
+        stop_at_first: bool,
+        compiler: Compiler | None,
+        data: Data,
+        density: Tensor,
     ) -> None:
         def wrap(function: Function) -> Function:
-            return compiler.wrap(function, len(y), y.device) if compiler else function
+            return compiler.wrap(function, len(data.y), density.device) if compiler else function
 
-        self.flow, self.sensor, self.solver, self.stop_at_first = flow, sensor, solver, stop_at_first
-        self.adaptive, traceable = solver.method not in FIXED_TABLEAUS, flow.family.traceable(sensor)
-        self._advance = wrap(field if self.adaptive else fixed_step)
+        if solver.method == "auto" and not family.normal:
+            solver = dataclasses.replace(solver, method="dopri5")
+        self.family, self.sensor, self.solver, self.stop_at_first = family, sensor, solver, stop_at_first
+        self.adaptive, traceable = solver.method not in FIXED_TABLEAUS, family.traceable(sensor)
+        whole = compiler is not None and compiler.takes_loops(density.device)
+        watched = watched_dynamics(dynamics, data, density[:, : family.d]) if whole or self.automatic else dynamics
+        if whole:
+            dynamics = watched
+            sensor = watched_sensor(sensor, data, density[:, : family.d]) if traceable else sensor
+
+        self.constants: Any = dynamics, family, solver.method
+        if self.automatic:
+            normal: Any = family.like(data.t)  # in float64
+            settings = *solver._tolerances(family.default_tolerance), solver.max_steps
+            form, flow = form_of(watched, data, probes(normal)), regress if whole else wrap(regress)
+            self.constants = Crossing(dynamics, form, normal, data.y.dtype, *settings, flow)
+            self._advance: Function = wrap(auto.cross) if whole else auto.cross
+            self._crossing: tuple[Function, Any] = auto.cross, self.constants
+        else:
+            self._advance = wrap(adaptive.field if self.adaptive else fixed.fixed_step)
+            self._crossing = fixed.cross, (self.constants, solver.steps)
         self._update: Function = wrap(update) if traceable else update
-        self._family = flow.family.compiled(wrap)
-        self._sweeper = compiler if traceable and not (self.adaptive or solver.adjoint) else None
+        self._reading = family.compiled(wrap), sensor
+        self.whole = compiler if whole else None
+        self._sweeps = traceable and solver.method not in ADAPTIVE_ORDERS
 
-    def predict(
-        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, *, first_step: Tensor
-    ) -> tuple[Tensor, ...]:
-        """The density `dt` later, the status, and the next interval's first step."""
-        move = self._adaptive if self.adaptive else self._fixed
-        arguments = (density, start, dt, inputs, status, first_step)
-        return recomputed(move, *arguments) if self.solver.adjoint else move(*arguments)
+    @property
+    def automatic(self) -> bool:
+        return self.solver.method == "auto"
 
-    def update(self, density: Tensor, *reading: Tensor | None, tilt: Tilt | None) -> tuple[Tensor, ...]:
+    def predict(self, density: Tensor, status: Tensor, *interval: Any, first_step: Tensor) -> tuple[Tensor, ...]:
+        """The density at the interval's end, the status, and the next interval's first step."""
+        arguments = (density, status, first_step, *interval)
+        return recomputed(self._predict, *arguments) if self.solver.adjoint else self._predict(*arguments)
+
+    def update(self, density: Tensor, *reading: Tensor | None) -> tuple[Tensor, ...]:
         """The posterior, the reading's log-probability, and the status."""
-        return self._update((self._family, self.sensor, tilt), density, *reading)
+        return self._update(self._reading, density, *reading)
 
-    def sweep(self, density: Tensor, moving: Tensor, reading: Tensor, *series: Any) -> tuple[Tensor, ...] | None:
-        """Both moves at many steps in one call, or None if that cannot be compiled. Tensors are `(T, B, ...)`.
-
-        Gives the predicted and filtered densities, the log-probabilities, and the status after each move.
-        """
-        if self._sweeper is None:
+    def sweep(self, density: Tensor, status: Tensor, *series: Any) -> tuple[Tensor, ...] | None:
+        """The results of `whole_pass` at every step from one call, or None if that cannot be compiled."""
+        if self.whole is None or not self._sweeps:
             return None
-        start, t, dt, held, inputs, y, observed = series
-        constants, step = (self.flow, self.solver.method), dt / self.solver.steps
-        moves = [Move(fixed_step, constants, moving, (time, step, held)) for time in self._times(start, step)]
-        moves.append(Move(update, (self._family, self.sensor, None), reading, (t, inputs, y, observed)))
-        try:
-            results = self._sweeper.sweep(moves, density)
-        except ModelError:  # it comes again step by step, where its place is known
-            return None
-        if results is None:
-            return None
-        *crossings, (filtered, log_evidence, read) = results
-        return crossings[-1][0], filtered, log_evidence, torch.stack([x for _, x in crossings]).amax(0), read
+        return self.whole.scan(whole_pass, (*self._crossing, self._reading), (density, status), series, series[:2])
 
-    def _times(self, start: Tensor, step: Tensor) -> Iterator[Tensor]:
-        return itertools.accumulate(itertools.repeat(step, self.solver.steps - 1), initial=start)
-
-    def _fixed(
-        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
-    ) -> tuple[Tensor, ...]:
-        constants, step, status = (self.flow, self.solver.method), dt / self.solver.steps, torch.zeros_like(status)
-        for time in self._times(start, step):
-            density, found = self._advance(constants, density, time, step, inputs)
-            status = status.maximum(found)
-        return density, status, first_step
-
-    def _adaptive(
-        self, density: Tensor, start: Tensor, dt: Tensor, inputs: Tensor | None, status: Tensor, first_step: Tensor
-    ) -> tuple[Tensor, ...]:
-        """Members that fail, or failed before, are left out and the rest solved again."""
-        family, status = self.flow.family, status.clone()
-        while len(rows := (status == 0).nonzero().squeeze(1)):
-            whole = len(rows) == len(status)
-            first, *interval = (x if whole or x is None else x[rows] for x in (density, start, dt, inputs))
-            assert first is not None
-            try:
-                moved, hint = adaptive.solve(self._field(*interval), first, family, self.solver, float(first_step))
-            except adaptive.Stopped as stop:
-                for i in stop.culprits.nonzero().squeeze(1).tolist():
-                    status[rows[i]] = family.explain(stop.status, first[i], stop.last[i])
-                if self.stop_at_first:
-                    break
-            else:
-                return moved if whole else density.index_copy(0, rows, moved), status, first_step.new_tensor(hint)
-        return density, status, first_step
-
-    def _field(self, start: Any, dt: Any, inputs: Tensor | None) -> adaptive.Field:
-        return lambda s, density, speed: self._advance(self.flow, density, start.addcmul(s, dt), speed * dt, inputs)[0]
+    def _predict(self, density: Tensor, status: Tensor, first_step: Tensor, *interval: Any) -> tuple[Tensor, ...]:
+        """Under an adaptive solver, members that failed before are left out."""
+        advance = functools.partial(self._advance, self.constants)
+        if self.automatic:
+            return *when(status == 0, advance, (density, status), density, *interval), first_step
+        if not self.adaptive:
+            return *fixed.take_steps(advance, self.solver.steps, density, *interval), first_step
+        settings = self.family, self.solver, self.stop_at_first
+        return adaptive.cross(advance, *settings, density, status, first_step, Interval(*interval))
 
 
-def field(flow: Flow, density: Tensor, t: Tensor, dt: Tensor, inputs: Tensor | None) -> tuple[Tensor]:
-    """The flow on a clock whose unit is each member's own `dt`."""
-    return (flow(t, density, inputs) * dt.to(density.dtype).unsqueeze(-1),)
-
-
-def fixed_step(
-    constants: tuple[Flow, str], density: Tensor, t: Tensor, step: Tensor, inputs: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """One step, equal to torchdiffeq's where it has the method. `odeint` waits for the device and cannot be traced."""
-    flow, method = constants
-    slopes: list[Tensor] = []
-    stage, time = density, t
-    for weights in FIXED_TABLEAUS[method]:
-        slopes.append(flow(time, stage, inputs, step) * step.to(density.dtype).unsqueeze(-1))
-        stage, time = density, t + sum(weights) * step
-        for weight, slope in zip(weights, slopes, strict=True):
-            stage = stage.add(slope, alpha=weight)
-    if method == "covariance_euler":
-        stage = flow.family.add_in_covariance(density, slopes[0])
-    finite = flow.family.is_sound(stage)
-    return torch.where(finite.unsqueeze(-1), stage, density), torch.where(finite, 0, _NON_FINITE_STEP)
+def whole_pass(constants: Any, density: Tensor, status: Tensor, moving: Tensor, reading: Tensor, *row: Any) -> Any:
+    """One step of the loop, as the CPU backend runs it."""
+    (cross, crossing, model), fine = constants, torch.zeros_like(status)
+    predict, read = functools.partial(cross, crossing), functools.partial(update, model)
+    predicted, crossed = when(moving & (status == 0), predict, (density, fine), density, *row[:INTERVAL])
+    unread = predicted, torch.zeros_like(density[:, 0]), fine
+    filtered, log_evidence, found = when(reading & (status + crossed == 0), read, unread, predicted, *row[INTERVAL:])
+    frame, codes = model[0].unpack(filtered)[0], torch.stack([crossed, found], -1)
+    return filtered, status + crossed + found, predicted, log_evidence, codes, frame.mean, frame.std, frame.covariance
 
 
 def update(
-    constants: tuple[Family, Sensor, Tilt | None],
+    constants: tuple[Family, Sensor],
     density: Tensor,
     t: Tensor,
     inputs: Tensor | None,
     y: Tensor,
     observed: Tensor,
+    *tilts: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    family, sensor, tilt = constants
+    (family, sensor), tilt = constants, Tilt(Frame(*tilts[:3]), *tilts[3:]) if tilts else None
     posterior, log_evidence, status = family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
     found = torch.where(family.is_sound(posterior) & log_evidence.isfinite(), 0, _NON_FINITE_UPDATE)
     status = found if status is None else torch.where(status == 0, found, status)
     return torch.where((status == 0).unsqueeze(-1), posterior, density), log_evidence, status
 
 
-_NON_FINITE_STEP, _NON_FINITE_UPDATE = int(Status.NON_FINITE_STEP), int(Status.NON_FINITE_UPDATE)
+_NON_FINITE_UPDATE = int(Status.NON_FINITE_UPDATE)

@@ -79,7 +79,7 @@ class Prior(nn.Module):
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
-        batch = torch.broadcast_shapes(mean.shape[:-1], whitener.shape[:-2])
+        batch = max(mean.shape[:-1], whitener.shape[:-2])
         return mean.expand(*batch, d), whitener.expand(*batch, d, d)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from .._algebra.linalg import matmul
-from .._checks import has_values, require_entries
+from .._checks import as_tensor, has_values, require_entries
 from .calling import ModelError, When, checked_result
 from .parameters import Positive, hold, read
 
@@ -22,6 +22,16 @@ class Diffusion(NamedTuple):
 
     def columns(self) -> Float[Tensor, "... d w"]:
         return self.values.diag_embed() if self.diagonal else self.values
+
+    def variances(self) -> Float[Tensor, "... d"]:
+        return self.values.square() if self.diagonal else self.values.square().sum(-1)
+
+    def mean_square(self, weights: Float[Tensor, " nodes"]) -> Float[Tensor, "... d d"]:
+        """ϱϱᵀ averaged over the nodes, in the dtype of `weights`."""
+        values = self.values.to(weights.dtype)
+        if self.diagonal:
+            return (values * values if self.constant else weights @ (values * values)).diag_embed()
+        return values @ values.mT if self.constant else (values @ values.mT * weights[:, None, None]).sum(-3)
 
     def whitened_mean(self, whitener: Float[Tensor, "*batch d d"], weights: Tensor) -> Float[Tensor, "*batch d d"]:
         """Wᵀϱϱᵀ W, averaged over the nodes."""
@@ -44,6 +54,35 @@ class Diffusion(NamedTuple):
         return matmul(weights, matmul(root.mT, root).flatten(-2)).unflatten(-1, whitener.shape[-2:])
 
 
+class Dynamics(NamedTuple):
+    """An `SDE` during one pass of the filter."""
+
+    f: Callable[..., Tensor]
+    noise: Tensor | Callable[..., Tensor]
+    noise_everywhere: bool  # whether every state has noise of its own, as far as can be told without reading a tensor
+
+    def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
+        result = when.call("drift", self.f, x)
+        fits = torch.is_tensor(result) and result.shape == x.shape
+        return checked_result("drift", result, x, fits, "the shape of x")
+
+    def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
+        d = x.shape[-1]
+        if isinstance(self.noise, Tensor):
+            value = self.noise.to(x)
+            if value.shape in ((), (1,), (d,)):
+                return Diffusion(value.expand(d), diagonal=True, constant=True)
+            if value.ndim == 2 and len(value) == d:
+                return Diffusion(value, diagonal=False, constant=True)
+            raise ModelError(
+                f"diffusion must be a number or have shape ({d},) or ({d}, w), but has shape {tuple(value.shape)}."
+            )
+        result = when.call("diffusion", self.noise, x)
+        fits = torch.is_tensor(result) and x.shape in (result.shape, result.shape[:-1])
+        value = checked_result("diffusion", result, x, fits, f"shape (..., {d}) or (..., {d}, w)")
+        return Diffusion(value, diagonal=value.ndim == x.ndim, constant=False)
+
+
 class SDE(nn.Module):
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x) dW.
 
@@ -51,17 +90,21 @@ class SDE(nn.Module):
         drift: A callable or module. x is `(..., d)` and t is `(..., 1)`; it returns the shape of x.
         diffusion: A number, a tensor `(d,)` or `(d, w)`, a `Positive`, or a callable that returns `(..., d)`
             for independent noise on each state or `(..., d, w)`. It may be zero or rank-deficient.
+        breaks: Times `(n,)` or `(B, n)` at which either jumps, in any order and padded with NaN. No step crosses one.
 
     When the filter is given `inputs`, both callables take a third argument u of shape `(..., k)`.
     """
 
     diffusion: Any
+    breaks: Tensor | None
 
-    def __init__(self, drift: Callable[..., Tensor], diffusion: Any) -> None:
+    def __init__(self, drift: Callable[..., Tensor], diffusion: Any, *, breaks: Any = None) -> None:
         super().__init__()
         if not callable(drift):
             raise ValueError(f"drift must be a callable (t, x), but is a {type(drift).__name__}.")
-        self.drift, self._positive = drift, False
+        # Not a buffer, which a cast to float32 would round.
+        self.drift, self.breaks, self._positive = drift, None if breaks is None else as_tensor("breaks", breaks), False
+        self._break_times()
         if callable(diffusion):
             self.diffusion = diffusion
             return
@@ -74,28 +117,20 @@ class SDE(nn.Module):
             require_entries("diffusion", value, value >= 0, "non-negative")
             self._positive = has_values(value) and not value.requires_grad and bool((value > 0).all())
 
-    @property
-    def _noise_everywhere(self) -> bool:
-        """Whether every state has noise of its own, as far as can be told without reading a tensor."""
-        return self._positive or (isinstance(self.diffusion, Positive) and self.diffusion.log_value.ndim < 2)
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        if not hasattr(self, "breaks"):  # it was pickled before there were any
+            self.breaks = None
 
-    def _drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        result = when.call("drift", self.drift, x)
-        fits = torch.is_tensor(result) and result.shape == x.shape
-        return checked_result("drift", result, x, fits, "the shape of x")
+    def _bind(self) -> Dynamics:
+        if isinstance(self.diffusion, Positive):
+            return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2)
+        return Dynamics(self.drift, self.diffusion, self._positive)
 
-    def _diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
-        d = x.shape[-1]
-        if isinstance(self.diffusion, Tensor | Positive):
-            value = read(self.diffusion).to(x)
-            if value.shape in ((), (1,), (d,)):
-                return Diffusion(value.expand(d), diagonal=True, constant=True)
-            if value.ndim == 2 and len(value) == d:
-                return Diffusion(value, diagonal=False, constant=True)
-            raise ModelError(
-                f"diffusion must be a number or have shape ({d},) or ({d}, w), but has shape {tuple(value.shape)}."
-            )
-        result = when.call("diffusion", self.diffusion, x)
-        fits = torch.is_tensor(result) and x.shape in (result.shape, result.shape[:-1])
-        value = checked_result("diffusion", result, x, fits, f"shape (..., {d}) or (..., {d}, w)")
-        return Diffusion(value, diagonal=value.ndim == x.ndim, constant=False)
+    def _break_times(self) -> Tensor | None:
+        if self.breaks is None:
+            return None
+        times = torch.atleast_1d(as_tensor("breaks", self.breaks)).double()
+        if times.ndim > 2:
+            raise ValueError(f"breaks must have shape (n,) or (B, n), but has {tuple(times.shape)}.")
+        return times

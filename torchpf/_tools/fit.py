@@ -1,20 +1,24 @@
 """Maximum likelihood with defaults that need no tuning."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
 from .._model.parameters import Positive
 from .._model.prior import Prior
+from .._model.sde import SDE
 from .._status import FilterError, FilterWarning, Status
+from . import lbfgs
+from .compiling import Compiling
 
 _FEW_PARAMETERS = 32
-_CONVERGED = 3e-8  # L-BFGS stops when its next step promises less than this, in nats a value
 
 
 class History(list[float]):
@@ -41,6 +45,7 @@ def fit(
     inputs: Any = None,
     t0: Any = None,
     prior: Prior | None = None,
+    compile: bool | None = None,
 ) -> History:
     """Maximise the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
@@ -53,6 +58,10 @@ def fit(
         lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` gets three times as much.
         batch_size: Adam takes this many sequences a step, in an order shuffled by torch's global generator.
         progress: Whether to show a progress bar.
+        compile: Whether to run compiled. The default does so where that pays, and otherwise the progress bar says why
+            not. Either way the model is left as compiled, or not, as it came.
+
+    However it ends, by an error or by Ctrl-C, the model holds the last parameters whose loss and gradient were finite.
     """
     from tqdm.auto import tqdm
 
@@ -73,16 +82,25 @@ def fit(
 
     data = {"y": y, "t": t, "inputs": inputs, "t0": t0}
     objective = _Objective(model, parameters, data, {} if prior is None else {"prior": prior}, batch_size)
-    iterations = _lbfgs(objective, steps) if optimizer == "lbfgs" else _adam(objective, steps, lr)
     history = History()
-    with tqdm(total=steps, disable=not progress, desc="fit") as bar, torch.enable_grad():
-        for loss, dropped in iterations:
-            history.append(loss)
-            history.dropped.append(dropped)
-            bar.set_postfix({"loss": f"{loss:.5g}"} | ({"dropped": dropped} if dropped else {}), refresh=False)
-            bar.update()
+    with (
+        Compiling(model, compile, objective.data["y"], steps) as objective.compiling,
+        tqdm(total=steps, disable=not progress, desc="fit") as bar,
+        torch.enable_grad(),
+    ):
+        try:
+            for loss, dropped in _lbfgs(objective, steps) if optimizer == "lbfgs" else _adam(objective, steps, lr):
+                history.append(loss)
+                history.dropped.append(dropped)
+                if progress:
+                    bar.set_postfix({"loss": f"{loss:.5g}"} | ({"dropped": dropped} if dropped else {}), refresh=False)
+                    if reason := objective.compiling.why_eager:
+                        bar.set_description(f"fit, eagerly because {reason}", refresh=False)
+                    bar.update()
+        finally:
+            objective.move_to(objective.good)
+            model.zero_grad()
         bar.total = len(history)
-    model.zero_grad()
     if any(history.dropped):
         warnings.warn(
             f"fit dropped up to {max(history.dropped)} failed sequences in an iteration, and "
@@ -95,6 +113,8 @@ def fit(
 
 class _Objective:
     """Calling it gives the loss and the number of failed sequences, and leaves the gradients in place."""
+
+    compiling: Compiling
 
     def __init__(
         self,
@@ -110,11 +130,35 @@ class _Objective:
             require_integer("batch_size", batch_size, 1)
         self.batch_size = batch_size if self.data["y"].ndim == 3 else None
         self.queue: list[Tensor] = []
+        self.good = self.place()  # what the model is left with
+        if self.batch_size is not None:
+            _require_shared_breaks(model)
 
     def __call__(self) -> tuple[float, int]:
         data = self._batch()
-        y, t = data.pop("y"), data.pop("t")
-        self.model.zero_grad()
+        try:
+            return self._evaluate(**data)
+        except FilterError:
+            raise
+        except RuntimeError as error:  # as from a module that differentiates the filter twice
+            if not self.compiling.give_up(f"the model raises when compiled ({error})"):
+                raise
+        return self._evaluate(**data)
+
+    def place(self) -> np.ndarray:
+        return _flat(self.parameters)
+
+    def gradient(self) -> np.ndarray:
+        return _flat([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
+
+    def move_to(self, place: np.ndarray) -> None:
+        parts = torch.from_numpy(place).split([p.numel() for p in self.parameters])
+        for parameter, values in zip(self.parameters, parts, strict=True):
+            parameter.detach().copy_(values.view_as(parameter))
+
+    def _evaluate(self, y: Tensor, t: Tensor, **data: Tensor) -> tuple[float, int]:
+        for parameter in self.parameters:
+            parameter.grad = None
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\d+ of \d+ sequences failed", FilterWarning)  # fit reports them
             out = self.model(y, t, **data, **self.options)
@@ -126,9 +170,6 @@ class _Objective:
         if loss.requires_grad:
             loss.backward()
         return loss.item(), int(out.status.count_nonzero())
-
-    def gradient_norm(self) -> float:
-        return math.hypot(*(p.grad.norm().item() for p in self.parameters if p.grad is not None))
 
     def _batch(self) -> dict[str, Tensor]:
         if self.batch_size is None:
@@ -146,73 +187,45 @@ def _adam(objective: _Objective, steps: int, lr: float) -> Iterator[tuple[float,
     for _ in range(steps):
         result = objective()
         _require_finite(objective)
+        objective.good = objective.place()
         nn.utils.clip_grad_norm_(objective.parameters, 1.0)
         optimizer.step()
         schedule.step()
         yield result
+    objective.good = objective.place()
 
 
 def _lbfgs(objective: _Objective, steps: int) -> Iterator[tuple[float, int]]:
-    """L-BFGS with a backtracking search, for which a trial that fails is only a step too far.
-
-    `torch.optim.LBFGS` cannot be told that, and takes steps long enough to make a model very stiff.
-    """
-    parameters = objective.parameters
-
-    def flat(part: Callable[[Tensor], Tensor | None]) -> Tensor:
-        tensors = (torch.zeros_like(p) if part(p) is None else part(p) for p in parameters)
-        return torch.cat([tensor.detach().flatten().to("cpu", torch.float64) for tensor in tensors])  # type: ignore[union-attr]
-
-    def move_to(point: Tensor) -> None:
-        for parameter, values in zip(parameters, point.split([p.numel() for p in parameters]), strict=True):
-            parameter.detach().copy_(values.view_as(parameter))
+    def evaluate(place: np.ndarray) -> lbfgs.Point | None:
+        objective.move_to(place)
+        try:
+            loss, dropped = objective()
+        except FilterError:
+            return None
+        return lbfgs.Point(place, loss, objective.gradient(), dropped)
 
     loss, dropped = objective()
     _require_finite(objective)
-    point, gradient = flat(lambda p: p), flat(lambda p: p.grad)
-    pairs: list[tuple[Tensor, Tensor]] = []
     yield loss, dropped
-    for _ in range(steps - 1):
-        direction = _direction(gradient, pairs) if pairs else -gradient / gradient.norm().clamp(min=1e-300)
-        direction = direction / (direction.abs() / (1 + point.abs() / 4)).max().clamp(min=1)
-        while (promised := -(gradient @ direction).item()) > _CONVERGED:
-            move_to(point + direction)
-            try:
-                trial, failed = objective()
-            except FilterError:
-                trial, failed = math.inf, dropped
-            gain = loss - trial if failed == dropped else math.inf * (dropped - failed)
-            if gain >= 1e-4 * promised and math.isfinite(objective.gradient_norm()):
-                break
-            # The least point of the parabola through what is known. Under the solver's noise that shrinks fast.
-            direction = direction * (max(0.02, promised / (promised - gain) / 2) if -math.inf < gain < 0 else 0.3)
-        else:
-            move_to(point)
-            return
-        change = flat(lambda p: p.grad) - gradient
-        if direction @ change > 1e-10 * direction.norm() * change.norm() and failed == dropped:
-            pairs = [*pairs[-29:], (direction, change)]
-        else:
-            pairs.clear()  # the curvature is negative here, so the old estimate would only creep
-        point, gradient, loss, dropped = point + direction, gradient + change, trial, failed
-        yield loss, dropped
+    first = lbfgs.Point(objective.place(), loss, objective.gradient(), dropped)
+    for point in itertools.islice(lbfgs.minimise(evaluate, first), steps - 1):
+        objective.good = point.place
+        yield point.loss, point.dropped
 
 
-def _direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """The two-loop recursion."""
-    direction, weights = -gradient, []
-    for step, change in reversed(pairs):
-        weights.append(step @ direction / (step @ change))
-        direction = direction - weights[-1] * change
-    step, change = pairs[-1]
-    direction = direction * (step @ change) / (change @ change)
-    for (step, change), weight in zip(pairs, reversed(weights), strict=True):
-        direction = direction + (weight - change @ direction / (step @ change)) * step
-    return direction
+def _flat(tensors: Sequence[Tensor]) -> np.ndarray:
+    with torch.no_grad():
+        return torch.cat([x.flatten().to("cpu", torch.float64) for x in tensors]).numpy()
+
+
+def _require_shared_breaks(model: nn.Module) -> None:
+    for part in model.modules():
+        if isinstance(part, SDE) and part.breaks is not None and part.breaks.shape[:-1].numel() > 1:
+            raise ValueError("batch_size shuffles the sequences, so it cannot go with breaks of shape (B, n).")
 
 
 def _require_finite(objective: _Objective) -> None:
-    if not math.isfinite(objective.gradient_norm()):
+    if not np.isfinite(objective.gradient()).all():
         names = [n for n, p in objective.model.named_parameters() if p.grad is not None and not p.grad.isfinite().all()]
         raise FloatingPointError(
             f"The gradient of {', '.join(names) or 'the loss'} is not finite. Look for a square root, norm or "

@@ -1,16 +1,20 @@
 """Draw states and readings from a model."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_integer
+from .._filter.breaks import cut
+from .._filter.crossing.interval import Interval
 from .._filter.data import prepare
 from .._filter.module import ProjectionFilter
 from .._model.calling import When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.prior import Prior
+from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
 
 _MOST_VALUES = 2**30
@@ -57,23 +61,26 @@ def simulate(
     if (values := torch.Size(batch).numel() * t.shape[-1] * mean.shape[-1]) > _MOST_VALUES:
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     dtype = next(model.parameters(), t).dtype
-    data = prepare(t.new_zeros(*batch, t.shape[-1], 1, dtype=dtype), t, inputs, t0, None, resumed=False)
+    data = prepare(
+        t.new_zeros(*batch, t.shape[-1], 1, dtype=dtype), t, inputs, t0, None, resumed=False, hold=model.hold
+    )
+    pieces, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
     x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     states = []
-    for j in range(t.shape[-1]):
-        (rows,) = (data.dt[:, j] > 0).nonzero(as_tuple=True)
+    for j, moving in enumerate(pieces.data.moving.T):
+        (rows,) = moving.nonzero(as_tuple=True)
         if len(rows):
-            held = None if data.held is None else data.held[rows, j]
-            x = x.index_copy(0, rows, _cross(model, x[rows], When(data.t[rows, j], held), data.dt[rows, j], steps))
+            interval = Interval._make(part if part is None else part[rows, j] for part in pieces.data.interval)
+            x = x.index_copy(0, rows, _cross(dynamics, x[rows], interval, steps))
         require(
             x.isfinite().all(-1),
-            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {j}. Try more steps.",
+            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {pieces.step(b, j)}. Try more steps.",
         )
         states.append(x)
 
-    x, valid = torch.stack(states, 1), data.valid
+    x, valid = pieces.own(torch.stack(states, 1)), data.valid
     when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
     readings = _bind(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
     y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)
@@ -81,18 +88,18 @@ def simulate(
     return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
 
 
-def _cross(model: ProjectionFilter, x: Tensor, end: When, dt: Tensor, steps: int) -> Tensor:
-    sde, h = model.sde, (dt / steps).to(x)[:, None, None]
-    for left in range(steps, 0, -1):
-        before, after = (When(end.t - dt * (k / steps), end.inputs) for k in (left, left - 1))
-        diffusion = sde._diffusion(before, x)
+def _cross(sde: Dynamics, x: Tensor, interval: Interval, steps: int) -> Tensor:
+    h = (interval.length / steps).to(x)[:, None, None]
+    times = (interval.at(torch.full_like(interval.length, k / steps)) for k in range(steps + 1))
+    for before, after in itertools.pairwise(times):
+        diffusion = sde.diffusion(before, x)
         if diffusion.diagonal:
             kick = diffusion.values * torch.randn_like(x)
         else:
             noise = torch.randn(*x.shape[:-1], diffusion.values.shape[-1], 1, dtype=x.dtype, device=x.device)
             kick = (diffusion.values @ noise).squeeze(-1)
-        kicked, drift = x + h.sqrt() * kick, sde._drift(before, x)
-        x = kicked + h * (drift + sde._drift(after, kicked + h * drift)) / 2
+        kicked, drift = x + h.sqrt() * kick, sde.drift(before, x)
+        x = kicked + h * (drift + sde.drift(after, kicked + h * drift)) / 2
     return x
 
 

@@ -1,15 +1,17 @@
 """One interval under torchdiffeq's adaptive solvers, with an error norm and a failure for each sequence."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._families.family import Family
-from .._status import Status
-from .solver import ADAPTIVE_ORDERS, Solver
+from ..._families.family import Family, Function
+from ..._status import Status
+from ..solver import ADAPTIVE_ORDERS, Solver
+from .interval import Interval
 
 Field = Callable[[Tensor, Tensor, Tensor], Tensor]  # the rate at s, of a density, times a speed
 
@@ -17,14 +19,53 @@ _BEND = 0.2
 _WINDOW, _HOPELESS = 250, 20  # give up when 250 steps' progress implies 20 times the allowed steps
 
 
-class Stopped(Exception):
+class _Stopped(Exception):
     """The members marked in `culprits` keep the batch from finishing. `last` is as far as it got."""
 
     def __init__(self, status: Status, culprits: Tensor, last: Tensor) -> None:
         self.status, self.culprits, self.last = status, culprits, last
 
 
-def solve(field: Field, density: Tensor, family: Family, solver: Solver, first_step: float) -> tuple[Tensor, float]:
+def field(constants: Any, density: Tensor, s: Tensor, speed: Tensor, *rest: Any) -> tuple[Tensor]:
+    """The flow at the share s of each member's interval, on a clock that moves s at this speed."""
+    (dynamics, family, _), interval = constants, Interval(*rest)
+    rate = family.rate(dynamics, interval.at(s), density, None)
+    return (rate * (speed * interval.length).to(density.dtype).unsqueeze(-1),)
+
+
+def cross(
+    rate: Function,
+    family: Family,
+    solver: Solver,
+    stop_at_first: bool,
+    density: Tensor,
+    status: Tensor,
+    first_step: Tensor,
+    interval: Interval,
+) -> tuple[Tensor, ...]:
+    """The density, the status and the next first step. Members that fail are left out and the rest solved again."""
+    status = status.clone()
+    while len(rows := (status == 0).nonzero().squeeze(1)):
+        whole = len(rows) == len(status)
+        first, *own = (x if whole or x is None else x[rows] for x in (density, *interval))
+        assert first is not None
+        try:
+            moved, hint = _solve(functools.partial(_on, rate, own), first, family, solver, float(first_step))
+        except _Stopped as stop:
+            for i in stop.culprits.nonzero().squeeze(1).tolist():
+                status[rows[i]] = family.explain(stop.status, first[i], stop.last[i])
+            if stop_at_first:
+                break
+        else:
+            return moved if whole else density.index_copy(0, rows, moved), status, first_step.new_tensor(hint)
+    return density, status, first_step
+
+
+def _on(rate: Function, interval: list[Any], s: Tensor, density: Tensor, speed: Tensor) -> Tensor:
+    return rate(density, s, speed, *interval)[0]
+
+
+def _solve(field: Field, density: Tensor, family: Family, solver: Solver, first_step: float) -> tuple[Tensor, float]:
     """The density at s = 1 from that at s = 0, and a first step for the next interval."""
     import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
 
@@ -65,10 +106,7 @@ class _Control:
 
     def __init__(self, field: Field, density: Tensor, family: Family, solver: Solver) -> None:
         self.field, self.family, self.solver = field, family, solver
-        given = [value for value in (solver.rtol, solver.atol) if value is not None]
-        fallback = min([family.default_tolerance, *filter(None, given)])
-        self.rtol = fallback if solver.rtol is None else solver.rtol
-        self.atol = fallback if solver.atol is None else solver.atol
+        self.rtol, self.atol = solver._tolerances(family.default_tolerance)
         self.first = self.start = self.latest = density
         self.errors: Tensor | None = None
         self.warp: _Warp | None = None
@@ -80,7 +118,7 @@ class _Control:
             zero = density.new_zeros(len(density), dtype=torch.float64)
             rate = self.field(zero, density, zero + 1)
             if not rate.isfinite().all():
-                raise Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
+                raise _Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
             self.warp = _Warp.of(self.family.widening(rate.detach()))
             return rate * self.warp.at(0.0)[1].to(rate.dtype).unsqueeze(-1)
         s, speed = self.warp.at(float(u.detach()))
@@ -121,4 +159,4 @@ class _Control:
     def _stop(self, status: Status) -> None:
         assert self.errors is not None
         lost = ~self.start.isfinite().all(-1)
-        raise Stopped(status, lost if lost.any() else self.errors >= self.errors.max() / 2, self.start.detach())
+        raise _Stopped(status, lost if lost.any() else self.errors >= self.errors.max() / 2, self.start.detach())

@@ -1,0 +1,114 @@
+"""Every private interface of torch that torchpf uses. `pyproject.toml` allows the versions that these were run on."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .graph import Unsupported
+
+__all__ = [
+    "Mode",
+    "ModeWithoutDynamo",
+    "Operation",
+    "describe",
+    "tree_leaves",
+    "tree_map_only",
+    "version",
+    "without_hooks",
+]
+
+
+_LAYOUT_ONLY = {"_unsafe_view", "is_same_size", "_has_same_storage_numel"}
+
+
+class Mode(TorchDispatchMode):
+    """Sees each of ATen's operations, below autograd."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or else the first operation imports Dynamo, which takes seconds
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        return True  # so that Dynamo goes on to ask the mode above
+
+
+class ModeWithoutDynamo(Mode):
+    """Stops code under it that calls `torch.compile`, as `torch.cond` does.
+
+    Dynamo would see the mode, and mark that code never to be compiled again. It asks this question just before.
+    """
+
+    _entered = False
+
+    def __enter__(self) -> Any:
+        super().__enter__()
+        self._entered = True
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._entered = False
+        super().__exit__(*error)
+
+    def ignore_compile_internals(self) -> bool:  # type: ignore[override]
+        if self._entered:
+            raise Unsupported("it calls torch.compile or torch.cond, so torch cannot trace it whole")
+        return False
+
+
+class Operation(NamedTuple):
+    """What is known of an ATen operation before it runs."""
+
+    name: str  # without the underscore that marks it as in place
+    in_place: bool  # on its first argument
+    writes_elsewhere: bool  # as with `out=`
+    view: bool  # or anything else that reads no value
+    random: bool
+    inner: Callable[..., Any] | None  # its definition, if it has no kernel of its own
+    decomposition: Callable[..., Any] | None
+
+
+@functools.cache
+def describe(operation: Any) -> Operation:
+    name, schema = operation.overloadpacket.__name__, operation._schema
+    view = operation.is_view or name in _LAYOUT_ONLY or torch.Tag.inplace_view in operation.tags
+    in_place = schema.is_mutable and name.endswith("_") and not any(a.is_out for a in schema.arguments)
+    inner = None
+    if operation.namespace == "prims":
+        inner = operation.impl_aten
+    elif operation.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd):
+        inner = operation.decompose
+    return Operation(
+        name=name.removesuffix("_") if operation.namespace == "aten" else str(operation),
+        in_place=in_place,
+        writes_elsewhere=schema.is_mutable and not in_place,
+        view=view and operation._overloadname != "dtype",
+        random=torch.Tag.nondeterministic_seeded in operation.tags,
+        inner=inner,
+        decomposition=decomposition_table.get(operation),
+    )
+
+
+def version(tensor: Tensor) -> int:
+    """It grows with each change in place."""
+    return tensor._version
+
+
+@contextlib.contextmanager
+def without_hooks(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """A trial's gradients are not the user's, so their hooks must neither see nor change them."""
+    found = {id(x): (x._backward_hooks, dict(x._backward_hooks)) for x in tensors if x._backward_hooks}
+    for hooks, _ in found.values():
+        hooks.clear()
+    try:
+        yield
+    finally:
+        for hooks, kept in found.values():
+            hooks.update(kept)

@@ -1,0 +1,113 @@
+"""Recipes for factoring, solving and exponentiating small matrices. None branches on a value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .graph import Unsupported
+
+_MOST_SQUARINGS = 24
+
+
+def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False) -> tuple[Tensor, Tensor]:
+    if check_errors:
+        raise Unsupported("it raises an error that depends on the data")
+    matrix, lower = matrix.mT if upper else matrix, torch.zeros_like(matrix)
+    info = matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
+    for j in range(matrix.shape[-1]):
+        column = matrix[..., j:, j] - (lower[..., j:, :j] * lower[..., j : j + 1, :j]).sum(-1)
+        lower[..., j:, j] = column * column[..., :1].rsqrt()
+        info = torch.where((column[..., 0] > 0) | (info > 0), info, j + 1)
+    return lower.mT if upper else lower, info
+
+
+def _substitute(
+    matrix: Tensor, right: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Tensor:
+    if not left:
+        return _substitute(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
+    size, rows = matrix.shape[-1], list[Tensor]()
+    right = right.expand(*torch.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), *right.shape[-2:])
+    for i in reversed(range(size)) if upper else range(size):
+        row = right[..., i : i + 1, :]
+        if rows:
+            row = row - matrix[..., i : i + 1, slice(i + 1, size) if upper else slice(i)] @ torch.cat(rows, -2)
+        rows.insert(0 if upper else i, row if unitriangular else row * matrix[..., i, i, None, None].reciprocal())
+    return torch.cat(rows, -2)
+
+
+def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower = factor.mT if upper else factor
+    return _substitute(lower.mT, _substitute(lower, right, upper=False), upper=True)
+
+
+def _swap(rows: Tensor, j: int, pivot: Tensor) -> Tensor:
+    """Row j changes places with the one at or below it that LAPACK's `pivot` names."""
+    chosen = (torch.arange(j + 2, rows.shape[-2] + 1) == pivot.unsqueeze(-1)).unsqueeze(-1)
+    top = own = rows[..., j : j + 1, :]
+    for i in range(chosen.shape[-2]):
+        top = torch.where(chosen[..., i : i + 1, :], rows[..., j + 1 + i : j + 2 + i, :], top)
+    return torch.cat([rows[..., :j, :], top, torch.where(chosen, own, rows[..., j + 1 :, :])], -2)
+
+
+def _lu(matrix: Tensor, *, pivot: bool = True, check_errors: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    if matrix.shape[-1] != matrix.shape[-2]:
+        return NotImplemented
+    pivots, info = [], matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
+    for j in range(matrix.shape[-1]):
+        pivots.append(matrix[..., j:, j].abs().argmax(-1) + j + 1)
+        matrix = _swap(matrix, j, pivots[-1])
+        info = torch.where((matrix[..., j, j] != 0) | (info > 0), info, j + 1)
+        matrix[..., j + 1 :, j] *= matrix[..., j, j, None].reciprocal()
+        matrix[..., j + 1 :, j + 1 :] -= matrix[..., j + 1 :, j, None] * matrix[..., j, None, j + 1 :]
+    return matrix, torch.stack(pivots, -1), info
+
+
+def _lu_solve(lu: Tensor, pivots: Tensor, right: Tensor, *, left: bool = True, adjoint: bool = False) -> Tensor:
+    if not left:
+        return _lu_solve(lu, pivots, right.mT, adjoint=not adjoint).mT
+    right = right.expand(*torch.broadcast_shapes(lu.shape[:-2], right.shape[:-2]), *right.shape[-2:])
+    if adjoint:
+        right = _substitute(lu.mT, _substitute(lu.mT, right, upper=False), upper=True, unitriangular=True)
+    for j in range(lu.shape[-1] - 1)[:: -1 if adjoint else 1]:
+        right = _swap(right, j, pivots[..., j])
+    return right if adjoint else _substitute(lu, _substitute(lu, right, upper=False, unitriangular=True), upper=True)
+
+
+def _solve(matrix: Tensor, right: Tensor, *, left: bool = True, check_errors: bool = False) -> tuple[Tensor, ...]:
+    lu, pivots, info = _lu(matrix)
+    is_vector = right.ndim == 1 or right.shape == matrix.shape[:-1]
+    solution = _lu_solve(lu, pivots, right.unsqueeze(-1) if is_vector else right, left=left)
+    return solution.squeeze(-1) if is_vector else solution, lu, pivots, info
+
+
+def _invert(matrix: Tensor, *, check_errors: bool = False) -> tuple[Tensor, Tensor]:
+    lu, pivots, info = _lu(matrix)
+    return _lu_solve(lu, pivots, torch.eye(matrix.shape[-1], dtype=matrix.dtype)), info
+
+
+def _exponential(matrix: Tensor) -> Tensor:
+    """Scaling and squaring, of the difference from the identity. NaN for a norm above eight million."""
+    squarings = (2 * matrix.abs().sum(-1).amax(-1)).log2().ceil().clamp(min=0)[..., None, None]
+    scaled = matrix * torch.where(squarings <= _MOST_SQUARINGS, 0.5**squarings, torch.nan)
+    growth = scaled
+    for order in range(14, 1, -1):
+        growth = scaled + scaled @ growth * (1 / order)
+    for done in range(_MOST_SQUARINGS):
+        growth = torch.where(squarings > done, 2 * growth + growth @ growth, growth)
+    return growth + torch.eye(matrix.shape[-1], dtype=matrix.dtype)
+
+
+MATRIX_RECIPES: dict[str, Callable[..., Any]] = {
+    "linalg_cholesky_ex": _cholesky,
+    "cholesky_solve": _cholesky_solve,
+    "linalg_solve_triangular": _substitute,
+    "linalg_lu_factor_ex": _lu,
+    "linalg_lu_solve": _lu_solve,
+    "_linalg_solve_ex": _solve,
+    "linalg_inv_ex": _invert,
+    "linalg_matrix_exp": _exponential,
+    "_linalg_check_errors": lambda *_, **__: None,  # a singular matrix gives infinity, and that sequence fails
+}

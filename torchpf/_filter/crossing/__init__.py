@@ -1,0 +1,1 @@
+"""The ways to carry a density across the interval between two readings."""

@@ -1,0 +1,75 @@
+"""The default solver of the Gaussian family, in which each sequence chooses its own methods and steps."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._algebra.linalg import diagonal, invert_lower
+from ..._compiler.control import attempt, repeat
+from ..._families.family import narrowest
+from ..._families.frame import Frame
+from ..._status import Status
+from . import explicit, exponential, linear
+from .interval import Interval
+from .moments import Crossing, Linear, factor, split
+from .progress import Progress
+
+
+def cross(crossing: Crossing, density: Tensor, *interval: Any) -> tuple[Tensor, Tensor]:
+    """The density at the interval's end, and the status. Nothing is remembered from one interval to the next."""
+    family = crossing.family
+    frame = family.unpack(density.double())[0]
+    moments, status = carry(crossing, frame, Interval(*interval))
+    root = factor(moments, least_deviations(crossing, frame, moments))[0]
+    moved = family.pack(moments[:, 0], invert_lower(root)).to(density.dtype)
+    status = torch.where((status == 0) & ~family.is_sound(moved), int(Status.DIVERGED), status)
+    return torch.where((status == 0).unsqueeze(-1), moved, density), status
+
+
+def carry(crossing: Crossing, frame: Frame, interval: Interval) -> tuple[Tensor, Tensor]:
+    """The moments at the interval's end, and the status."""
+    moments = torch.cat([frame.mean.unsqueeze(-2), frame.root, torch.zeros_like(frame.root)], -2)
+    if crossing.form.linear:
+        return linear.cross(crossing, moments, interval)
+    zero = torch.zeros_like(interval.length)
+    state = moments, zero.long(), *Progress(position=zero, wish=zero + 1, trials=zero, doubt=zero)
+    moments, status, *_ = repeat(zero == 0, functools.partial(_step, crossing), state, *interval)
+    return moments, status
+
+
+@torch.no_grad()
+def least_deviations(crossing: Crossing, start: Frame, moments: Tensor) -> Tensor:
+    """A state without noise stops narrowing where floating point can no longer place nodes on it."""
+    mean, spread, noise = split(moments)
+    std = (spread.square().sum(-2) + diagonal(noise).abs()).sqrt().unsqueeze(-2)
+    size = torch.zeros_like(mean) if crossing.dynamics.noise_everywhere else mean.abs()
+    least = narrowest(size, crossing.dtype) + torch.finfo(crossing.dtype).eps * std
+    return least.minimum(diagonal(start.root).unsqueeze(-2))
+
+
+def _step(crossing: Crossing, moments: Tensor, status: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    """One trial, which is kept if its error is small enough."""
+    progress, interval = Progress(*(x.detach() for x in rest[:4])), Interval(*rest[4:])
+    first = crossing.linearise(interval.at(progress.position), moments)
+    plan = progress.plan(first, interval.length)
+    unknown = torch.full_like(plan.share, torch.inf)
+    results: tuple[Tensor, ...] = unknown, unknown, moments
+    for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
+        given = moments, *first, progress.position, plan.share, *interval
+        results = attempt(chosen & plan.finite, functools.partial(_trial, crossing, method), results, *given)
+    accepted, progress = progress.judge(plan, *results[:2])
+
+    done = accepted & plan.last
+    for failed, code in (
+        (progress.trials >= crossing.max_steps, Status.TOO_MANY_STEPS),
+        (~plan.finite | (progress.wish < 1e-13 * progress.position + 1e-30), Status.DIVERGED),
+        (~plan.finite & (progress.trials == 1), Status.NON_FINITE_FLOW),
+    ):
+        status = status.masked_fill(failed & ~done, int(code))
+    return ~done & (status == 0), torch.where(accepted[:, None, None], results[2], moments), status, *progress
+
+
+def _trial(crossing: Crossing, method: Any, moments: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    return method(crossing, moments, Linear(*rest[:3]), *rest[3:5], Interval(*rest[5:]))

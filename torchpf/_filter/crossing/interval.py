@@ -1,0 +1,31 @@
+"""The time between two readings, and the inputs along it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._model.calling import When
+
+
+class Interval(NamedTuple):
+    """One for each member. Times are float64."""
+
+    start: Tensor
+    length: Tensor
+    inputs: Tensor | None  # at the start
+    change: Tensor | None  # of the inputs by the end, if they run linearly
+    margin: Tensor | None  # the share of each end that the model is not asked about, since it may jump there
+
+    def at(self, fraction: Tensor) -> When:
+        """`fraction` is `(B,)`, or `(B, nodes)` to give each node a time of its own."""
+        start, length, inputs, change, margin = (
+            self if fraction.ndim == 1 else (None if x is None else x.unsqueeze(1) for x in self)
+        )
+        assert start is not None
+        assert length is not None
+        if inputs is not None and change is not None:
+            inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), change)
+        if margin is not None:
+            fraction = torch.minimum(torch.maximum(fraction, margin), 1 - margin)
+        return When(start.addcmul(fraction, length), inputs)
