@@ -39,13 +39,15 @@ def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: 
 
 
 def read_config(path: Path, schema: type[Config]) -> Config:
-    """A dataclass from a TOML file that gives each of its fields, and no others. Numbers must be positive."""
+    """A dataclass from a file that gives each field without a default, and no others. Numbers must be positive."""
     try:
         values = tomllib.loads(_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    types = {field.name: field.type for field in dataclasses.fields(typing.cast(Any, schema))}
-    for fault, keys in (("an unknown", values.keys() - types), ("no", types.keys() - values)):
+    fields = dataclasses.fields(typing.cast(Any, schema))
+    types = {field.name: field.type for field in fields}
+    needed = {field.name for field in fields if field.default is field.default_factory}  # both are then MISSING
+    for fault, keys in (("an unknown", values.keys() - types), ("no", needed - values.keys())):
         if keys:
             raise InputError(f"{path} has {fault} key {min(keys)!r}. Its keys are {', '.join(types)}.")
     for key, value in values.items():

@@ -19,15 +19,15 @@ class Config:
 
 
 def run(config: Config) -> list[Timing]:
-    """Loss and gradient, with one rk4 step an interval on the network drift."""
+    """Loss and gradient of the network drift, under the default solver."""
     harness.row("Batch", "Steps", "States", "Option", "Seconds", "Added MB")
-    rows = [(config.batch, config.steps, d, "") for d in config.dimensions]
+    rows = [(config.batch, config.steps, d, option) for option in ("", "compiled") for d in config.dimensions]
     for option in ("", "compiled"):
         rows += [(config.batch * b, config.steps * n, 3, option) for b, n in ((1, 1), (10, 1), (1, 10))]
     rows += [(1, config.long, 3, option) for option in ("compiled", "", "checkpoint")]
     timings = []
     for batch, steps, d, option in rows:
-        solver = pf.Solver("rk4", steps=1, checkpoint=option == "checkpoint")
+        solver = pf.Solver(checkpoint=option == "checkpoint")
         repeats = config.repeats if steps <= config.steps * 10 else 1
         case = make("mlp", batch, steps, d)
         timings.append(isolated(time_torchpf, case, solver, option == "compiled", True, repeats))

@@ -1,11 +1,9 @@
-"""torchpf against cd-dynamax on the same data, each at its fastest setting that reaches a given accuracy."""
+"""torchpf against cd-dynamax on the same data: its defaults against the peer's best setting for an accuracy."""
 
 import multiprocessing
-import os
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -14,8 +12,11 @@ import numpy as np
 import torchpf as pf
 
 from . import harness
-from .speed_cases import Case, Timing, make, time_torchpf
-from .speed_peer import time_peer
+from .speed_cases import Case, Timing, count_points, make, time_torchpf
+from .speed_peer import time_drift, time_peer
+
+_KINDS = "UKF", "EKF"
+_FINE = "Tsit5", 16
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Config:
     accuracies: list[float]  # mean absolute errors of the log-likelihood a step
     our_settings: list[str]  # each a method and its steps an interval, as in "rk4 × 2"
     peer_settings: list[str]  # likewise, with diffrax's solvers
+    tolerances: list[float] = field(default_factory=lambda: [1e-3, 1e-4, 1e-6])  # of the default solver, beside its own
+    figure: str = "results/speed.png"
 
 
 class _Result(NamedTuple):
@@ -35,15 +38,9 @@ class _Result(NamedTuple):
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In a process of its own, so that it shares no peak memory, no threads and nothing already compiled."""
-    with tempfile.TemporaryDirectory() as cache:
-        spawn = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(1, spawn, _use_cache, (cache,)) as pool:
-            return pool.submit(function, *arguments).result()
-
-
-def _use_cache(folder: str) -> None:
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
+    """In a process of its own, so that it shares no peak memory, no threads and no program already traced."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def run(config: Config) -> None:
@@ -51,8 +48,10 @@ def run(config: Config) -> None:
         raise harness.InputError(f'models must be "lorenz" or "mlp", but is {config.models}.')
     if find_spec("cd_dynamax") is None:
         raise harness.InputError('The peer is not installed. Run: pip install -e ".[peers]"')
-    for name in config.models:
-        _compare(name, make(name, config.batch, config.steps), config)
+    figure, axes = harness.subplots(1, len(config.models), width=5.5, height=4)
+    for name, ax in zip(config.models, axes, strict=True):
+        _Comparison(name, config).run(ax)
+    harness.save(figure, config.figure)
 
 
 def _parse(setting: str) -> tuple[str, int]:
@@ -62,51 +61,90 @@ def _parse(setting: str) -> tuple[str, int]:
     return method, int(steps)
 
 
-def _compare(name: str, case: Case, config: Config) -> None:
-    # Each side is judged against its own fine run, since they turn the cubature nodes differently.
-    tight = time_torchpf(case, pf.Solver(rtol=1e-7, atol=1e-7), False, False, 0)
-    defaults = isolated(time_peer, case, None, True, 2)
-    single = case._replace(y=case.y[:1])
+class _Comparison:
+    """Each filter is judged against its own fine run: they turn their nodes differently, and the EKF has none."""
 
-    def report(label: str, timing: Timing, truth: Timing, gradient: bool = True) -> _Result:
-        batch = len(timing.log_likelihood)
-        error = np.abs(timing.log_likelihood - truth.log_likelihood[:batch]).mean().item() / config.steps
-        cells = f"{error:.0e}", f"{timing.warm:.3g}", f"{timing.first:.0f}", f"{timing.memory:.0f}"
-        harness.row(name, batch, "loss and gradient" if gradient else "loss", label, *cells)
+    def __init__(self, name: str, config: Config) -> None:
+        self.name, self.config, self.case = name, config, make(name, config.batch, config.steps)
+        self.fine = {kind: isolated(time_peer, self.case, kind, _FINE, False, 0) for kind in _KINDS}
+        self.fine["torchpf"] = time_torchpf(self.case, pf.Solver("dopri5", rtol=1e-9, atol=1e-9), False, False, 0)
+
+    def run(self, ax: Any) -> None:
+        config = self.config
+        harness.row("Model", "Batch", "Filter", "Error a step", "Seconds", "First call", "Added MB")
+        theirs = {(kind, setting): self.peer(kind, setting) for kind in _KINDS for setting in config.peer_settings}
+        fixed = {setting: self.ours(setting) for setting in config.our_settings}
+        default, tuned = self.ours("default"), [self.ours(tolerance) for tolerance in config.tolerances]
+        eager = self.ours("default", compiled=False)
+        ratios = {f"eager, against the {kind}'s defaults": self.peer(kind, None).warm / eager.warm for kind in _KINDS}
+        for index, accuracy in enumerate(config.accuracies):
+            best, own = _fastest(theirs, accuracy), _fastest(fixed, accuracy)
+            if best is None or own is None or not default.error <= accuracy:
+                print(f"{self.name}: one side has no setting that reaches {accuracy:g}.")
+                continue
+            against = f"at {accuracy:g} against the {' with '.join(best)}"
+            ratios[f"default, {against}"] = theirs[best].warm / default.warm
+            ratios[f"{own}, {against}"] = theirs[best].warm / fixed[own].warm
+            if index == 0:
+                alone = self.peer(best[0], best[1], batch=1).warm
+                ratios |= {f"{x}, batch 1, {against}": alone / self.ours(x, batch=1).warm for x in ("default", own)}
+        for label, ratio in ratios.items():
+            print(f"{self.name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)
+
+        points = count_points(self.case)
+        limit = isolated(time_drift, self.case, points, config.repeats)
+        print(f"{self.name}: the drift alone, at the default solver's {points:,} states, takes {limit:.3g} s.")
+        print(f"{self.name}: the EKF's fine run is {self._error(self.fine['EKF'], 'UKF'):.0e} a step from the UKF's.")
+        for kind in _KINDS:
+            _draw(ax, [result for key, result in theirs.items() if key[0] == kind], "s", f"cd-dynamax, {kind}")
+        _draw(ax, list(fixed.values()), "^", "torchpf, fixed steps")
+        _draw(ax, sorted([default, *tuned]), "o-", "torchpf, by tolerance")
+        _draw(ax, [default], "k*", "torchpf, default", markersize=13)
+        ax.axvline(limit, color="grey", linestyle=":", label="the default's drifts alone")
+        ax.set(title=self.name, xlabel="seconds for loss and gradient", ylabel="error of the log-likelihood a step")
+        ax.legend(fontsize="small")
+
+    def peer(self, kind: str, setting: str | None, batch: int | None = None) -> _Result:
+        """At its defaults if there is no setting."""
+        parsed, repeats = (None, 2) if setting is None else (_parse(setting), self._repeats(batch))
+        timing = isolated(time_peer, self._first(batch), kind, parsed, True, repeats)
+        return self._report(f"{kind}, {setting or 'defaults'}", timing, kind)
+
+    def ours(self, setting: str | float, batch: int | None = None, compiled: bool = True) -> _Result:
+        """A number is a tolerance."""
+        if not isinstance(setting, str):
+            solver = pf.Solver(rtol=setting, atol=setting)
+        else:
+            solver = pf.Solver() if setting == "default" else pf.Solver(_parse(setting)[0], steps=_parse(setting)[1])
+        timing = isolated(
+            time_torchpf, self._first(batch), solver, compiled, True, self._repeats(batch) if compiled else 2
+        )
+        return self._report(f"{'compiled' if compiled else 'eager'}, {setting}", timing, "torchpf")
+
+    def _first(self, batch: int | None) -> Case:
+        return self.case._replace(y=self.case.y[:batch])
+
+    def _repeats(self, batch: int | None) -> int:
+        return self.config.repeats * (10 if batch == 1 else 1)
+
+    def _error(self, timing: Timing, kind: str) -> float:
+        found = timing.log_likelihood
+        return np.abs(found - self.fine[kind].log_likelihood[: len(found)]).mean().item() / self.config.steps
+
+    def _report(self, label: str, timing: Timing, kind: str) -> _Result:
+        error = self._error(timing, kind)
+        cells = f"{error:.1e}", f"{timing.warm:.3g}", f"{timing.first:.1f}", f"{timing.memory:.0f}"
+        harness.row(self.name, len(timing.log_likelihood), label, *cells)
         return _Result(timing.warm, error)
 
-    def peer(data: Case, setting: str, gradient: bool = True) -> _Result:
-        timing = isolated(time_peer, data, _parse(setting), gradient, config.repeats)
-        return report(f"peer, {setting}", timing, defaults, gradient)
 
-    def ours(data: Case, setting: str, gradient: bool = True) -> _Result:
-        method, steps = _parse(setting)
-        timing = isolated(time_torchpf, data, pf.Solver(method, steps=steps), True, gradient, config.repeats)
-        return report(f"compiled, {setting}", timing, tight, gradient)
+def _fastest(results: dict[Any, _Result], accuracy: float) -> Any:
+    accurate = [setting for setting, result in results.items() if result.error <= accuracy]
+    return min(accurate, key=results.__getitem__, default=None)
 
-    def fastest(results: dict[str, _Result], accuracy: float) -> str | None:
-        accurate = [setting for setting, result in results.items() if result.error <= accuracy]
-        return min(accurate, key=results.__getitem__, default=None)
 
-    harness.row("Model", "Batch", "Work", "Filter", "Error a step", "Seconds", "First call", "Added MB")
-    theirs = {setting: peer(case, setting) for setting in config.peer_settings}
-    own = {setting: ours(case, setting) for setting in config.our_settings}
-    ratios, untuned = {}, report("peer, defaults", defaults, defaults).warm
-    for label, compiled in (("eager, defaults", False), ("compiled, defaults", True)):
-        ratios[label] = (
-            untuned / report(label, isolated(time_torchpf, case, pf.Solver(), compiled, True, 2), tight).warm
-        )
-    for index, accuracy in enumerate(config.accuracies):
-        setting, best = fastest(theirs, accuracy), fastest(own, accuracy)
-        if setting is None or best is None:
-            print(f"{name}: one side has no setting that reaches {accuracy:g}.")
-            continue
-        ratios[f"at {accuracy:g}"] = theirs[setting].warm / own[best].warm
-        if index == 0:
-            ratios[f"at {accuracy:g}, loss alone"] = peer(case, setting, False).warm / ours(case, best, False).warm
-            ratios[f"at {accuracy:g}, batch 1"] = peer(single, setting).warm / ours(single, best).warm
-    for label, ratio in ratios.items():
-        print(f"{name}, {label}: the peer takes {ratio:.2f} times as long as torchpf.", flush=True)
+def _draw(ax: Any, results: list[_Result], style: str, label: str, **options: Any) -> None:
+    ax.loglog(*zip(*results, strict=True), style, label=label, **options)
 
 
 if __name__ == "__main__":

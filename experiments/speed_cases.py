@@ -99,3 +99,12 @@ def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, 
         return measure(call, repeats)
     except pf.FilterError:  # too few steps: NaN, as the peer gives
         return Timing(np.full(len(y), np.nan), np.nan, np.nan, np.nan)
+
+
+def count_points(case: Case) -> int:
+    """At how many states the default solver evaluates the drift, over the whole batch."""
+    model, counts = build(case.weights, case.mean, pf.Solver()), []
+    model.sde.drift.register_forward_pre_hook(lambda _, arguments: counts.append(arguments[1][..., 0].numel()))  # type: ignore[attr-defined]
+    with torch.no_grad():
+        model(case.y, np.arange(case.y.shape[1]) * PERIOD)
+    return sum(counts)

@@ -54,8 +54,7 @@ class Subject(nn.Module):
         self.physics, self.spread = Compartments(), pf.Positive([1.0, 0.3])
         self.drift = pf.HybridDrift(2, self.physics, hidden=[hidden], scale=0.1)
         sensor = pf.GaussianSensor(lambda t, x, dose: x[..., 1:], pf.Positive(1.0))
-        solver = pf.Solver(rtol=1e-2, atol=1e-2)
-        self.filter = pf.ProjectionFilter(pf.SDE(self.drift, Noise()), sensor, pf.Prior([0, 0], 1), solver=solver)
+        self.filter = pf.ProjectionFilter(pf.SDE(self.drift, Noise()), sensor, pf.Prior([0, 0], 1))
 
     def forward(self, y: Tensor, t: Tensor, inputs: Tensor) -> pf.FilterOutput:
         gut = self.physics.yield_.value * inputs[:, 0]

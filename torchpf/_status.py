@@ -23,8 +23,8 @@ class Status(enum.IntEnum):
 _REASONS = {
     Status.SUCCESS: "The sequence was filtered to its end.",
     Status.TOO_MANY_STEPS: (
-        "The solver cannot cross the interval within max_steps: the model is stiff, or the gap is long beside "
-        "its fastest time constant. Try a larger Solver(max_steps=...), looser tolerances, or slower rates."
+        "The solver cannot cross the interval within max_steps: the gap is long beside the model's fastest "
+        "motion. Try a larger Solver(max_steps=...), looser tolerances, or slower rates."
     ),
     Status.DIVERGED: (
         "The solver's step shrank to nothing: the density blows up inside the interval, or reaches states where "
@@ -36,7 +36,7 @@ _REASONS = {
     ),
     Status.NON_FINITE_STEP: (
         "A fixed step gave NaN or infinity: it is too long (the flow is stiff after a precise reading), or the "
-        'drift or diffusion is not finite. Try a larger Solver(steps=...), or the adaptive method="dopri5".'
+        "drift or diffusion is not finite. Try a larger Solver(steps=...), or the default Solver()."
     ),
     Status.NON_FINITE_UPDATE: (
         "The update gave NaN or infinity: the sensor is not finite near the predicted state, or gives the "

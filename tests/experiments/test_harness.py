@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from experiments import harness, tanks
+from experiments import harness, speed, tanks
 from tests.support import ROOT
 
 
@@ -52,6 +52,11 @@ def test_a_bad_data_file_is_named(tmp_path, content, message):
     (path := tmp_path / "data.csv").write_bytes(content)
     with pytest.raises(harness.InputError, match=message):
         harness.read_columns(path, ["a", "b"], 1)
+
+
+def test_a_config_of_the_first_release_gets_the_defaults_of_later_keys():
+    config = harness.read_config(ROOT / "tests/stored/speed.toml", speed.Config)
+    assert (config.batch, config.figure) == (256, "results/speed.png")
 
 
 def test_a_missing_data_file_ends_the_script_with_its_name():

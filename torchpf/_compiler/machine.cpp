@@ -442,16 +442,17 @@ class Machine {
 
   // Runs a tape for the members in `mask`. The other lanes compute what they like. Returns the operands of its `end`.
   const int32_t* run(const int32_t* p, Slot* frame, Slot* free, const Slot& mask) {
-#define CASE(name, operands, value)                                                               \
-  case op_##name: {                                                                               \
-    Slot result;                                                                                  \
-    EACH {                                                                                        \
-      [[maybe_unused]] const V a = frame[p[1]].part[v], b = frame[p[2]].part[v], c = frame[p[operands]].part[v]; \
-      result.part[v] = value;                                                                     \
-    }                                                                                             \
-    frame[p[0]] = result, p += 1 + operands;                                                      \
-    break;                                                                                        \
-  }
+#define CASE(name, operands, value)                                                                                \
+  case op_##name:                                                                                                  \
+    do {                                                                                                           \
+      Slot result;                                                                                                 \
+      EACH {                                                                                                       \
+        [[maybe_unused]] const V a = frame[p[1]].part[v], b = frame[p[2]].part[v], c = frame[p[operands]].part[v]; \
+        result.part[v] = value;                                                                                    \
+      }                                                                                                            \
+      frame[p[0]] = result, p += 1 + operands;                                                                     \
+    } while (*p == op_##name && ++p);                                                                              \
+    break;
 #define BY_LANE(value) _Pragma("omp simd") for (int i = 0; i < L; ++i) result.lane[i] = value
 #define UNARY_CASE(name, function)                        \
   case op_##name:                                         \
@@ -471,15 +472,15 @@ class Machine {
     break;                                                      \
   }
 // A narrow group spends its time on branches, so each short dot has code of its own.
-#define SHORT_DOT(own, pooled)                            \
-  case op_short_dots + 5 * (own) + pooled:                \
-    if constexpr (L <= width) {                           \
-      do {                                                \
-        Slot& out = frame[p[0]];                          \
-        out = dot(p += 3, frame, own, pooled);            \
+#define SHORT_DOT(own, pooled)                                   \
+  case op_short_dots + 5 * (own) + pooled:                       \
+    if constexpr (L <= width) {                                  \
+      do {                                                       \
+        Slot& out = frame[p[0]];                                 \
+        out = dot(p += 3, frame, own, pooled);                   \
       } while (*p == op_short_dots + 5 * (own) + pooled && ++p); \
-      break;                                              \
-    }                                                     \
+      break;                                                     \
+    }                                                            \
     [[fallthrough]];
 #define SHORT_DOTS(own) SHORT_DOT(own, 1) SHORT_DOT(own, 2) SHORT_DOT(own, 3) SHORT_DOT(own, 4) SHORT_DOT(1 + own, 0)
 

@@ -93,33 +93,31 @@ class Watch(ModeWithoutDynamo):
         self._versions: list[int] = []
         self._external: dict[int, Tensor] = {}
         self._views: dict[int, Tensor] = {}
-        self._marking: tuple[float, int] | None = None
-        self._last: tuple[float, int] = 0, 0
 
     def run(self, foreign: Foreign, arguments: Sequence[Tensor]) -> tuple[Any, Record]:
-        """Arguments and result pass through a copy, which shows the tensors that `torch.func` hides in its own."""
-        copies, early = [], set(self.early)
-        with self:
-            for index, (argument, degree) in enumerate(zip(arguments, foreign.degrees, strict=True)):
-                self._marking = degree, 1 << index
-                copies.append(argument.clone(memory_format=torch.contiguous_format))
-        self._marking, versions = None, list(map(version, copies))
+        copies, early = [x.clone(memory_format=torch.contiguous_format) for x in arguments], set(self.early)
         self.entered(copies)
-        if torch.is_grad_enabled():  # so that the signature shows where gradients stop, whichever are asked for
-            copies = [x if x.requires_grad else x.detach().requires_grad_() for x in copies]
-        self._copies = copies
-        with self:
-            with _Escapes(self):
-                result = foreign.function(*copies)
-            if not isinstance(result, Tensor):
-                raise Unsupported("it does not return a tensor")
-            self._marking = 0, 0
-            result = result.clone()
+        for index, (copy, degree) in enumerate(zip(copies, foreign.degrees, strict=True)):
+            storage = (plain := _unwrapped(copy)).untyped_storage()
+            self.varying[storage], self._numbers[storage] = (degree, 1 << index), index
+            # So that the signature shows where gradients stop, whichever are asked for.
+            if torch.is_grad_enabled() and plain is copy and not copy.requires_grad:
+                copy.requires_grad_()
+        self._copies, versions = copies, list(map(version, copies))
+        with self, _Escapes(self):
+            result = foreign.function(*copies)
+        if not isinstance(result, Tensor):
+            raise Unsupported("it does not return a tensor")
+        self._look_at([plain := _unwrapped(result)], [storage := plain.untyped_storage()])
+        self._require_filled([storage])
+        self.signature.append(self._key(plain))
         unchanged = versions == list(map(version, copies)) and self._versions == list(map(version, self.shared))
         if not unchanged and early == self.early:
             raise Unsupported("it changes a tensor that it was given, or has used")
         external = list(self._external.values())
-        return result, Record(self.signature, self.shared, external, *self._last, frozenset(self.early))
+        return result, Record(
+            self.signature, self.shared, external, *self.varying.get(storage, (0, 0)), frozenset(self.early)
+        )
 
     def run_backward(self, result: Tensor) -> list[Any]:
         """The signature of the backward pass, if some of that is written in Python, and so can change by itself."""
@@ -141,21 +139,23 @@ class Watch(ModeWithoutDynamo):
         return operation(*args, **kwargs)
 
     def varies(self, tensor: Tensor) -> bool:
-        try:
-            return tensor.untyped_storage() in self.varying
-        except RuntimeError:  # it belongs to a transform of torch.func
-            return True
+        return _unwrapped(tensor).untyped_storage() in self.varying
+
+    def _look_at(self, tensors: list[Tensor], storages: list[Any]) -> bool:
+        """Whether any of them varies."""
+        varies = False
+        for tensor, storage in zip(tensors, storages, strict=True):
+            if storage in self.varying:
+                varies = True
+            elif tensor.requires_grad and not (storage in self._born or id(tensor) in self._views):
+                self._external[id(tensor)] = tensor
+        return varies
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kind, kwargs = describe(operation), kwargs or {}
         tensors = _tensors((*args, *kwargs.values()))
         storages = [x.untyped_storage() for x in tensors]
-        varies = self._marking is not None
-        for tensor, storage in zip(tensors, storages, strict=True):
-            if storage in self.varying:
-                varies = True
-            elif tensor.requires_grad and not (storage in self._born or id(tensor) in self._views or self._marking):
-                self._external[id(tensor)] = tensor
+        varies = self._look_at(tensors, storages)
         if kind.view:
             result = operation(*args, **kwargs)
             if not varies:
@@ -170,11 +170,11 @@ class Watch(ModeWithoutDynamo):
         own = args[1:] if kind.name in FACTORIES else args
         options = [(key, self._key(value)) for key, value in kwargs.items()]
         self.signature.append((operation, torch.is_grad_enabled(), [self._key(x) for x in own], options))
-        self._last = (0, 0) if kind.name in FACTORIES else self._dependence(kind.name, args, kwargs, storages)
+        dependence = (0, 0) if kind.name in FACTORIES else self._dependence(kind.name, args, kwargs, storages)
         result = operation(*args, **kwargs)
         if kind.name in FACTORIES:
             self.signature.append((result.shape, result.stride(), result.dtype))
-        self._note(kind, result, self._last, varies)
+        self._note(kind, result, dependence, varies)
         return result
 
     def _check(self, kind: Operation, storages: list[Any], varies: bool) -> None:
@@ -191,7 +191,11 @@ class Watch(ModeWithoutDynamo):
                     raise Unsupported("it changes a tensor that outlives the call")
                 if varies:
                     self.early.add(self._born[target])
-        if self._blank and kind.name not in FACTORIES and not self._blank.isdisjoint(storages):
+        if kind.name not in FACTORIES:
+            self._require_filled(storages)
+
+    def _require_filled(self, storages: list[Any]) -> None:
+        if not self._blank.isdisjoint(storages):
             raise Unsupported("it fills a tensor outside torch")
 
     def _note(self, kind: Operation, result: Any, dependence: tuple[float, int] | None, varies: bool = False) -> None:
@@ -211,11 +215,8 @@ class Watch(ModeWithoutDynamo):
             return [self._key(x) for x in value] if isinstance(value, list | tuple) else repr(value)
         storage, place = value.untyped_storage(), None
         number = self._numbers.setdefault(storage, len(self._numbers))
-        if storage in self.varying or (self._marking and self._marking[1]):
-            if storage not in self.varying:
-                return None
-            if not self._marking or not self._marking[1]:
-                self._own_backward |= isinstance(value.grad_fn, torch.autograd.function.BackwardCFunction)
+        if storage in self.varying:
+            self._own_backward |= isinstance(value.grad_fn, torch.autograd.function.BackwardCFunction)
         elif self._backward:  # a program has it built in
             return value.dtype, repr(value.tolist())
         elif (place := self._positions.get(id(value))) is None:
@@ -226,7 +227,7 @@ class Watch(ModeWithoutDynamo):
         return place, number, value.storage_offset(), value.shape, value.stride(), value.dtype, value.requires_grad
 
     def _dependence(self, name: str, args: Any, kwargs: Any, storages: list[Any]) -> tuple[float, int]:
-        degree, reads = self._marking or (0, 0)
+        degree, reads = 0.0, 0
         for storage in storages:
             own, bits = self.varying.get(storage, (0, 0))
             degree, reads = max(degree, own), reads | bits
@@ -264,6 +265,11 @@ class _Escapes(TorchFunctionMode):
         return any(
             self._watch.varies(x) for value in values if isinstance(value, list | tuple) for x in _tensors(value)
         )
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    """What the operations see, if the tensor belongs to a transform of `torch.func`."""
+    return torch.func.debug_unwrap(tensor)
 
 
 def _tensors(values: Sequence[Any]) -> list[Tensor]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, require
+from .._checks import as_tensor, has_values, require
 from .crossing.interval import Interval
 
 
@@ -34,32 +34,42 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     if y.dtype not in (torch.float32, torch.float64):
         y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
     y = y.unsqueeze(0) if single else y
-    t, valid = _times(t, y)
+    t, valid, regular = _times(t, y)
+    observed = ~y.isnan()
+    if not regular:
+        observed = observed & valid.unsqueeze(-1)
     require(
-        ~(y.isinf() & valid.unsqueeze(-1)),
+        ~y.isinf() if regular else ~(y.isinf() & valid.unsqueeze(-1)),
         lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
     )
-    observed = ~y.isnan() & valid.unsqueeze(-1)
-
-    start = t[:, 0] if t0 is None else _start(t0, t, resumed)
-    steps = torch.arange(1, t.shape[1] + 1, device=t.device)
-    last = steps.minimum(valid.sum(1, keepdim=True))
-    filled = torch.cat([start.unsqueeze(1), t], 1).gather(1, torch.nn.functional.pad(last, (1, 0)))
-    times = torch.where(filled.isnan(), 0, filled)
+    start = t[:, :1] if t0 is None else _start(t0, t, resumed).unsqueeze(1)
+    last = None if regular else torch.arange(t.shape[1] + 1, device=t.device).minimum(valid.sum(1, keepdim=True))
+    times, end_time = _filled(start, t, last)
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
-    y = torch.where(observed, y, 0)
     change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
-    interval = Interval(times[:, :-1], times.diff(), held, change, None)
-    return Data(
-        y, observed, valid, times[:, 1:], inputs, interval, filled[:, -1], end_inputs, single, moves(interval, valid)
-    )
+    interval = Interval(start := times[:, :-1], (t := times[:, 1:]) - start, held, change, None)
+    y = torch.where(observed, y, 0)
+    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moves(interval, valid))
 
 
 def moves(interval: Interval, valid: Tensor) -> Tensor:
     return valid if interval.length.requires_grad else interval.length > 0
 
 
-def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`first` and then the `rows`, with the `last` valid one repeated over any padding; and the end of those.
+
+    A sequence that has had no time yet has zeros, and NaN for its end.
+    """
+    filled = torch.cat([first, rows], 1)
+    if last is None:
+        return filled, filled[:, -1]
+    filled = filled.gather(1, last.view(*last.shape, *[1] * (rows.ndim - 2)).expand_as(filled))
+    return torch.where(filled.isnan(), 0, filled), filled[:, -1]
+
+
+def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The times, which are not padding, and whether none is."""
     t, (batch, steps) = as_tensor("t", t).to(y.device, torch.float64), y.shape[:2]
     if t.shape not in ((steps,), (1, steps), (batch, steps)):
         raise ValueError(
@@ -67,7 +77,9 @@ def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
             f"but has {tuple(t.shape)}."
         )
     t = t.expand(batch, steps)
-    valid = ~t.isnan()
+    valid = t.abs() < torch.inf
+    if has_values(t) and valid.all() and (t[:, 1:] >= t[:, :-1]).all():
+        return t, valid, True
     require(~t.isinf(), lambda b, j: f"t is infinite in sequence {b} at step {j}.")
     require(
         valid[:, :-1] | ~valid[:, 1:],
@@ -77,7 +89,7 @@ def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor]:
         ~(t[:, 1:] < t[:, :-1]),
         lambda b, j: f"t decreases in sequence {b} at step {j + 1}, from {t[b, j].item()} to {t[b, j + 1].item()}.",
     )
-    return t, valid
+    return t, valid, False
 
 
 def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
@@ -98,7 +110,7 @@ def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
 
 
 def _inputs(
-    inputs: Any, before: Tensor | None, y: Tensor, valid: Tensor, last: Tensor, single: bool
+    inputs: Any, before: Tensor | None, y: Tensor, valid: Tensor, last: Tensor | None, single: bool
 ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """Each step's inputs, those held before it, and those held after the end. `last` counts valid steps."""
     if inputs is None:
@@ -115,14 +127,12 @@ def _inputs(
         raise ValueError(f"inputs has {k} columns, but the state was reached with {before.shape[-1]}.")
     rows = rows.unsqueeze(1).expand(batch, steps, k) if constant else rows
     require(
-        rows.isfinite() | ~valid.unsqueeze(-1),
+        rows.abs() < torch.inf if last is None else rows.isfinite() | ~valid.unsqueeze(-1),
         lambda b, j, i: f"inputs is not finite in sequence {b} at step {j}, column {i}. Only y may have gaps.",
     )
-    first = torch.where(valid[:, :1], rows[:, 0], torch.nan)
+    first = rows[:, 0] if last is None else torch.where(valid[:, :1], rows[:, 0], torch.nan)
     if before is not None:
         before = before.to(y)
         first = torch.where(before.isnan() | (valid[:, :1] & constant), first, before)
-    index = torch.nn.functional.pad(last, (1, 0)).unsqueeze(-1).expand(-1, -1, k)
-    filled = torch.cat([first.unsqueeze(1), rows], 1).gather(1, index)
-    rows = torch.where(filled.isnan(), 0, filled)
-    return rows[:, 1:], rows[:, :-1], filled[:, -1]
+    rows, end = _filled(first.unsqueeze(1), rows, last)
+    return rows[:, 1:], rows[:, :-1], end

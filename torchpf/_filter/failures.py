@@ -37,7 +37,7 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
                 filtered=torch.where(left_out, before.filtered, trace.filtered),
                 moments=(),
             )
-        if not has_values(trace.status) or not trace.status.any():
+        if not has_values(trace.status) or not trace.status.count_nonzero():
             break
         failed = trace.status.any(1)
         move = (trace.status != 0).int().argmax(1)

@@ -47,7 +47,7 @@ def read(held: Tensor | Positive) -> Tensor:
 
 
 def require_positive(name: str, value: Tensor) -> None:
-    require_entries(name, value, (value > 0) & value.isfinite(), "positive and finite")
+    require_entries(name, value, (value > 0) & (value < torch.inf), "positive and finite")
 
 
 def require_one_of(owner: str, **options: Any) -> None:

@@ -61,7 +61,7 @@ class Prior(nn.Module):
         mean = torch.atleast_1d(read(self.mean)).double()
         if mean.ndim > 2 or not mean.shape[-1]:
             raise ValueError(f"The prior's mean must have shape (d,) or (B, d), but has {tuple(mean.shape)}.")
-        require_entries("The prior's mean", mean, mean.isfinite(), "finite")
+        require_entries("The prior's mean", mean, mean.abs() < torch.inf, "finite")
         d = mean.shape[-1]
         if self.std is not None:
             name, spread = "std", read(self.std).to(mean)

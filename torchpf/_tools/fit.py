@@ -162,14 +162,15 @@ class _Objective:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\d+ of \d+ sequences failed", FilterWarning)  # fit reports them
             out = self.model(y, t, **data, **self.options)
-        if out.status.all():
+        if (failed := int(out.status.count_nonzero())) == out.status.numel():
             message = f"Every sequence failed, so there is nothing to fit. {out.reasons[0]}"
             raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
-        values = (~y.isnan() & ~out.t.isnan().unsqueeze(-1))[out.status == 0].sum().clamp(min=1)
-        loss = -out.step_log_likelihood.sum(dtype=torch.float64) / values
+        missing = y.isnan() | out.t.isnan().unsqueeze(-1)
+        missing = missing[out.status == 0] if failed else missing
+        loss = out.step_log_likelihood.sum(dtype=torch.float64) / -max(1, missing.numel() - int(missing.sum()))
         if loss.requires_grad:
             loss.backward()
-        return loss.item(), int(out.status.count_nonzero())
+        return loss.item(), failed
 
     def _batch(self) -> dict[str, Tensor]:
         if self.batch_size is None:
