@@ -53,6 +53,10 @@ _REASONS = {
 }
 
 
+# In place of 0 from an update that succeeded, but whose nodes could not resolve the posterior. Users get a warning.
+INEXACT = -1
+
+
 class FilterError(RuntimeError):
     """A sequence could not be filtered. `sequence`, `step` and `status` say where and why."""
 

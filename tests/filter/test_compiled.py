@@ -195,6 +195,8 @@ class Keeper(nn.Module):
         (lambda t, x: -x.flip(0), "mixes the sequences"),
         (lambda t, x: -x / len(x), "mixes the sequences"),
         (lambda t, x: -x * RATES[: len(x), None, None], "size of the batch"),
+        (lambda t, x: -x * (t > 9).any() - x, "mixes the sequences"),
+        (lambda t, x: (t * 900).to(torch.uint8) * 7 / 999 - x, "uint8"),
         (lambda t, x: -x * t[0], "mixes the sequences"),
         (lambda t, x: torch.tensor((-x).tolist()), "calls tolist"),
         (lambda t, x: torch.cond(x.sum() > 1e9, torch.sin, torch.neg, (x,)), "trace"),
@@ -293,9 +295,34 @@ def test_a_backward_pass_in_python_that_changes_is_followed():
         forward = staticmethod(lambda ctx, x: x.sin())
         backward = staticmethod(lambda ctx, gradient: gradient * Reversed.strength)
 
-    model = scalar(lambda t, x: -Reversed.apply(x))
+    model = scalar(lambda t, x: Reversed.apply(x.flatten()).view_as(x) * -1)
     for Reversed.strength in (1.0, -0.5):
         agree(model, *ragged(1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("index", [lambda t: t * 10, lambda t: t / 0.1, lambda t: (t * 30 - 3).floor() / 3 + 1])
+def test_an_index_that_lands_on_an_edge_is_torchs_own(dtype, index):
+    model, table, t = (
+        well(solver=pf.Solver("euler", steps=1)),
+        torch.randn(61, dtype=dtype),
+        torch.arange(60).to(dtype) * 0.1,
+    )
+    model.sde, model.sensor.h = pf.SDE(lambda t, x: -x, 0.5), lambda t, x: x + table[index(t).long()]
+    agree(model.compile(), torch.randn(60, 1, dtype=dtype), t, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_network_keeps_its_gradients():
+    network = torch.jit.script(nn.Sequential(nn.Linear(1, 4), nn.GELU(), nn.Linear(4, 1)))
+    for _ in range(3):  # after which it runs as one node of autograd
+        network(torch.ones(1, 3, 1, requires_grad=True)).sum().backward()
+    model = pf.ProjectionFilter(
+        pf.SDE(lambda t, x: network(x), 0.5), pf.GaussianSensor(lambda t, x: x, 1.0), pf.Prior([0], 1)
+    )
+    model.network = network
+    with pytest.warns(pf.FilterWarning, match="TorchScript"):
+        agree(model.compile(), *ragged(1))
 
 
 def test_a_parameters_hook_is_applied_once_and_to_its_own_model_only():

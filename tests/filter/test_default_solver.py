@@ -70,7 +70,7 @@ def test_a_slow_state_keeps_its_digits_beside_a_fast_one(ready):
 def test_only_what_is_linear_everywhere_is_taken_for_linear(drift, linear):
     calls, arguments = [], {"y": [[0.5]], "t": [1.0], "t0": 0, "inputs": [0.4]}
     out = scalar(counted(drift, calls))(**arguments)
-    assert (len(calls) == 2) == linear
+    assert (len(calls) <= 3) == linear
     close(out.log_likelihood, scalar(drift, solver=REFERENCE)(**arguments).log_likelihood, 1e-5)
 
 
@@ -84,10 +84,11 @@ def test_likelihood_and_gradient_are_those_of_the_flow(name):
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
 
-def test_a_network_that_starts_at_zero_gets_its_gradient():
-    drift, (y, t) = pf.HybridDrift(1, lambda t, x: -2 * x, hidden=[4]), ragged(1)
+@pytest.mark.parametrize(("rate", "gaps"), [(2, 4), (0.1, 4), (1, 25), (1, 100)])
+def test_a_network_that_starts_at_zero_gets_its_gradient(rate, gaps):
+    drift, (y, t) = pf.HybridDrift(1, lambda t, x: -rate * x, hidden=[4]), ragged(1)
     found, expected = (
-        gradients(scalar(drift, solver=s)(y, 4 * t).log_likelihood.sum(), drift) for s in (pf.Solver(), REFERENCE)
+        gradients(scalar(drift, solver=s)(y, gaps * t).log_likelihood.sum(), drift) for s in (pf.Solver(), REFERENCE)
     )
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
@@ -112,6 +113,44 @@ def test_each_method_has_its_order_and_its_estimate_bounds_its_error(method, ord
     coarse, fine = error(0.04), error(0.02)
     assert math.log2(coarse / fine) == pytest.approx(order + 1, abs=0.4)
     assert fine < 3 * estimates[1]
+
+
+def test_a_cycle_whose_amplitude_starts_at_zero_gets_its_gradient():
+    size, rate = torch.zeros((), requires_grad=True), 2 * math.pi
+    mean = scalar(lambda t, x: size * (rate * t).cos() - 0.1 * x)([[NAN]], [1.0], t0=0).mean
+    close(torch.autograd.grad(mean, size)[0], 0.1 * (1 - math.exp(-0.1)) / (0.01 + rate**2), 1e-4)
+
+
+def test_a_drift_may_take_one_time_for_all_nodes():
+    close(scalar(lambda t, x: t.flatten()[0] + 0 * x)([[NAN]], [2.0], t0=0).mean, [[2.3]], 1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float64, 1e35), (torch.float32, 1e12)])
+def test_a_linear_model_may_have_huge_states(dtype, size):
+    out = scalar(lambda t, x: size - x, size / 10, (0.0, size / 5))(torch.full((1, 1), NAN, dtype=dtype), [1.0], t0=0)
+    decay = math.exp(-1)
+    close(torch.cat([out.mean, out.std]) / size, [[1 - decay], [(0.035 * decay**2 + 0.005) ** 0.5]], 1e-6)
+
+
+def test_float32_follows_a_narrow_density_far_from_zero():
+    model, y = scalar(lambda t, x: -(100 * (x - 300)).tanh() / 50, 0.01, (300.0, 0.01)), torch.full((3, 1), NAN)
+    single, double = (model(y.to(dtype), torch.arange(3.0)).std for dtype in (torch.float32, torch.float64))
+    close(single / double, 1 + 0 * double, 5e-3)
+
+
+@both_ways
+def test_kinks_in_an_input_are_resolved(ready):
+    model, u = ready(scalar(lambda t, x, u: (3 * u).clamp(-1, 1) + 0 * x, hold="linear")), torch.randn(200, 2, 1)
+    integral = torch.nn.functional.huber_loss(3 * u, 0 * u, reduction="none").diff(dim=1) / (3 * u).diff(dim=1)
+    close(model(u * NAN, [0.0, 1.0], inputs=u).mean[:, 1:], 0.3 + integral, 1e-4)
+
+
+def test_dry_friction_is_crossed():
+    calls = []
+    out = scalar(counted(lambda t, x: -0.5 * x.sign(), calls), 0.3)([[NAN]], [6.0], t0=0)
+    # The outer nodes alone give the slope, −0.5 / (√3 σ), and the middle one slides along the jump.
+    close(torch.cat([out.mean[0], out.std[0]]), [0, 0.09 * 3**0.5], 5e-3)
+    assert len(calls) < 10_000  # a sixth of what max_steps allows
 
 
 def robertson(x, stack):

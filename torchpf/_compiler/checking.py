@@ -60,21 +60,20 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
 def check_site(foreign: Foreign, leading: torch.Size) -> None:
     """One member cannot show whether the function mixes members, so it must give the same among others."""
     # Off any jump at zero, where rounding would decide.
-    arguments = [x + 1e-3 * degree for x, degree in zip(foreign.arguments(leading), (0, 1, 0), strict=False)]
+    arguments = [x + 1e-3 * (foreign.smooth == 1 << i) for i, x in enumerate(foreign.arguments(leading))]
     alone = foreign.function(*arguments)
     for index in range(len(arguments)):
-        for stranger in (torch.nan, 1):  # NaN shows the most, but the function may take it for an index
-            crowd = [_second_of_four(x, stranger if i == index else 1) for i, x in enumerate(arguments)]
+        for shift in (0, torch.nan, 1e3, -1e3):
+            crowd = [_second_of_four(x, shift if i == index else 0) for i, x in enumerate(arguments)]
             try:
                 among = foreign.function(*crowd)[1:2]
-            except (RuntimeError, IndexError, ValueError) as error:
-                if stranger == 1:
+            except (RuntimeError, IndexError, ValueError, AssertionError) as error:
+                if not shift:
                     raise Unsupported(f"it depends on the size of the batch ({error})") from error
-                continue
+                continue  # it may take the argument for an index
             # A product rounds differently in another batch, and a solve magnifies that.
             if not _distance(among, alone) <= (1 + _size(alone)) * torch.finfo(arguments[0].dtype).eps ** (1 / 3):
                 raise Unsupported("it mixes the sequences of a batch")
-            break
     watch = Watch(foreign.record(leading).early)
     watch.run(foreign, arguments)
     storages = [weakref.ref(storage) for storage in watch.varying]
@@ -83,8 +82,8 @@ def check_site(foreign: Foreign, leading: torch.Size) -> None:
         raise Unsupported("it keeps a tensor for later")
 
 
-def _second_of_four(x: Tensor, stranger: float) -> Tensor:
-    return torch.cat([x * stranger, x, x * stranger, x * stranger])
+def _second_of_four(x: Tensor, shift: float) -> Tensor:
+    return torch.cat([x + shift, x, x + shift, x + shift])
 
 
 def _size(x: Tensor) -> float:

@@ -8,23 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
+from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .graph import Unsupported
 
-__all__ = [
-    "Mode",
-    "ModeWithoutDynamo",
-    "Operation",
-    "describe",
-    "tree_leaves",
-    "tree_map_only",
-    "version",
-    "without_hooks",
-]
-
-
+tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
 _LAYOUT_ONLY = {"_unsafe_view", "is_same_size", "_has_same_storage_numel"}
 
 
@@ -98,7 +87,16 @@ def describe(operation: Any) -> Operation:
 
 def version(tensor: Tensor) -> int:
     """It grows with each change in place."""
-    return tensor._version
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def has_storage(tensor: Tensor) -> bool:
+    return torch._C._has_storage(tensor)
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func`, or autograd's forward mode, is at work around this call."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 @contextlib.contextmanager

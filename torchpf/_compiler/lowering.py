@@ -19,6 +19,7 @@ from .recipes import RECIPES
 _MOVES = dict.fromkeys(("clone", "cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed"), 1)
 _MOVES |= dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward"), 1)
 _MOVES |= dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), 2)
+_INEXACT = {"add", "sub", "mul", "div", "sum", "fmod", *UNARY}
 _POINTWISE = {*UNARY, *BINARY, *SPECIAL} - {"float"}
 
 
@@ -34,7 +35,7 @@ class Lowering(Mode):
         self.graph = graph
         self._shadows: dict[torch.UntypedStorage, np.ndarray] = {}
         self._open: list[Any] = []
-        self._paused = False
+        self._paused = self._rounding = False
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
@@ -43,6 +44,15 @@ class Lowering(Mode):
             yield
         finally:
             self._paused = before
+
+    @contextlib.contextmanager
+    def rounding(self, exactly: bool) -> Iterator[None]:
+        """If `exactly`, each operation rounds as torch's does. Otherwise all is in float64, with fused products."""
+        before, self._rounding = self._rounding, exactly
+        try:
+            yield
+        finally:
+            self._rounding = before
 
     def nodes(self, value: Any) -> Tensor:
         if isinstance(value, Tensor) and (shadow := self._shadows.get(value.untyped_storage())) is not None:
@@ -61,7 +71,7 @@ class Lowering(Mode):
         return torch.from_numpy(nodes.reshape(getattr(value, "shape", ())))
 
     def assign(self, tensor: Tensor, nodes: Tensor | Sequence[int]) -> None:
-        if tensor.is_complex() or (tensor.is_floating_point() and tensor.element_size() < 4):
+        if tensor.is_complex() or (tensor.dtype != torch.bool and tensor.element_size() < 4):
             raise Unsupported(f"it computes in {tensor.dtype}")
         if (storage := tensor.untyped_storage()) not in self._shadows:
             self._shadows[storage] = np.zeros(storage.nbytes() // tensor.element_size(), dtype=np.int64)
@@ -87,12 +97,21 @@ class Lowering(Mode):
         if kind.in_place and not self._varies(args[0]):
             whole = args[0].new_empty(0).set_(args[0].untyped_storage())
             self.assign(whole, self.constants(whole))
+        if self._rounding and any(isinstance(x, Tensor) and x.dtype == torch.float32 for x in args[:2]):
+            args = [float(np.float32(x)) if isinstance(x, float) else x for x in args]
         found = self._lower(operation, kind, args, kwargs)
         result = operation(*args, **kwargs)
         for tensor, nodes in zip(tree_leaves(result), tree_leaves(found), strict=True):
             if tensor is not None and tensor.numel():
-                self.assign(tensor, nodes if tensor.dtype != torch.bool else self.each(self._truth, nodes))
+                self.assign(tensor, self._stored(nodes, tensor.dtype, kind.name))
         return result
+
+    def _stored(self, nodes: Tensor, dtype: torch.dtype, name: str) -> Tensor:
+        if dtype == torch.bool:
+            return self.each(self._truth, nodes)
+        if self._rounding and dtype == torch.float32 and name in _INEXACT:
+            return self._apply("float", nodes)
+        return self._apply("maximum", nodes, nodes) if self._rounding and name == "mul" else nodes
 
     def _varies(self, *values: Any) -> bool:
         return any(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .build import library
+from .internals import has_storage
 from .tape import Code
 
 TYPES = {torch.float64: 0, torch.float32: 1, torch.int64: 2, torch.bool: 3}  # the machine's numbers for them
@@ -67,6 +68,8 @@ class Run:
         for tensor, length in (*read, *written):
             if tensor is None:
                 words += 0, 0, length, 0, 0
+            elif not has_storage(tensor):
+                raise RuntimeError("A filter with compile() cannot take batched gradients, as from vectorize=True.")
             else:
                 stride = tensor.numel() // self._members
                 words += tensor.data_ptr(), TYPES[tensor.dtype], length, stride, length if stride > length else 0

@@ -134,6 +134,12 @@ def _normalise(
     return (x if bias is None else x + bias).movedim(-1, 1), x.new_empty(0), x.new_empty(0)
 
 
+def _embed_backward(seed: Tensor, indices: Tensor, rows: int, padding: int, by_frequency: bool) -> Tensor:
+    if by_frequency:
+        raise Unsupported("it scales an embedding's gradient by counts over the batch")
+    return NotImplemented
+
+
 def _affine(bias: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Tensor:
     return torch.add(a @ b if alpha == 1 else alpha * (a @ b), bias, alpha=beta)
 
@@ -178,6 +184,7 @@ RECIPES: dict[str, Callable[..., Any]] = {
     "_index_put_impl": _assign,
     "bucketize": lambda x, table, out_int32=False, right=False: torch.searchsorted(table, x, right=right),
     "native_batch_norm": _normalise,
+    "embedding_dense_backward": _embed_backward,
     "convolution": _convolve,
     "convolution_backward": _convolve_backward,
     "_cdist_forward": _distances,

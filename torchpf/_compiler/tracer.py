@@ -192,6 +192,11 @@ class _Inside(Watch):
         with self._tracer.lowering.paused():
             return operation(*args, **kwargs)
 
+    def run_varying(self, operation: Any, args: Any, kwargs: Any, reads: int) -> Any:
+        """What comes from the data alone often lands exactly on an edge, as in `(t * 10).floor()`."""
+        with self._tracer.lowering.rounding(not reads & self._site[0].smooth):
+            return operation(*args, **kwargs)
+
 
 class _Loop(torch.autograd.Function):
     @staticmethod

@@ -29,6 +29,12 @@ _PRODUCTS = dict.fromkeys(("mul", "mm", "bmm", "mv", "dot", "linalg_cross", "con
 _PRODUCTS |= dict.fromkeys(("addmm", "baddbmm", "addmv", "addcmul"), (1, 2))
 # The position of the divisor.
 _QUOTIENTS = {"div": 1, "_linalg_solve_ex": 0, "linalg_solve_triangular": 0}
+# Anything else with a kink or a jump gives integers or truth values on the way.
+_KINKS = {
+    *("abs", "sign", "sgn", "relu", "leaky_relu", "_prelu_kernel", "threshold", "hardtanh", "hardsigmoid", "hardswish"),
+    *("clamp", "clamp_min", "clamp_max", "maximum", "minimum", "fmax", "fmin", "amax", "amin", "heaviside", "copysign"),
+    *("floor", "ceil", "round", "trunc", "frac", "floor_divide", "fmod", "remainder", "softshrink", "hardshrink"),
+}
 _READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook", "apply_"}
 
 
@@ -40,6 +46,8 @@ class Record(NamedTuple):
     external: list[Tensor]  # those that were there before the call, and need a gradient
     degree: float  # of the result as a polynomial, or infinity
     reads: int  # bit i says whether argument i reaches the result
+    single: bool  # whether anything that varies is in float32
+    rough: bool  # whether it may have a kink or a jump
     early: frozenset[int]  # constants that are later written to with what varies, so must vary from their birth
 
 
@@ -51,6 +59,8 @@ class Foreign:
         examples: For each argument, a vector that it accepts. A call has any leading dimensions before those.
         degrees: For each argument, 1 if it counts towards the degree, and otherwise 0.
     """
+
+    smooth = 0b10  # the bit of the argument that is computed, and not data: x in (t, x, u)
 
     def __init__(self, function: Callable[..., Any], examples: Sequence[Tensor], degrees: Sequence[int]) -> None:
         self.function, self.examples, self.degrees = function, examples, degrees
@@ -86,11 +96,12 @@ class Watch(ModeWithoutDynamo):
         self.early, self.signature, self.shared = set(early), list[Any](), list[Tensor]()
         self.varying: dict[Any, tuple[float, int]] = {}  # each one's degree, and the arguments that reach it
         self._numbers: dict[Any, int] = {}
-        self._count, self._backward, self._own_backward = 0, False, False
+        self._count, self._backward, self._single, self._rough = 0, False, False, False
         self._born: dict[Any, int] = {}  # the count of operations at which each constant was made
         self._blank: set[Any] = set()
         self._positions: dict[int, int] = {}
         self._versions: list[int] = []
+        self._origins: list[Any] = []  # where autograd stood for each shared tensor, when it was used
         self._external: dict[int, Tensor] = {}
         self._views: dict[int, Tensor] = {}
 
@@ -114,14 +125,26 @@ class Watch(ModeWithoutDynamo):
         unchanged = versions == list(map(version, copies)) and self._versions == list(map(version, self.shared))
         if not unchanged and early == self.early:
             raise Unsupported("it changes a tensor that it was given, or has used")
-        external = list(self._external.values())
+        traits = *self.varying.get(storage, (0, 0)), self._single, self._rough
         return result, Record(
-            self.signature, self.shared, external, *self.varying.get(storage, (0, 0)), frozenset(self.early)
+            self.signature, self.shared, list(self._external.values()), *traits, frozenset(self.early)
         )
 
     def run_backward(self, result: Tensor) -> list[Any]:
         """The signature of the backward pass, if some of that is written in Python, and so can change by itself."""
-        if not (self._own_backward and result.requires_grad):
+        if result.grad_fn is None or _unwrapped(result) is not result:
+            return []
+        known = {id(x) for x in (*self._copies, *self.shared)}
+        seen, own = {None, *self._origins, *(x.grad_fn for x in self._copies)}, False
+        pending: list[Any] = [result.grad_fn]
+        while pending:
+            if (node := pending.pop()) not in seen:
+                seen.add(node)
+                pending += (following for following, _ in node.next_functions)
+                own |= isinstance(node, torch.autograd.function.BackwardCFunction)
+                if hasattr(node, "variable") and id(node.variable) not in known:
+                    raise Unsupported("its gradient reaches a tensor that no operation reads, as in TorchScript")
+        if not own:
             return []
         self.signature, self._backward, seed = [], True, torch.ones_like(result)
         self.varying |= {x.untyped_storage(): (0, 0) for x in (seed, *self.shared)}
@@ -136,6 +159,9 @@ class Watch(ModeWithoutDynamo):
         """Called for each tensor that joins `shared`, before its first use."""
 
     def run_constant(self, operation: Any, args: Any, kwargs: Any) -> Any:
+        return operation(*args, **kwargs)
+
+    def run_varying(self, operation: Any, args: Any, kwargs: Any, reads: int) -> Any:
         return operation(*args, **kwargs)
 
     def varies(self, tensor: Tensor) -> bool:
@@ -171,7 +197,7 @@ class Watch(ModeWithoutDynamo):
         options = [(key, self._key(value)) for key, value in kwargs.items()]
         self.signature.append((operation, torch.is_grad_enabled(), [self._key(x) for x in own], options))
         dependence = (0, 0) if kind.name in FACTORIES else self._dependence(kind.name, args, kwargs, storages)
-        result = operation(*args, **kwargs)
+        result = self.run_varying(operation, args, kwargs, dependence[1])
         if kind.name in FACTORIES:
             self.signature.append((result.shape, result.stride(), result.dtype))
         self._note(kind, result, dependence, varies)
@@ -205,6 +231,7 @@ class Watch(ModeWithoutDynamo):
                 self._born.setdefault(storage, self._count)
             if dependence is not None:
                 exact = not dependence[0] or tensor.dtype in (torch.float32, torch.float64)
+                self._rough |= not exact or (bool(dependence[0]) and kind.name in _KINKS)
                 self.varying[storage] = dependence if exact else (math.inf, dependence[1])
                 self._numbers.setdefault(storage, len(self._numbers))
             if "empty" in kind.name and tensor.numel():
@@ -216,13 +243,14 @@ class Watch(ModeWithoutDynamo):
         storage, place = value.untyped_storage(), None
         number = self._numbers.setdefault(storage, len(self._numbers))
         if storage in self.varying:
-            self._own_backward |= isinstance(value.grad_fn, torch.autograd.function.BackwardCFunction)
+            self._single |= value.dtype == torch.float32
         elif self._backward:  # a program has it built in
             return value.dtype, repr(value.tolist())
         elif (place := self._positions.get(id(value))) is None:
             place = self._positions[id(value)] = len(self.shared)
             self.shared.append(value)
             self._versions.append(version(value))
+            self._origins.append(value.grad_fn)
             self.share(value)
         return place, number, value.storage_offset(), value.shape, value.stride(), value.dtype, value.requires_grad
 

@@ -1,6 +1,5 @@
 """Bayes' rule for any likelihood, by walking dense nodes onto the posterior."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from .._algebra.linalg import identity, log_det
 from .._algebra.nodes import Nodes
 from .._model.calling import Reading
 from .._model.likelihood import Sensor
-from .._status import FilterWarning, Status
+from .._status import INEXACT, Status
 from .frame import Frame, Tilt
 
 _MOST_MOVES = 80
@@ -73,14 +72,7 @@ def assimilate(
     joint = prior + data
     weights = joint.softmax(-1)
     inner = Frame.of_moments(*_moments(nodes.z, weights))
-    if (done & is_unresolved(nodes, weights)).any():
-        warnings.warn(
-            "A posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
-            "Try a higher resolution, or a sensor with more noise.",
-            FilterWarning,
-            stacklevel=1,
-        )
-    status = torch.where(done, 0, int(Status.UNRESOLVED))
+    status = torch.where(done, is_unresolved(nodes, weights) * INEXACT, int(Status.UNRESOLVED))
     return Assimilated(placed.compose(inner), inner.whiten(nodes.z), weights, joint.logsumexp(-1) + jacobian, status)
 
 

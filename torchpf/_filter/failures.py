@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._status import FilterError, FilterWarning, Status
+from .._status import INEXACT, FilterError, FilterWarning, Status
 from .breaks import Pieces
 from .loop import Trace
 
@@ -39,8 +39,15 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
             )
         if not has_values(trace.status) or not trace.status.count_nonzero():
             break
-        failed = trace.status.any(1)
-        move = (trace.status != 0).int().argmax(1)
+        if not (failed := (trace.status > 0).any(1)).any():
+            warn_of(
+                trace.status[:, 1::2] == INEXACT,
+                pieces,
+                "the posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
+                "Try a higher resolution, or a sensor with more noise.",
+            )
+            break
+        move = (trace.status > 0).int().argmax(1)
         codes = trace.status.gather(1, move.unsqueeze(1)).squeeze(1)
         earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
         error = _error(pieces, earliest, int(move[earliest]), Status(int(codes[earliest])))
@@ -57,6 +64,14 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
         warnings.warn(f"{count}; see out.status. {messages[0]}", FilterWarning, stacklevel=6)
     return Outcome(trace, status, lost)
+
+
+def warn_of(suspect: Tensor, pieces: Pieces, message: str) -> None:
+    """Names the first of the rows `(B, T)` that are `suspect`, if any is."""
+    if suspect.any():
+        (sequence, row), others = suspect.nonzero()[0].tolist(), int(suspect.any(1).sum()) - 1
+        place = f"In sequence {sequence} at step {pieces.step(sequence, row)}"
+        warnings.warn(f"{place}{f', and in {others} more' if others else ''}, {message}", FilterWarning, stacklevel=2)
 
 
 def _error(pieces: Pieces, sequence: int, move: int, status: Status) -> FilterError:

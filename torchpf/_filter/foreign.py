@@ -11,7 +11,7 @@ from .._model.sde import Dynamics
 from .crossing.moments import Form
 from .data import Data
 
-_UNKNOWN = Form(linear=False, timed=True)
+_UNKNOWN = Form(linear=False, timed=True, single=True, rough=True)
 
 
 def watched_dynamics(dynamics: Dynamics, data: Data, mean: Tensor) -> Dynamics:
@@ -38,7 +38,8 @@ def form_of(dynamics: Dynamics, data: Data, nodes: int) -> Form:
         noise = dynamics.noise.record(leading) if isinstance(dynamics.noise, Foreign) else drift._replace(degree=0)
     except Exception:  # either they cannot be watched, or the solver is about to meet the same error
         return _UNKNOWN
-    return Form(linear=drift.degree <= 1 and noise.degree == 0, timed=bool((drift.reads | noise.reads) & 1))
+    linear, timed = drift.degree <= 1 and noise.degree == 0, bool((drift.reads | noise.reads) & 1)
+    return Form(linear, timed, drift.single, drift.rough)
 
 
 def _examples(mask: Tensor, t: Tensor, mean: Tensor, inputs: Tensor | None) -> list[Tensor]:

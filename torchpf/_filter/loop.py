@@ -23,7 +23,7 @@ class Trace(NamedTuple):
     predicted: Tensor
     filtered: Tensor
     log_evidence: Tensor  # (B, T)
-    status: Tensor  # (B, 2T): after each interval and each reading, with 0 for success
+    status: Tensor  # (B, 2T): after each interval and each reading, with 0 or INEXACT for success
     first_step: Tensor
     moments: tuple[Tensor, ...]  # the filtered mean, deviation and covariance, if a compiled pass has them anyway
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._algebra.quadrature import Quadrature
 from .._checks import as_tensor, has_values, require, require_degree
+from .._compiler.internals import is_transformed
 from .._families.family import Family
 from .._families.flow import Flow
 from .._families.frame import Tilt
@@ -198,8 +199,9 @@ class ProjectionFilter(nn.Module):
 
     def _steps(self, call: _Call, family: Family) -> Steps:
         y = call.data.y
+        compiler = None if is_transformed() else self._compiler  # a program has only a plain backward pass
         parts = self.sde._bind(), family.like(y), bind(self.sensor, y.shape[-1], y)
-        return Steps(*parts, self.solver, self.on_failure == "raise", self._compiler, call.pieces.data, call.density)
+        return Steps(*parts, self.solver, self.on_failure == "raise", compiler, call.pieces.data, call.density)
 
     def _report(self) -> None:
         if self._compiler is not None:

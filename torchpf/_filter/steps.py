@@ -17,7 +17,7 @@ from .._status import Status
 from .compiled import Compiler
 from .crossing import adaptive, auto, fixed
 from .crossing.interval import Interval
-from .crossing.moments import Crossing, probes, regress
+from .crossing.moments import Crossing, regress
 from .data import Data
 from .foreign import form_of, watched_dynamics, watched_sensor
 from .recompute import recomputed
@@ -60,7 +60,7 @@ class Steps:
         if self.automatic:
             normal: Any = family.like(data.t)  # in float64
             settings = *solver._tolerances(family.default_tolerance), solver.max_steps
-            form, flow = form_of(watched, data, probes(normal)), regress if whole else wrap(regress)
+            form, flow = form_of(watched, data, len(normal.weights)), regress if whole else wrap(regress)
             self.constants = Crossing(dynamics, form, normal, data.y.dtype, *settings, flow)
             self._advance: Function = wrap(auto.cross) if whole else auto.cross
             self._crossing: tuple[Function, Any] = auto.cross, self.constants
@@ -125,8 +125,8 @@ def update(
     (family, sensor), tilt = constants, Tilt(Frame(*tilts[:3]), *tilts[3:]) if tilts else None
     posterior, log_evidence, status = family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
     found = torch.where(family.is_sound(posterior) & log_evidence.isfinite(), 0, _NON_FINITE_UPDATE)
-    status = found if status is None else torch.where(status == 0, found, status)
-    return torch.where((status == 0).unsqueeze(-1), posterior, density), log_evidence, status
+    status = found if status is None else torch.where((status <= 0) & (found > 0), found, status)
+    return torch.where((status <= 0).unsqueeze(-1), posterior, density), log_evidence, status
 
 
 _NON_FINITE_UPDATE = int(Status.NON_FINITE_UPDATE)

@@ -13,18 +13,17 @@ class ModelError(ValueError):
 
 
 class When(NamedTuple):
-    """The time `(...)` and the inputs `(..., k)` of each member of a batch, or of each of its nodes."""
+    """The time `(...)` and the inputs `(..., k)` of each member of a batch."""
 
     t: Tensor
     inputs: Tensor | None
 
     def call(self, name: str, function: Callable[..., Any], x: Float[Tensor, "... nodes d"]) -> Any:
         """`function(t, x)` or `function(t, x, u)`, all with the leading dimensions of x."""
-        leading, by_node = x.shape[:-1], self.t.ndim == x.ndim - 1
-        t = self.t.to(x.dtype).unsqueeze(-1)
-        arguments = [(t if by_node else t.unsqueeze(-1)).expand(*leading, 1), x]
+        leading = x.shape[:-1]
+        arguments = [self.t.to(x.dtype)[..., None, None].expand(*leading, 1), x]
         if self.inputs is not None:
-            arguments.append((self.inputs if by_node else self.inputs.unsqueeze(-2)).expand(*leading, -1))
+            arguments.append(self.inputs.unsqueeze(-2).expand(*leading, -1))
         try:
             return function(*arguments)
         except (TypeError, RuntimeError, IndexError) as error:

@@ -8,6 +8,9 @@ from .moments import Crossing, Linear, error_ratio, rate
 
 ORDER = 5
 STABLE = 1.7  # the longest step, in time constants, on which Q does not grow: it decays at twice the drift's rate
+_KINK, _JUMP = 1e-3, 3e-3  # errors, as shares of the velocity's range over a step, that a smooth drift seldom makes
+_HIDDEN = 20.0  # at a kink or a jump, the pair's difference is about this many times less than the error
+_FORGIVEN = 1e-2
 
 _STAGES = (
     (1 / 5,),
@@ -18,21 +21,35 @@ _STAGES = (
 )
 _FIFTH = 37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771
 _FOURTH = 2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4
-_ERROR = tuple(fifth - fourth for fifth, fourth in zip(_FIFTH, _FOURTH, strict=True))
+_THIRD = 19 / 54, 0, -10 / 27, 55 / 54, 0, 0
+_ERROR, _COARSE = (tuple(a - b for a, b in zip(_FIFTH, lower, strict=True)) for lower in (_FOURTH, _THIRD))
 
 
 def step(
     crossing: Crossing, moments: Tensor, first: Linear, position: Tensor, share: Tensor, interval: Interval
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Its error as a ratio, twice, since none of it is damped later; and the moments after that `share`."""
+    """Its error as a ratio, what may be expected to last of that, and the moments after that `share`.
+
+    A node can slide along a jump in the drift, as with dry friction. Every step then errs, and the next undoes it.
+    """
     duration, rates = (share * interval.length)[:, None, None], [rate(moments, first)]
     for weights in _STAGES:
         stage = moments.addcmul(duration, _combine(weights, rates))
         rates.append(rate(stage, crossing.linearise(interval.at(position.add(share, alpha=sum(weights))), stage)))
     after = moments.addcmul(duration, _combine(_FIFTH, rates))
     with torch.no_grad():
-        error = error_ratio(crossing, duration * _combine(_ERROR, rates), moments, after)
-    return error, error, after
+        difference = _combine(_ERROR, rates)
+        error = error_ratio(crossing, duration * difference, moments, after)
+        if not crossing.form.rough:
+            return error, error, after
+        # One difference can vanish at a kink by chance, so that from the third order is asked too.
+        velocities = [x[:, :1] for x in rates]
+        suspect = _HIDDEN * difference[:, :1].abs() + _combine(_COARSE, velocities).abs()
+        span = torch.stack(velocities).amax(0) - torch.stack(velocities).amin(0)
+        hidden = torch.nn.functional.pad(suspect * (suspect > _KINK * span), (0, 0, 0, 2 * crossing.family.d))
+        true = error.maximum(error_ratio(crossing, duration * hidden, moments, after))
+        slides = (true > error) & (difference[:, :1].abs() > _JUMP * span).any(-1)[:, 0] & (not crossing.form.timed)
+    return true, torch.where(slides, error * _FORGIVEN, true), after
 
 
 def _combine(weights: tuple[float, ...], rates: list[Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._algebra.linalg import identity
 from .interval import Interval
-from .moments import Crossing, Linear, error_ratio, probes, split
+from .moments import Crossing, Linear, error_ratio, split
 from .transition import Transition, transition
 
 ORDER = 3
@@ -69,17 +69,15 @@ def _propagate(whole: Transition, error: Tensor) -> Tensor:
 def _wobble(crossing: Crossing, moments: Tensor, position: Tensor, share: Tensor, interval: Interval) -> Tensor:
     """How far the model strays from a straight line in t, as a defect.
 
-    A step of whole days would meet a daily cycle at the same phase three times, so this looks at irrational times.
+    A step of whole days would meet a daily cycle at the same phase three times, so this looks at an irrational time.
     """
-    batch, count = len(moments), probes(crossing.family)
-    fractions = moments.new_tensor([0, 1, *(k * _GOLDEN % 1 for k in range(1, count - 1))])
-    when = interval._replace(change=None).at(position.unsqueeze(-1) + share.unsqueeze(-1) * fractions)
-    x = moments[:, :1].to(crossing.dtype).repeat(1, count, 1)
-    drift, diffusion = crossing.dynamics.drift(when, x).double(), crossing.dynamics.diffusion(when, x)
+    x = moments[:, :1].to(crossing.dtype).repeat(1, len(crossing.family.weights), 1)
 
-    def stray(values: Tensor) -> Tensor:
-        line = values[:, :1] + (values[:, 1:2] - values[:, :1]) * fractions.unsqueeze(-1)
-        return (values - line).abs().amax(-2, keepdim=True)
+    def read(fraction: float) -> Tensor:
+        when = interval.at(position + fraction * share)
+        drift, variances = crossing.dynamics.drift(when, x), crossing.dynamics.diffusion(when, x).variances()
+        return torch.stack([drift[:, 0], variances.expand_as(drift)[:, 0]], 1).double()
 
-    noise = stray(diffusion.variances().double().expand(batch, count, -1))[:, 0].diag_embed()
-    return torch.cat([stray(drift), torch.zeros_like(noise), noise / 2], -2)
+    drift, variances = (read(_GOLDEN) - torch.lerp(read(0), read(1), _GOLDEN)).unbind(1)
+    noise = variances.diag_embed()
+    return torch.cat([drift.unsqueeze(1), torch.zeros_like(noise), noise / 2], -2)

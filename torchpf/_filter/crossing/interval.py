@@ -18,12 +18,8 @@ class Interval(NamedTuple):
     margin: Tensor | None  # the share of each end that the model is not asked about, since it may jump there
 
     def at(self, fraction: Tensor) -> When:
-        """`fraction` is `(B,)`, or `(B, nodes)` to give each node a time of its own."""
-        start, length, inputs, change, margin = (
-            self if fraction.ndim == 1 else (None if x is None else x.unsqueeze(1) for x in self)
-        )
-        assert start is not None
-        assert length is not None
+        """At a share `(B,)` of the way."""
+        start, length, inputs, change, margin = self
         if inputs is not None and change is not None:
             inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), change)
         if margin is not None:

@@ -41,6 +41,8 @@ class Form(NamedTuple):
 
     linear: bool  # the drift is affine in all that moves within an interval, and the diffusion is constant there
     timed: bool  # one of them reads t
+    single: bool  # the drift computes in float32 somewhere
+    rough: bool  # it may have a kink or a jump
 
 
 class Crossing(NamedTuple):
@@ -57,11 +59,6 @@ class Crossing(NamedTuple):
 
     def linearise(self, when: When, moments: Tensor) -> Linear:
         return Linear(*self.regress((self.dynamics, self.family, self.dtype), moments, *when))
-
-
-def probes(family: GaussianFamily) -> int:
-    """At how many points the model is read when those are not the nodes: as many as the nodes, if that is enough."""
-    return max(len(family.weights), family.d + 2)
 
 
 def split(moments: Tensor) -> tuple[Tensor, ...]:
@@ -93,9 +90,9 @@ def error_ratio(crossing: Crossing, error: Tensor, before: Tensor, after: Tensor
     mean, spread, noise = split(after)
     size, eps = mean.abs(), torch.finfo(crossing.dtype).eps
     variance = spread.square().sum(-2, keepdim=True) + diagonal(noise).abs().unsqueeze(-2)
-    std = variance.sqrt() + narrowest(size, crossing.dtype)
+    std = variance.sqrt() + _resolvable(size, crossing.dtype)
     # The nodes are rounded to eps·|x|, and no step size can do better than that.
-    allowed = std * (crossing.atol + crossing.rtol + eps) + size * eps
+    allowed = std * (crossing.atol + crossing.rtol + eps) + size * (eps / 4)
     moved = allowed + crossing.rtol * (mean - before[:, :1]).abs()
     scale = torch.cat([moved, allowed.expand_as(spread), allowed * std.mT + std * allowed.mT], -2)
     ratio = (error.abs() / scale).amax((-2, -1))
@@ -128,18 +125,23 @@ def factor(moments: Tensor, least: Tensor, beside: Tensor | None = None) -> tupl
     return torch.cat(found[::-1], -2), rows.mT.bmm(weighted)
 
 
+def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
+    """Nodes stand at least this far apart. Any further, and they would average the drift over too wide a density."""
+    return narrowest(size, torch.float64) if dtype == torch.float64 else (16 * torch.finfo(dtype).eps) * size + 1e-30
+
+
 def _root_for_nodes(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Where a stage's Σ is not quite positive, a pivot loses its sign. The slope hardly depends on that."""
     with torch.no_grad():
-        least = narrowest(mean[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance).abs()
-    covariance = covariance + least.diag_embed()
+        least = _resolvable(mean[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance).abs()
     if not is_traced():
         lower, info = torch.linalg.cholesky_ex(covariance.flip(-2, -1))
-        if not info.any():
-            return lower.flip(-2, -1).mT
+        root = lower.flip(-2, -1).mT
+        if not info.any() and (diagonal(root.detach()).square() >= least).all():
+            return root
     found, d = [], covariance.shape[-1]
     for j in reversed(range(d)):
-        size = torch.maximum(covariance[:, j, j].abs(), least[:, j] / 2).sqrt().unsqueeze(-1)
+        size = torch.maximum(covariance[:, j, j].abs(), least[:, j]).sqrt().unsqueeze(-1)
         row = covariance[:, j, :j] * size.reciprocal()
         found.append(torch.cat([row, size, row.new_zeros(len(row), d - 1 - j)], -1))
         covariance = covariance[:, :j, :j] - row.unsqueeze(-1) * row.unsqueeze(-2)

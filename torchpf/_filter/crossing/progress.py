@@ -5,14 +5,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._algebra.linalg import diagonal
 from . import explicit, exponential
-from .moments import Linear
+from .interval import Interval
+from .moments import Form, Linear, split
 
 # Lengths in the model's fastest time constants.
-_GENTLE = 0.15  # a shorter interval is first tried in one exponential step, which evaluates the model half as often
+_GENTLE = 0.15  # a shorter interval may be crossed in one exponential step, which evaluates the model half as often
 _FIRST = 0.6  # an interval's first explicit step, at most
 _STIFF = 3.0  # from here on a step is exponential
-_VAST = 100.0  # a longer interval is first tried in one step too
+
+# A term whose coefficient is zero makes no error, but has a gradient. So a step must follow what the state does, too.
+_CALM = 0.4  # the most that a gentle interval may add to a variance, or to a mean, relative to the density's width
+_TRANSIENT = 12  # trials that are explicit, while the fastest motion dies down
+_TIMED = 0.5  # the first step's share of the interval, if the model reads t
+
+_CHATTER = 64  # trials, after which steps that keep meeting a jump in the drift are let through
 
 _PATIENCE = 8  # explicit steps may stay short where a long exponential one would do, so every so many trials is one
 
@@ -43,16 +51,22 @@ class Progress(NamedTuple):
     doubt: Tensor  # exponential steps that failed, and from `_WARY` on every trial
 
     @torch.no_grad()
-    def plan(self, first: Linear, length: Tensor) -> Plan:
+    def plan(self, form: Form, moments: Tensor, first: Linear, interval: Interval) -> Plan:
         # Near the slope's spectral radius, and like that free of the states' units.
-        speed = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * length
+        speed = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
         finite = (speed + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
         opening, remaining = self.trials == 0, 1 - self.position
         stable = self.wish.minimum(torch.full_like(speed, explicit.STABLE).masked_fill(opening, _FIRST) / speed)
-        trusting, settling, rested = self.doubt < _WARY, self.doubt >= _SETTLING, self._is_rested()
-        stiff = trusting & ~opening & (speed * self.wish > _STIFF)
-        due = trusting & ~stiff & (self.trials.fmod(_PATIENCE) == _PATIENCE - 1)
-        gamble = torch.where(opening, (speed < _GENTLE) | (speed > _VAST), due | rested)
+        settling, rested = self.doubt >= _SETTLING, self._is_rested()
+        trusting = (self.doubt < _WARY) & (self.trials >= _TRANSIENT)
+        stiff = trusting & (speed * self.wish > _STIFF)
+        gamble = rested | (trusting & ~stiff & (self.trials.fmod(_PATIENCE) == _PATIENCE - 1))
+        if form.timed:
+            stable = torch.where(opening, stable.clamp(max=_TIMED), stable)
+        elif interval.change is None:
+            variance, length = split(moments)[1].square().sum(-2), interval.length.unsqueeze(-1)
+            change = diagonal(first.noise) * length + (first.velocity[:, 0] * length).square()
+            gamble = gamble | (opening & (speed < _GENTLE) & (change <= _CALM * variance).all(-1))
         share = torch.where(stiff, self.wish, torch.where(settling, stable / 2, stable))
         share = torch.where(gamble, torch.where(rested, remaining, 10 * self.wish), share)
         steps = (remaining / share * 0.999).ceil().clamp(min=1)  # equal steps leave no sliver at the end
@@ -63,7 +77,8 @@ class Progress(NamedTuple):
 
         What the next step damps does not count. But the steps must then shrink towards the end, where it does.
         """
-        lasting = lasting.clamp(error / _MOST_DAMPING, error)
+        error = torch.where(~plan.exponential & (self.trials >= _CHATTER), lasting, error)
+        lasting = torch.where(plan.exponential, lasting, error).clamp(error / _MOST_DAMPING, error)
         accepted = torch.where(plan.last, error, lasting) <= 1
         position = torch.where(accepted, self.position + plan.share, self.position)
         power = torch.full_like(error, -1 / explicit.ORDER).masked_fill(plan.exponential, -1 / exponential.ORDER)
