@@ -7,6 +7,7 @@ from ._families.flow import Flow
 from ._families.gaussian import GaussianFamily
 from ._families.gram import GramFamily
 from ._families.sos import SOSFamily
+from ._filter import trees as _trees  # noqa: F401
 from ._filter.module import ProjectionFilter
 from ._filter.output import FilterOutput
 from ._filter.solver import Solver

@@ -7,10 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_UNSEEN = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
+
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, which carry a shape and nothing to check."""
-    return tensor.untyped_storage().device.type != "meta"
+    """False for meta and fake tensors, which carry only a shape, and under `vmap`, where one stands for many."""
+    plain = torch.func.debug_unwrap(tensor)
+    return plain.ndim == tensor.ndim and plain.untyped_storage().device.type != "meta"
+
+
+def holds_unseen(holds: Tensor, message: str) -> bool:
+    """For a tensor without values: whether it is true for all of a `vmap`. An exported program checks when it runs."""
+    if torch.compiler.is_exporting():
+        torch.ops.aten._assert_async.msg(holds.all(), message)
+    return not has_values(plain := torch.func.debug_unwrap(holds)) or bool(plain.all())
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -27,7 +37,10 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def require(holds: Tensor, message: Callable[..., str]) -> None:
     """Raise `ValueError(message(*index))` for the first index at which `holds` is false."""
-    if has_values(holds) and not holds.all():
+    if not has_values(holds):
+        if not holds_unseen(holds, _UNSEEN):
+            raise ValueError(_UNSEEN)
+    elif not holds.all():
         raise ValueError(message(*(~holds).nonzero()[0].tolist()))
 
 

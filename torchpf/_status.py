@@ -55,6 +55,7 @@ _REASONS = {
 
 # In place of 0 from an update that succeeded, but whose nodes could not resolve the posterior. Users get a warning.
 INEXACT = -1
+THIN = -2  # from an interval: the noise leaves a direction narrower than its own rounding
 
 
 class FilterError(RuntimeError):

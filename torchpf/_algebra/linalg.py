@@ -7,6 +7,7 @@ from torch import Tensor
 from .._compiler.control import is_traced
 
 _FUSED = 12  # the compiler fuses products up to this size with their neighbours; a library call it cannot
+_TALL = 64
 
 
 def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
@@ -76,6 +77,9 @@ def triangularise(
     This is modified Gram–Schmidt, so it loses half as many digits as factoring the product. Unlike
     `torch.linalg.qr`, it takes the negative weights of a sparse grid, and its last columns may be zero.
     """
+    if weights is None and columns is not None and rows.shape[-2] > _TALL and not is_traced():
+        basis, upper = torch.linalg.qr(rows[..., :columns])  # it keeps one copy of the rows, not one for each column
+        return torch.cat([upper, basis.mT @ rows[..., columns:]], -1).mT * diagonal(upper).detach().sign().unsqueeze(-2)
     factor = []
     for j in range(columns or rows.shape[-1]):
         pivot = rows[..., :1]

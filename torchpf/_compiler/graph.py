@@ -29,6 +29,14 @@ class Unsupported(Exception):
     """The function has no form that the machine can run. The message says why."""
 
 
+class Branching(Unsupported):
+    """It reads a value out of a tensor."""
+
+
+class Impure(Unsupported):
+    """A call of it has effects."""
+
+
 class Product(NamedTuple):
     """Each row's dot with each column, listed row by row."""
 

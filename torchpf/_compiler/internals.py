@@ -85,6 +85,19 @@ def describe(operation: Any) -> Operation:
     )
 
 
+def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    def with_keys(value: Any) -> tuple[list[Any], Any]:
+        parts, rest = flatten(value)
+        return [(_pytree.SequenceKey(i), part) for i, part in enumerate(parts)], rest
+
+    _pytree.register_pytree_node(kind, flatten, unflatten, flatten_with_keys_fn=with_keys)
+
+
+def tables_of(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
+    """Where it keeps its attributes."""
+    return vars(module), module._parameters, module._buffers, module._modules
+
+
 def version(tensor: Tensor) -> int:
     """It grows with each change in place."""
     return 0 if tensor.is_inference() else tensor._version

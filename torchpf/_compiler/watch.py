@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .control import current
-from .graph import FACTORIES, Unsupported
+from .graph import FACTORIES, Branching, Impure, Unsupported
 from .internals import ModeWithoutDynamo, Operation, describe, version
 
 # Affine in all their tensors together.
@@ -48,6 +48,7 @@ class Record(NamedTuple):
     reads: int  # bit i says whether argument i reaches the result
     single: bool  # whether anything that varies is in float32
     rough: bool  # whether it may have a kink or a jump
+    shaped: bool  # whether it makes more of its first argument, before that meets the second, than lines and sines
     early: frozenset[int]  # constants that are later written to with what varies, so must vary from their birth
 
 
@@ -97,6 +98,7 @@ class Watch(ModeWithoutDynamo):
         self.varying: dict[Any, tuple[float, int]] = {}  # each one's degree, and the arguments that reach it
         self._numbers: dict[Any, int] = {}
         self._count, self._backward, self._single, self._rough = 0, False, False, False
+        self._shaped = False
         self._born: dict[Any, int] = {}  # the count of operations at which each constant was made
         self._blank: set[Any] = set()
         self._positions: dict[int, int] = {}
@@ -125,7 +127,7 @@ class Watch(ModeWithoutDynamo):
         unchanged = versions == list(map(version, copies)) and self._versions == list(map(version, self.shared))
         if not unchanged and early == self.early:
             raise Unsupported("it changes a tensor that it was given, or has used")
-        traits = *self.varying.get(storage, (0, 0)), self._single, self._rough
+        traits = *self.varying.get(storage, (0, 0)), self._single, self._rough, self._shaped
         return result, Record(
             self.signature, self.shared, list(self._external.values()), *traits, frozenset(self.early)
         )
@@ -205,16 +207,16 @@ class Watch(ModeWithoutDynamo):
 
     def _check(self, kind: Operation, storages: list[Any], varies: bool) -> None:
         if kind.random:
-            raise Unsupported("it draws random numbers")
+            raise Impure("it draws random numbers")
         if kind.writes_elsewhere:
             raise Unsupported(f"it uses {kind.name} with out=")
         if varies and kind.name in ("_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select"):
-            raise Unsupported("it branches on values, so torch cannot trace it whole")
+            raise Branching("it branches on values, so torch cannot trace it whole")
         if kind.in_place:
             self._blank.discard(target := storages[0])
             if target not in self.varying:
                 if target not in self._born:
-                    raise Unsupported("it changes a tensor that outlives the call")
+                    raise Impure("it changes a tensor that outlives the call")
                 if varies:
                     self.early.add(self._born[target])
         if kind.name not in FACTORIES:
@@ -265,6 +267,7 @@ class Watch(ModeWithoutDynamo):
             return max(degree, sum(self._degree(args[i]) for i in _PRODUCTS[name])), reads
         if name in _QUOTIENTS and not self._degree(args[_QUOTIENTS[name]]) and not kwargs.get("rounding_mode"):
             return degree, reads
+        self._shaped |= reads & 0b11 == 0b01 and name not in ("sin", "cos")
         return math.inf, reads
 
     def _degree(self, value: Any) -> float:

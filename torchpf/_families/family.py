@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._algebra.linalg import identity, matmul
+from .._algebra.linalg import identity, matmul, vecmat
 from .._algebra.tables import Tables
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
@@ -78,6 +78,11 @@ class Family(Tables, abc.ABC):
     def distribution(self, density: Tensor) -> Distribution:
         """The density for users, with `marginal_density` and `quantile`."""
 
+    @property
+    def watched_nodes(self) -> int:
+        """On how many states the model's functions are watched. As many as `rate` takes saves a second look."""
+        return 2
+
     def for_smoothing(self) -> "Family":
         """The family whose gradients the smoother takes."""
         return self
@@ -106,11 +111,16 @@ class Family(Tables, abc.ABC):
         return Frame.of(mean, self.triangle.unvecl(log_cholesky) * _ROOT_TWO), shape
 
     def spreading(
-        self, sde: Dynamics, frame: Frame, cross: Float[Tensor, "*batch d d"], noise: Float[Tensor, "*batch d d"]
+        self,
+        sde: Dynamics,
+        frame: Frame,
+        cross: Float[Tensor, "*batch d d"],
+        noise: Float[Tensor, "*batch d d"],
+        dtype: torch.dtype = torch.float64,
     ) -> Float[Tensor, "*batch d d"]:
-        """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]."""
+        """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]. The nodes are in `dtype`."""
         rate = cross + cross.mT + noise
-        return rate if sde.noise_everywhere else rate + _floor(frame, rate)
+        return rate if sde.noise_everywhere else rate + _floor(frame, rate, dtype)
 
     def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
         """Σ⁻¹ = W Wᵀ moves at −W M Wᵀ, and L = W / √2."""
@@ -119,12 +129,30 @@ class Family(Tables, abc.ABC):
 
     def add_in_covariance(self, density: Tensor, change: Tensor) -> Tensor:
         """`density + change` to first order, along the line that is straight in Σ. NaN if that leaves the cone."""
-        frame, shape = self.unpack(density)
-        shift, log_cholesky, reshaping = change.split(self.sizes, -1)
+        frame, shape = self.unpack(density.double())
+        shift, log_cholesky, reshaping = change.double().split(self.sizes, -1)
         eye, entries = identity(shift), self.triangle.unvecs(log_cholesky)
         relative = matmul(frame.root, entries.tril(-1) * _ROOT_TWO + entries * eye * frame.whitener)  # W⁻¹ δW
         inner = Frame.of_moments(shift, eye - relative - relative.mT)
-        return self.pack(frame.mean + shift, matmul(frame.whitener, inner.whitener), shape + reshaping)
+        return self.pack(frame.mean + shift, matmul(frame.whitener, inner.whitener), shape + reshaping).to(
+            density.dtype
+        )
+
+    def moments(self, density: Tensor) -> tuple[Tensor, ...]:
+        """The mean, the deviations and the covariance."""
+        frame, _ = self.unpack(density.double())
+        return tuple(x.to(density.dtype) for x in (frame.mean.clone(), frame.std, frame.covariance))
+
+    @torch.no_grad()
+    def rounding(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """Two measures of an update: how much the rounding of the state can sway it, and how much it narrows.
+
+        The first is in the posterior's deviations, weighted by what the reading has to say of each direction.
+        """
+        prior, posterior = (self.unpack(x.detach().double())[0] for x in (before, after))
+        blur = vecmat(posterior.mean.abs() + posterior.std, posterior.whitener.abs()) * torch.finfo(after.dtype).eps
+        narrowing = matmul(prior.root, posterior.whitener).square().sum(-2)
+        return (blur * (1 - 1 / narrowing).relu() ** 0.25).amax(-1), narrowing.amax(-1).sqrt()
 
     def is_sound(self, density: Tensor) -> Tensor:
         """Whether each member is finite, and so is the variance that its ν stands for."""
@@ -137,7 +165,7 @@ class Family(Tables, abc.ABC):
 
     def tolerance(self, before: Tensor, after: Tensor, rtol: float, atol: float) -> Tensor:
         """The error allowed in each entry over one step. It is measured in deviations, so it has no units."""
-        frame, shape = self.unpack(after)
+        frame, shape = self.unpack(after.double())
         scales = self.triangle.vecl_scale(frame.whitener) / _ROOT_TWO
         units = torch.cat([frame.std, scales, self.shape_units(shape, frame)], -1)
         # The nodes are rounded to eps·|x|, and no step size can do better than that.
@@ -153,12 +181,12 @@ def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
     return limits.eps**0.6 * size + limits.tiny**0.4
 
 
-def _floor(frame: Frame, spreading: Tensor) -> Tensor:
+def _floor(frame: Frame, spreading: Tensor, dtype: torch.dtype) -> Tensor:
     """Stops a state that has no noise from narrowing below what floating point can place nodes on.
 
     It is exactly zero until the state's deviation, given the others, falls below eps^0.6 of its size.
     """
-    smallest = narrowest(frame.mean.abs() + frame.std, spreading.dtype).detach()
+    smallest = narrowest(frame.mean.abs() + frame.std, dtype).detach()
     precision = torch.linalg.vector_norm(frame.whitener, dim=-1)
     rows = frame.whitener / precision.unsqueeze(-1)
     narrowing = (-matmul(rows, spreading) * rows).sum(-1).relu()

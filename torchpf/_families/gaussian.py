@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._algebra.linalg import identity, invert_lower, log_det, matmul, triangularise, vecmat
+from .._algebra.linalg import identity, log_det, matmul, triangularise, vecmat
 from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
+from .._checks import has_values
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Diffusion, Dynamics
-from .._model.sensor import GaussianNoise, log_normaliser
+from .._model.sensor import GaussianNoise
+from .conditioning import Regression, choose_turns, condition
 from .family import Family, Update
 from .frame import Frame, Tilt
 from .posterior import NormalPosterior
@@ -32,11 +34,12 @@ class GaussianFamily(Family):
             `GaussHermite(3)` up to two states and `Cubature()` beyond.
     """
 
-    normal = True
+    normal = always_double = True
 
     def __init__(self, d: int, quadrature: Quadrature | None = None) -> None:
         super().__init__(d, 0, f"GaussianFamily(d={d})")
         self.z, self.weights = checked_rule(quadrature or (GaussHermite(3) if d <= 2 else Cubature()), d)
+        self._positive = has_values(self.weights) and bool((self.weights >= 0).all())
         # One product with this gives both E[f] and E[zᵀf].
         self.projector = torch.cat([self.weights.unsqueeze(0), self.z.T * self.weights])
 
@@ -44,22 +47,30 @@ class GaussianFamily(Family):
         return self.pack(frame.mean, frame.whitener)
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
-        frame, _ = self.unpack(density)
-        velocity, cross, diffusion = self._dynamics(sde, when, frame)
+        frame, _ = self.unpack(density.double())
+        velocity, cross, diffusion = self._dynamics(sde, when, frame, density.dtype)
         noise = diffusion.whitened_mean(frame.whitener, self.weights)
-        return self.pack_rate(frame, velocity, self.spreading(sde, frame, matmul(cross, frame.whitener), noise))
+        spreading = self.spreading(sde, frame, matmul(cross, frame.whitener), noise, density.dtype)
+        return self.pack_rate(frame, velocity, spreading).to(density.dtype)
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
-        frame, _ = self.unpack(density)
+        (frame, _), dtype = self.unpack(density.double()), density.dtype
         if not isinstance(sensor, GaussianNoise):
             log_likelihood = log_likelihood_of(sensor, reading, tilt)
-            found = assimilate(dense(self.d).like(density), frame, _log_normal, log_likelihood)
-            return Update(self.start(found.frame), found.log_evidence, found.status)
+            found = assimilate(dense(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
+            return Update(self.start(found.frame).to(dtype), found.log_evidence.to(dtype), found.status)
         posterior, inner = frame, None
         for _ in range(sensor.iterations):
-            inner, log_evidence = _condition(*self._linearise(sensor, reading, posterior, inner), reading.observed)
+            fit = self._regress(sensor, reading, posterior, inner)
+            fit, gain = choose_turns(fit, sensor) if sensor.angles else (fit, None)
+            inner, log_evidence = condition(fit, sensor, self._positive)
             posterior = frame.compose(inner)
-        return Update(self.start(posterior), log_evidence)
+        log_evidence = log_evidence if gain is None else log_evidence + gain
+        return Update(self.start(posterior).to(dtype), log_evidence.to(dtype))
+
+    @property
+    def watched_nodes(self) -> int:
+        return len(self.weights)
 
     def for_smoothing(self) -> Family:
         linearised = _Linearised.__new__(_Linearised)
@@ -72,43 +83,36 @@ class GaussianFamily(Family):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         z, weights = self.z, self.weights
         if not isinstance(sensor, GaussianNoise):
-            nodes = dense(self.d).like(density)
+            nodes = dense(self.d).like(z)
             z, weights = nodes.z, (nodes.log_volume + _log_normal(nodes.z)).softmax(0)
-        return self.unpack(density)[0].place(z), weights.expand(*density.shape[:-1], -1)
+        return self.unpack(density.double())[0].place(z).to(density.dtype), weights.to(density.dtype).expand(
+            *density.shape[:-1], -1
+        )
 
     def distribution(self, density: Tensor) -> Distribution:
-        frame, _ = self.unpack(density)
-        return NormalPosterior(frame.mean, scale_tril=triangularise(frame.root), validate_args=False)
+        frame, _ = self.unpack(density.double())
+        mean, lower = frame.mean.to(density.dtype), triangularise(frame.root).to(density.dtype)
+        return NormalPosterior(mean, scale_tril=lower, validate_args=False)
 
-    def _dynamics(self, sde: Dynamics, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
+    def _dynamics(
+        self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Diffusion]:
         """E[f], E[zᵀf], and ϱ at the nodes."""
-        x = frame.place(self.z)
-        velocity, cross = matmul(self.projector, sde.drift(when, x)).split([1, self.d], -2)
+        x = frame.place(self.z).to(dtype)
+        velocity, cross = matmul(self.projector, sde.drift(when, x).double()).split([1, self.d], -2)
         return velocity.squeeze(-2), cross, sde.diffusion(when, x)
 
-    def _linearise(
-        self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Regress h on the nodes of `around`, which is `inner` in the prediction's z.
-
-        That gives y − innovation = z slope + noise, where the noise includes what the regression leaves over.
-        Returns the innovation, the slope, and the Cholesky factor of the noise's covariance.
-        """
-        observed = reading.observed.unsqueeze(-2)
-        values = torch.where(observed, sensor.mean(reading.when, around.place(self.z)), 0)
-        if sensor.turn is None:
-            centre = values[..., :1, :]
-        else:
-            centre = torch.where(observed, sensor.mean(reading.when, around.mean.unsqueeze(-2)), 0)
-        values = sensor.wrap(values - centre)
+    def _regress(self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None) -> Regression:
+        """h on the nodes of `around`, which is `inner` in the prediction's z."""
+        x = around.place(self.z).to(reading.y.dtype)
+        centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
         offset, slope = matmul(self.projector, values).split([1, self.d], -2)
-        rows = torch.cat([values - offset - matmul(self.z, slope), sensor.noise_rows(reading.observed)], -2)
-        weights = torch.nn.functional.pad(self.weights, (0, rows.shape[-2] - len(self.weights)), value=1)
+        residuals = values - offset - matmul(self.z, slope)
         innovation = sensor.wrap(reading.y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:
             slope = matmul(inner.whitener, slope)
             innovation = innovation + vecmat(inner.mean, slope)
-        return innovation, slope, triangularise(rows, weights)
+        return Regression(innovation, slope, residuals, self.weights, reading.observed)
 
 
 class _Linearised(GaussianFamily):
@@ -122,7 +126,7 @@ class _Linearised(GaussianFamily):
         assert tilt is not None
         with torch.no_grad():
             posterior, log_evidence, status = super().update(sensor, reading, density, None)
-        prior, frame = self.unpack(density)[0], self.unpack(posterior)[0]
+        prior, frame = self.unpack(density.double())[0], self.unpack(posterior.double())[0]
         # The log-prior is a quadratic in the posterior's z, so a change of it acts as one more tilt.
         offset, stretch = vecmat(frame.mean - prior.mean, prior.whitener), frame.root @ prior.whitener
         terms = log_det(prior.whitener) - offset.square().sum(-1) / 2, -vecmat(offset, stretch.mT), stretch @ stretch.mT
@@ -130,26 +134,17 @@ class _Linearised(GaussianFamily):
         precision = precision - tilt.quadratic - tilt.quadratic.mT
         frame = frame.compose(Frame.of(linear + tilt.linear, identity(linear) + self.triangle.half(precision)))
         trace = precision.diagonal(dim1=-2, dim2=-1).sum(-1)
-        return Update(self.start(frame), log_evidence + constant - trace / 2, status)
+        return Update(
+            self.start(frame).to(density.dtype), log_evidence + (constant - trace / 2).to(density.dtype), status
+        )
 
-    def _dynamics(self, sde: Dynamics, when: When, frame: Frame) -> tuple[Tensor, Tensor, Diffusion]:
+    def _dynamics(
+        self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Diffusion]:
         with torch.no_grad():
-            velocity, cross, diffusion = super()._dynamics(sde, when, frame)
+            velocity, cross, diffusion = super()._dynamics(sde, when, frame, dtype)
             slope = frame.whitener @ cross
         return velocity + vecmat(frame.mean - frame.mean.detach(), slope), frame.root @ slope, diffusion
-
-
-def _condition(innovation: Tensor, slope: Tensor, noise_root: Tensor, observed: Tensor) -> tuple[Frame, Tensor]:
-    """The exact update of z ~ N(0, I) on a linear reading, in square-root information form."""
-    d = slope.shape[-2]
-    rows = matmul(invert_lower(noise_root), torch.cat([slope.mT, innovation.unsqueeze(-1)], -1))
-    prior = torch.nn.functional.pad(identity(slope.mT), (0, 1)).expand(*rows.shape[:-2], d, d + 1)
-    whitener, projected = triangularise(torch.cat([rows, prior], -2), columns=d).split([d, 1], -2)
-    root = invert_lower(whitener)
-    mean = vecmat(projected.squeeze(-2), root)
-    residual = rows[..., d] - vecmat(mean, rows[..., :d].mT)
-    distance = residual.square().sum(-1) + mean.square().sum(-1)
-    return Frame(mean, whitener, root), -distance / 2 - log_det(whitener) - log_normaliser(noise_root, observed)
 
 
 def _log_normal(z: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import has_values
-from .._status import INEXACT, FilterError, FilterWarning, Status
+from .._checks import has_values, holds_unseen
+from .._status import FilterError, FilterWarning, Status
 from .breaks import Pieces
 from .loop import Trace
 
@@ -37,18 +37,11 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
                 filtered=torch.where(left_out, before.filtered, trace.filtered),
                 moments=(),
             )
-        if not has_values(trace.status) or not trace.status.count_nonzero():
-            break
+        if not has_values(trace.status):
+            return _unseen(trace, status, lost, mask)
         if not (failed := (trace.status > 0).any(1)).any():
-            warn_of(
-                trace.status[:, 1::2] == INEXACT,
-                pieces,
-                "the posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
-                "Try a higher resolution, or a sensor with more noise.",
-            )
             break
-        move = (trace.status > 0).int().argmax(1)
-        codes = trace.status.gather(1, move.unsqueeze(1)).squeeze(1)
+        move, codes, after = _first_failures(trace.status)
         earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
         error = _error(pieces, earliest, int(move[earliest]), Status(int(codes[earliest])))
         if not mask:
@@ -57,8 +50,7 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
             )
         messages.append(str(error))
         status = torch.where(failed, codes, status)
-        steps = torch.arange(lost.shape[1], device=lost.device)
-        lost = lost | (failed.unsqueeze(1) & (steps >= move.unsqueeze(1) // 2))
+        lost = lost | after
         before = trace._replace(predicted=trace.predicted.detach(), filtered=trace.filtered.detach())
     if messages:
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
@@ -66,12 +58,22 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
     return Outcome(trace, status, lost)
 
 
-def warn_of(suspect: Tensor, pieces: Pieces, message: str) -> None:
-    """Names the first of the rows `(B, T)` that are `suspect`, if any is."""
-    if suspect.any():
-        (sequence, row), others = suspect.nonzero()[0].tolist(), int(suspect.any(1).sum()) - 1
-        place = f"In sequence {sequence} at step {pieces.step(sequence, row)}"
-        warnings.warn(f"{place}{f', and in {others} more' if others else ''}, {message}", FilterWarning, stacklevel=2)
+def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each sequence's first move that failed, its code or 0, and the steps from there on."""
+    move = (statuses > 0).int().argmax(1, keepdim=True)
+    codes, steps = statuses.gather(1, move).clamp(min=0), torch.arange(statuses.shape[1] // 2, device=move.device)
+    return move[:, 0], codes[:, 0], (codes > 0) & (steps >= move // 2)
+
+
+def _unseen(trace: Trace, status: Tensor, lost: Tensor, mask: bool) -> Outcome:
+    """Under `vmap` or export nothing can run again, so a sequence that failed is only blanked."""
+    _, codes, after = _first_failures(trace.status)
+    message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
+    if not mask and not holds_unseen(codes == 0, message):
+        raise FilterError(message, 0, 0, Status(int(torch.func.debug_unwrap(codes).max())))
+    status = torch.where(status == 0, codes, status)
+    log_evidence = trace.log_evidence.masked_fill((status != 0).unsqueeze(1), 0)
+    return Outcome(trace._replace(log_evidence=log_evidence), status, lost | after)
 
 
 def _error(pieces: Pieces, sequence: int, move: int, status: Status) -> FilterError:

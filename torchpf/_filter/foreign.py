@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._compiler.watch import Foreign
+from .._compiler.graph import Branching, Impure
+from .._compiler.watch import Foreign, Record
 from .._model.sde import Dynamics
 from .crossing.moments import Form
 from .data import Data
+from .pulses import Scan
 
 _UNKNOWN = Form(linear=False, timed=True, single=True, rough=True)
 
@@ -23,6 +25,11 @@ def watched_dynamics(dynamics: Dynamics, data: Data, mean: Tensor) -> Dynamics:
     return dynamics._replace(f=f, noise=noise)  # type: ignore[arg-type]
 
 
+def plain(dynamics: Dynamics) -> Dynamics:
+    f, noise = (part.function if isinstance(part, Foreign) else part for part in dynamics[:2])
+    return dynamics._replace(f=f, noise=noise)  # type: ignore[arg-type]
+
+
 def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
     examples = _examples(data.observed.any(-1), data.t, mean, data.inputs)
     return sensor._replace(h=Foreign(sensor.h, examples, [0] * len(examples)))
@@ -30,16 +37,39 @@ def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
 
 def form_of(dynamics: Dynamics, data: Data, nodes: int) -> Form:
     """The functions are called on as many nodes as the solver will, so that a compiled pass need not watch again."""
-    assert isinstance(dynamics.f, Foreign)
-    if not (has_values(data.t) and data.moving.any()):
-        return _UNKNOWN
     try:
-        drift = dynamics.f.record(leading := torch.Size((1, nodes)))
-        noise = dynamics.noise.record(leading) if isinstance(dynamics.noise, Foreign) else drift._replace(degree=0)
+        drift, *others = records = _records(dynamics, data, nodes)
     except Exception:  # either they cannot be watched, or the solver is about to meet the same error
         return _UNKNOWN
-    linear, timed = drift.degree <= 1 and noise.degree == 0, bool((drift.reads | noise.reads) & 1)
-    return Form(linear, timed, drift.single, drift.rough)
+    linear = drift.degree <= 1 and not any(record.degree for record in others)
+    return Form(linear, any(record.reads & 1 for record in records), drift.single, drift.rough)
+
+
+def scanned(dynamics: Dynamics, data: Data, nodes: int) -> Scan:
+    """How to look for pulses. None can come of only adding and scaling t, and taking its sine."""
+    try:
+        return Scan.TOGETHER if any(record.shaped for record in _records(dynamics, data, nodes)) else Scan.NEVER
+    except Impure:  # so it must not be called for nothing
+        return Scan.NEVER
+    except Exception as error:  # it cannot be watched, but it fails on a t without values if it reads that
+        if all(_ignores_time(part, nodes) for part in dynamics[:2] if isinstance(part, Foreign)):
+            return Scan.NEVER
+        return Scan.SINGLY if isinstance(error, Branching) else Scan.TOGETHER
+
+
+def _records(dynamics: Dynamics, data: Data, nodes: int) -> list[Record]:
+    if not (has_values(data.t) and data.moving.any()):
+        raise Impure("there is no interval")
+    return [part.record(torch.Size((1, nodes))) for part in dynamics[:2] if isinstance(part, Foreign)]
+
+
+@torch.no_grad()
+def _ignores_time(foreign: Foreign, nodes: int) -> bool:
+    t, *rest = foreign.arguments(torch.Size((1, nodes)))
+    try:
+        return not foreign.function(t.to("meta"), *(x.clone() for x in rest)).is_meta
+    except Exception:
+        return False
 
 
 def _examples(mask: Tensor, t: Tensor, mean: Tensor, inputs: Tensor | None) -> list[Tensor]:

@@ -60,7 +60,7 @@ def run(steps: Steps, pieces: Pieces, density: Tensor, first_step: float, active
         split = zip(*([None] * len(offsets) if x is None else x.split(length, 1) for x in series), strict=True)
         for offset, own in zip(offsets, split, strict=True):
             segment = functools.partial(_segment, steps, pieces, offset)
-            density, status, hint, *part = recomputed(segment, density, status, hint, *own)
+            density, status, hint, *part = recomputed(steps.snapshot, segment, density, status, hint, *own)
             parts.append(part[:4])
         found = [torch.cat(part, 1) for part in zip(*parts, strict=True)]
     return Trace(found[0], found[1], found[2], found[3].flatten(1), hint, tuple(found[4:]))

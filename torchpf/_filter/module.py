@@ -1,5 +1,8 @@
 """The filter as a module."""
 
+import contextlib
+import re
+from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -16,16 +19,20 @@ from .._families.gram import GramFamily
 from .._model.calling import When
 from .._model.likelihood import bind
 from .._model.prior import Prior
-from .._model.sde import SDE
+from .._model.sde import SDE, Dynamics
+from .._status import FilterError
 from . import loop, smoothing
 from .breaks import Pieces, cut
+from .cautions import review, warn_of
 from .compiled import Compiler
 from .data import Data, prepare
 from .failures import Outcome, survive
+from .foreign import plain, scanned, watched_dynamics
 from .output import FilterOutput, Moments
 from .prediction import Prediction
-from .recompute import without_autocast
-from .solver import Solver
+from .pulses import Scan, sharp_times
+from .recompute import Snapshot, without_autocast
+from .solver import FIXED_TABLEAUS, Solver
 from .state import FilterState, require_known_version
 from .steps import Steps
 
@@ -35,6 +42,7 @@ class _Call(NamedTuple):
 
     data: Data
     pieces: Pieces
+    dynamics: Dynamics  # watched
     density: Tensor
     status: Tensor
     first_step: float
@@ -135,9 +143,11 @@ class ProjectionFilter(nn.Module):
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
         call = self._call(y, t, inputs, t0, prior, state)
-        with without_autocast(call.density.device):
-            steps = self._steps(call, self.family)
-            out = self._output(call, steps, self._run(call, steps, None))
+        with without_autocast(call.density.device), _naming_what_transforms_need():
+            call = self._with_pulses(call)
+            steps = self._steps(call, self.family, self.solver)
+            review(outcome := self._run(call, steps, None), call.pieces, steps.family)
+            out = self._output(call, steps, outcome)
         self._report()
         return out
 
@@ -156,6 +166,7 @@ class ProjectionFilter(nn.Module):
             call = self._call(y, t, inputs, t0, prior, state)
             call, data = call._replace(density=call.density.clone()), call.data
             with without_autocast(call.density.device):
+                call = self._with_pulses(call)
                 mean, covariance, status = self._smoothed(call)
         self._report()
         failed = (status != 0)[:, None, None]
@@ -195,26 +206,65 @@ class ProjectionFilter(nn.Module):
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
         pieces = cut(data, self.sde._break_times())
-        return _Call(data, pieces, density.to(data.y).expand(batch, -1), status.expand(batch), first_step)
+        density = density.to(data.y).expand(batch, -1)
+        dynamics = watched_dynamics(self.sde._bind(), pieces.data, density[:, : self.family.d])
+        return _Call(data, pieces, dynamics, density, status.expand(batch), first_step)
 
-    def _steps(self, call: _Call, family: Family) -> Steps:
-        y = call.data.y
-        compiler = None if is_transformed() else self._compiler  # a program has only a plain backward pass
-        parts = self.sde._bind(), family.like(y), bind(self.sensor, y.shape[-1], y)
-        return Steps(*parts, self.solver, self.on_failure == "raise", compiler, call.pieces.data, call.density)
+    def _with_pulses(self, call: _Call) -> _Call:
+        """Adds breaks around whatever the model does in t that steps would miss. Fixed steps get a warning."""
+        family, steps = (
+            self.family.like(call.density),
+            self.solver.steps if self.solver.method in FIXED_TABLEAUS else None,
+        )
+        if (scan := scanned(call.dynamics, call.pieces.data, family.watched_nodes)) is Scan.NEVER:
+            return call
+        mean, std, _ = family.moments(call.density.detach())
+        try:
+            times = sharp_times(plain(call.dynamics), call.pieces.data, mean + 0.7 * std, steps, scan)
+        except (ValueError, RuntimeError, IndexError, TypeError):
+            times = None  # a fault of the model's comes again in the loop, where its place is known
+        if times is None:
+            return call
+        if steps is None:
+            given = self.sde._break_times()
+            times = times if given is None else torch.cat([times, given.to(times.device).expand(len(times), -1)], 1)
+            return call._replace(pieces=cut(call.data, times))
+        start, end = call.pieces.data.interval.start, call.pieces.data.t
+        message = "the model changes faster with t than fixed steps look. Give the SDE breaks=, or use Solver()."
+        warn_of((start < times[:, :1]) & (times[:, :1] <= end), call.pieces, message)
+        return call
+
+    def _steps(self, call: _Call, family: Family, solver: Solver) -> Steps:
+        y, compiler = call.data.y, None if is_transformed() else self._compiler  # it has only a plain backward pass
+        parts = call.dynamics, family.like(y), bind(self.sensor, y.shape[-1], y)
+        steps = Steps(*parts, solver, self.on_failure == "raise", compiler, call.pieces.data, call.density)
+        if solver.adjoint or solver.checkpoint:
+            steps.snapshot = Snapshot(self)
+        return steps
 
     def _report(self) -> None:
         if self._compiler is not None:
             self._compiler.report()
 
     def _smoothed(self, call: _Call) -> tuple[Tensor, Tensor, Tensor]:
-        steps, data = self._steps(call, self.family), call.pieces.data
-        trace, status, _ = self._run(call, steps, None)
+        steps, data = self._steps(call, self.family, self.solver), call.pieces.data
+        review(outcome := self._run(call, steps, None), call.pieces, steps.family)
+        filtered, status = outcome.trace.filtered, outcome.status
         if steps.automatic:
-            return *smoothing.by_recursion(steps, data, trace.filtered, status), status
-        again, steps = call._replace(status=status), self._steps(call, self.family.for_smoothing())
-        frame = steps.family.unpack(trace.filtered)[0]
-        return smoothing.by_gradient(lambda tilt: self._run(again, steps, tilt), frame, data.valid)
+            return *smoothing.by_recursion(steps, data, filtered, status), status
+        again, steps = call._replace(status=status), self._steps(call, self.family.for_smoothing(), self.solver)
+        frame = steps.family.unpack(filtered.double())[0]
+        *moments, status, cancelled = smoothing.by_gradient(
+            lambda tilt: self._run(again, steps, tilt), frame, data.valid
+        )
+        cancelled &= (status == 0).unsqueeze(1)
+        if self.family.normal and cancelled.any():  # as under a wide prior
+            exact = smoothing.by_recursion(self._steps(call, self.family, Solver()), data, filtered, status)
+            better = cancelled.any(1) & exact[1].isfinite().flatten(1).all(1)
+            moments[0][better], moments[1][better], cancelled[better] = *(x[better].double() for x in exact), False
+        message = "the filtered density is too much wider than the smoothed one for this smoother. Try degree 2."
+        warn_of(cancelled & (frame.std > 7 * frame.std[:, -1:]).any(-1), call.pieces, message)
+        return moments[0].to(filtered.dtype), moments[1].to(filtered.dtype), status
 
     def _run(self, call: _Call, steps: Steps, tilt: Tilt | None) -> Outcome:
         def run(active: Tensor) -> loop.Trace:
@@ -225,9 +275,7 @@ class ProjectionFilter(nn.Module):
     def _output(self, call: _Call, steps: Steps, outcome: Outcome) -> FilterOutput:
         (trace, status, _), family, data = outcome, steps.family, call.data
         predicted, filtered, log_evidence, lost = map(call.pieces.own, (*trace[:3], outcome.lost))
-        if not (moments := tuple(map(call.pieces.own, trace.moments))):
-            frame, _ = family.unpack(filtered)
-            moments = frame.mean.clone(), frame.std, frame.covariance
+        moments = tuple(map(call.pieces.own, trace.moments)) or family.moments(filtered)
         if self.on_failure == "mask" and has_values(status) and status.all():
             # Every process of a distributed job must report a gradient for every parameter.
             log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.parameters())
@@ -263,6 +311,20 @@ class ProjectionFilter(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         require_known_version("state_dict", local_metadata.get("version", 1), self._version)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+
+@contextlib.contextmanager
+def _naming_what_transforms_need() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        branched = re.search("vmap:|Batching rule" if is_transformed() else "data-dependent", str(error))
+        if isinstance(error, FilterError) or not branched:
+            raise
+        raise RuntimeError(
+            "Under vmap or export, the filter cannot branch on values. Use fixed steps, such as "
+            'Solver("rk4", steps=8), with a GaussianSensor at degree 2; or a batch, with what differs in inputs.'
+        ) from error
 
 
 def _choose_family(

@@ -14,14 +14,15 @@ from .data import Data
 from .failures import Outcome
 from .steps import Steps
 
+_CANCELLED = 0.02  # of the filtered variance
 _BLOCK = 2**16  # about this many entries of densities are carried across their intervals at once
 
 
 def by_recursion(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance at each step, for the default solver."""
     last = steps.constants.family.unpack(filtered[:, -1].double())[0]
-    moments = last.mean.unsqueeze(-2), last.covariance
-    mean, covariance = (x.unsqueeze(1) for x in moments)
+    moments = last.mean.unsqueeze(-2), last.root
+    mean, root = (x.unsqueeze(1) for x in moments)
     if data.t.shape[1] > 1:
         series = [x.flip(1) for x in _kernels(steps, data, filtered, status)]
         earlier = steps.whole.scan(backward.smoother, None, moments, series, []) if steps.whole else None
@@ -29,8 +30,8 @@ def by_recursion(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> 
             rows = zip(*(x.unbind(1) for x in series), strict=True)
             _, *found = itertools.accumulate(rows, lambda x, row: backward.smoother(None, *x, *row), initial=moments)
             earlier = tuple(torch.stack(x, 1) for x in zip(*found, strict=True))
-        mean, covariance = (torch.cat([x.flip(1), end], 1) for x, end in zip(earlier, (mean, covariance), strict=True))
-    return mean.squeeze(-2).to(filtered.dtype), covariance.to(filtered.dtype)
+        mean, root = (torch.cat([x.flip(1), end], 1) for x, end in zip(earlier, (mean, root), strict=True))
+    return mean.squeeze(-2).to(filtered.dtype), (root.mT @ root).to(filtered.dtype)
 
 
 def _kernels(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> list[Tensor]:
@@ -48,11 +49,12 @@ def _kernels(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> list
     return [torch.cat(parts).unflatten(0, (len(filtered), -1)) for parts in zip(*blocks, strict=True)]
 
 
-def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> tuple[Tensor, ...]:
     """The mean and covariance at each step given all readings, and each sequence's status, for any family and solver.
 
     With λ_k·z_k + z_k Λ_k z_kᵀ added to step k's log-likelihood, the total is the cumulant function of z_k and
-    z_kᵀz_k given all readings. Its gradient at zero is their mean.
+    z_kᵀz_k given all readings. Its gradient at zero is their mean. The last result says where a variance is so far below
+    the filtered one that few of its digits are left.
     """
     tilts = torch.zeros_like(filtered.mean).requires_grad_(), torch.zeros_like(filtered.root).requires_grad_()
     with torch.enable_grad():
@@ -69,4 +71,9 @@ def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) 
     last = (valid.cumsum(1) - 1).clamp(min=0)
     empty = ~valid[:, :1, None]
     mean = torch.where(empty, filtered.mean, mean[sequences, last])
-    return mean, torch.where(empty.unsqueeze(-1), filtered.covariance, covariance[sequences, last]), status
+    return (
+        mean,
+        torch.where(empty.unsqueeze(-1), filtered.covariance, covariance[sequences, last]),
+        status,
+        (values[..., 0] < _CANCELLED) & valid,
+    )

@@ -19,8 +19,8 @@ from .crossing import adaptive, auto, fixed
 from .crossing.interval import Interval
 from .crossing.moments import Crossing, regress
 from .data import Data
-from .foreign import form_of, watched_dynamics, watched_sensor
-from .recompute import recomputed
+from .foreign import form_of, plain, watched_sensor
+from .recompute import Snapshot, recomputed
 from .solver import ADAPTIVE_ORDERS, FIXED_TABLEAUS, Solver
 
 INTERVAL = len(Interval._fields)  # a row of the data is this many tensors for its interval, and then its reading
@@ -32,9 +32,11 @@ class Steps:
     A `compiler` replaces the pure functions that they are made of with compiled ones.
     """
 
+    snapshot: Snapshot  # of the model, if the solver recomputes
+
     def __init__(
         self,
-        dynamics: Dynamics,
+        watched: Dynamics,
         family: Family,
         sensor: Sensor,
         solver: Solver,
@@ -51,16 +53,15 @@ class Steps:
         self.family, self.sensor, self.solver, self.stop_at_first = family, sensor, solver, stop_at_first
         self.adaptive, traceable = solver.method not in FIXED_TABLEAUS, family.traceable(sensor)
         whole = compiler is not None and compiler.takes_loops(density.device)
-        watched = watched_dynamics(dynamics, data, density[:, : family.d]) if whole or self.automatic else dynamics
+        dynamics = watched if whole else plain(watched)
         if whole:
-            dynamics = watched
             sensor = watched_sensor(sensor, data, density[:, : family.d]) if traceable else sensor
 
         self.constants: Any = dynamics, family, solver.method
         if self.automatic:
-            normal: Any = family.like(data.t)  # in float64
+            normal: Any = family
             settings = *solver._tolerances(family.default_tolerance), solver.max_steps
-            form, flow = form_of(watched, data, len(normal.weights)), regress if whole else wrap(regress)
+            form, flow = form_of(watched, data, family.watched_nodes), regress if whole else wrap(regress)
             self.constants = Crossing(dynamics, form, normal, data.y.dtype, *settings, flow)
             self._advance: Function = wrap(auto.cross) if whole else auto.cross
             self._crossing: tuple[Function, Any] = auto.cross, self.constants
@@ -79,7 +80,9 @@ class Steps:
     def predict(self, density: Tensor, status: Tensor, *interval: Any, first_step: Tensor) -> tuple[Tensor, ...]:
         """The density at the interval's end, the status, and the next interval's first step."""
         arguments = (density, status, first_step, *interval)
-        return recomputed(self._predict, *arguments) if self.solver.adjoint else self._predict(*arguments)
+        return (
+            recomputed(self.snapshot, self._predict, *arguments) if self.solver.adjoint else self._predict(*arguments)
+        )
 
     def update(self, density: Tensor, *reading: Tensor | None) -> tuple[Tensor, ...]:
         """The posterior, the reading's log-probability, and the status."""
@@ -107,10 +110,10 @@ def whole_pass(constants: Any, density: Tensor, status: Tensor, moving: Tensor, 
     (cross, crossing, model), fine = constants, torch.zeros_like(status)
     predict, read = functools.partial(cross, crossing), functools.partial(update, model)
     predicted, crossed = when(moving & (status == 0), predict, (density, fine), density, *row[:INTERVAL])
-    unread = predicted, torch.zeros_like(density[:, 0]), fine
-    filtered, log_evidence, found = when(reading & (status + crossed == 0), read, unread, predicted, *row[INTERVAL:])
-    frame, codes = model[0].unpack(filtered)[0], torch.stack([crossed, found], -1)
-    return filtered, status + crossed + found, predicted, log_evidence, codes, frame.mean, frame.std, frame.covariance
+    status, unread = status.maximum(crossed), (predicted, torch.zeros_like(density[:, 0]), fine)
+    filtered, log_evidence, found = when(reading & (status == 0), read, unread, predicted, *row[INTERVAL:])
+    codes = torch.stack([crossed, found], -1)
+    return filtered, status.maximum(found), predicted, log_evidence, codes, *model[0].moments(filtered)
 
 
 def update(

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require_entries
+from .covariance import protect
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
 
 
@@ -33,6 +34,10 @@ class Prior(nn.Module):
         for name, value in (("mean", mean), ("std", std), ("cov", cov)):
             hold(self, name, value)
         self._dimension = self._factored()[0].shape[-1]
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        protect(self.cov)
 
     @classmethod
     def from_natural(cls, theta_l: Tensor, theta_u: Tensor) -> "Prior":
@@ -70,6 +75,7 @@ class Prior(nn.Module):
             whitener = (spread.new_ones(d) / spread).diag_embed() if fits else None
         else:
             assert self.cov is not None
+            protect(self.cov)
             name, spread = "cov", self.cov.to(mean)
             fits = spread.shape[-2:] == (d, d)
             whitener = _precision_factor(spread) if fits else None

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
+from .._model.covariance import is_covariance, unconstrained
 from .._model.parameters import Positive
 from .._model.prior import Prior
 from .._model.sde import SDE
@@ -55,7 +56,7 @@ def fit(
         steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
             and 200 for Adam.
         optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers and no `batch_size`.
-        lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` gets three times as much.
+        lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` or a `cov` gets three times as much.
         batch_size: Adam takes this many sequences a step, in an order shuffled by torch's global generator.
         progress: Whether to show a progress bar.
         compile: Whether to run compiled. The default does so where that pays, and otherwise the progress bar says why
@@ -146,15 +147,18 @@ class _Objective:
         return self._evaluate(**data)
 
     def place(self) -> np.ndarray:
-        return _flat(self.parameters)
+        with unconstrained(self.parameters):
+            return _flat(self.parameters)
 
     def gradient(self) -> np.ndarray:
-        return _flat([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
+        with unconstrained(self.parameters):
+            return _flat([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
 
     def move_to(self, place: np.ndarray) -> None:
         parts = torch.from_numpy(place).split([p.numel() for p in self.parameters])
-        for parameter, values in zip(self.parameters, parts, strict=True):
-            parameter.detach().copy_(values.view_as(parameter))
+        with unconstrained(self.parameters):
+            for parameter, values in zip(self.parameters, parts, strict=True):
+                parameter.detach().copy_(values.view_as(parameter))
 
     def _evaluate(self, y: Tensor, t: Tensor, **data: Tensor) -> tuple[float, int]:
         for parameter in self.parameters:
@@ -182,15 +186,18 @@ class _Objective:
 
 def _adam(objective: _Objective, steps: int, lr: float) -> Iterator[tuple[float, int]]:
     scales = {id(part.log_value) for part in objective.model.modules() if isinstance(part, Positive)}
-    groups = [{"params": [p], "lr": lr * (3 if id(p) in scales else 1)} for p in objective.parameters]
+    groups = [
+        {"params": [p], "lr": lr * (3 if id(p) in scales or is_covariance(p) else 1)} for p in objective.parameters
+    ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         result = objective()
         _require_finite(objective)
         objective.good = objective.place()
-        nn.utils.clip_grad_norm_(objective.parameters, 1.0)
-        optimizer.step()
+        with unconstrained(objective.parameters):
+            nn.utils.clip_grad_norm_(objective.parameters, 1.0)
+            optimizer.step()
         schedule.step()
         yield result
     objective.good = objective.place()

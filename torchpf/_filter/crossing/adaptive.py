@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compiler.internals import is_transformed
 from ..._families.family import Family, Function
 from ..._status import Status
 from ..solver import ADAPTIVE_ORDERS, Solver
+from . import explicit
 from .interval import Interval
 
 Field = Callable[[Tensor, Tensor, Tensor], Tensor]  # the rate at s, of a density, times a speed
@@ -70,12 +72,31 @@ def _solve(field: Field, density: Tensor, family: Family, solver: Solver, first_
     import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
 
     control = _Control(field, density, family, solver)
+    if is_transformed():
+        return _solve_by_hand(control, density, first_step), control.next_first_step or first_step
     span = torch.arange(2, dtype=torch.float64, device=density.device)
     # `step_t` and `first_step` keep the field from being evaluated past the end of the interval.
     options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:]}
     path = torchdiffeq.odeint(control, density, span, rtol=0, atol=1, method=solver.method, options=options)
     # dopri5's last stage is the end of its step: exact, and a smaller graph than the interpolant.
     return control.latest if solver.method == "dopri5" else path[-1], control.next_first_step or first_step
+
+
+def _solve_by_hand(control: "_Control", density: Tensor, step: float) -> Tensor:
+    """torchdiffeq does not run under `torch.func`. There the default solver's pair keeps to the same tolerance."""
+    u = 0.0
+    while u < 1:
+        position, length = (torch.tensor(x, dtype=torch.float64) for x in (u, min(step, 1 - u)))
+        control.callback_step(position, density, length)
+        rates, step = [control(position, density)], float(length)
+        for weights in explicit.STAGES:
+            rates.append(control(position + sum(weights) * step, density + step * explicit.combine(weights, rates)))
+        control.latest = density + step * explicit.combine(explicit.FIFTH, rates)
+        if (error := float(control.norm(step * explicit.combine(explicit.ERROR, rates).detach()))) <= 1:
+            control.callback_accept_step(position, density, length)
+            density, u = control.latest, 1 if step == 1 - u else u + step
+        step *= min(10, max(0.2, 0.85 * max(error, 1e-30) ** (-1 / explicit.ORDER)))
+    return density
 
 
 class _Warp(NamedTuple):

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..._algebra.linalg import diagonal, invert_lower
 from ..._compiler.control import attempt, repeat
-from ..._families.family import narrowest
 from ..._families.frame import Frame
-from ..._status import Status
+from ..._status import THIN, Status
 from . import explicit, exponential, linear
 from .interval import Interval
 from .moments import Crossing, Linear, factor, split
 from .progress import Progress
+
+_THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
 
 
 def cross(crossing: Crossing, density: Tensor, *interval: Any) -> tuple[Tensor, Tensor]:
@@ -22,10 +23,12 @@ def cross(crossing: Crossing, density: Tensor, *interval: Any) -> tuple[Tensor, 
     family = crossing.family
     frame = family.unpack(density.double())[0]
     moments, status = carry(crossing, frame, Interval(*interval))
-    root = factor(moments, least_deviations(crossing, frame, moments))[0]
+    _, spread, noise = split(moments)
+    root = factor(spread, noise, least_deviations(crossing, frame, moments))[0]
+    thin = (diagonal(root).square() < _THIN * diagonal(noise)).any(-1)
     moved = family.pack(moments[:, 0], invert_lower(root)).to(density.dtype)
     status = torch.where((status == 0) & ~family.is_sound(moved), int(Status.DIVERGED), status)
-    return torch.where((status == 0).unsqueeze(-1), moved, density), status
+    return torch.where((status == 0).unsqueeze(-1), moved, density), torch.where((status == 0) & thin, THIN, status)
 
 
 def carry(crossing: Crossing, frame: Frame, interval: Interval) -> tuple[Tensor, Tensor]:
@@ -39,14 +42,15 @@ def carry(crossing: Crossing, frame: Frame, interval: Interval) -> tuple[Tensor,
     return moments, status
 
 
-@torch.no_grad()
 def least_deviations(crossing: Crossing, start: Frame, moments: Tensor) -> Tensor:
-    """A state without noise stops narrowing where floating point can no longer place nodes on it."""
-    mean, spread, noise = split(moments)
-    std = (spread.square().sum(-2) + diagonal(noise).abs()).sqrt().unsqueeze(-2)
-    size = torch.zeros_like(mean) if crossing.dynamics.noise_everywhere else mean.abs()
-    least = narrowest(size, crossing.dtype) + torch.finfo(crossing.dtype).eps * std
-    return least.minimum(diagonal(start.root).unsqueeze(-2))
+    """A state without noise stops narrowing where floating point can no longer tell it from a point."""
+    mean, spread, noise = split(moments.detach())
+    added, limits = diagonal(noise).abs().unsqueeze(-2), torch.finfo(crossing.dtype)
+    size = (spread.square().sum(-2, keepdim=True) + added).sqrt() + mean.abs() * (
+        not crossing.dynamics.noise_everywhere
+    )
+    least = (4 * limits.eps * size + limits.tiny**0.4).minimum(diagonal(start.root.detach()).unsqueeze(-2))
+    return least.maximum((torch.finfo(noise.dtype).eps * added).sqrt())  # below that, Q's part is all rounding
 
 
 def _step(crossing: Crossing, moments: Tensor, status: Tensor, *rest: Any) -> tuple[Tensor, ...]:

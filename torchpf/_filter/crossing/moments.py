@@ -99,16 +99,15 @@ def error_ratio(crossing: Crossing, error: Tensor, before: Tensor, after: Tensor
     return torch.where(ratio + allowed.sum((-2, -1)) < torch.inf, ratio, torch.inf)
 
 
-def factor(moments: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, ...]:
     """The lower triangular R with RᵀR = UᵀU + Q, whose diagonal is at least `least`.
 
     This is Gram–Schmidt on the columns of [U; I] in the metric diag(I, Q), so it needs no root of Q and never forms Σ.
     Further variables z V may stand `beside` x. Then R has their covariances with the whitened x in front, and the
-    second result is their covariance given x.
+    other results are the U and the Q of what is left of them given x.
     """
-    _, spread, noise = split(moments)
     d = spread.shape[-1]
-    rows, weighted = torch.cat([spread, identity(spread).expand_as(spread)], -2), moments[:, 1:]
+    rows, weighted = (torch.cat([spread, x], -2) for x in (identity(noise).expand_as(noise), noise))
     if beside is not None:
         extra = torch.nn.functional.pad(beside, (0, 0, 0, d))
         rows, weighted = torch.cat([extra, rows], -1), torch.cat([extra, weighted], -1)
@@ -122,7 +121,7 @@ def factor(moments: Tensor, least: Tensor, beside: Tensor | None = None) -> tupl
         found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
         share = row / size
         rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
-    return torch.cat(found[::-1], -2), rows.mT.bmm(weighted)
+    return torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:])
 
 
 def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
@@ -132,8 +131,7 @@ def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _root_for_nodes(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Where a stage's Σ is not quite positive, a pivot loses its sign. The slope hardly depends on that."""
-    with torch.no_grad():
-        least = _resolvable(mean[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance).abs()
+    least = _resolvable(mean.detach()[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance.detach()).abs()
     if not is_traced():
         lower, info = torch.linalg.cholesky_ex(covariance.flip(-2, -1))
         root = lower.flip(-2, -1).mT

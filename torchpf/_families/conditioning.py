@@ -1,0 +1,95 @@
+"""The update of a normal density on a reading with Gaussian noise, in square-root information form."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._algebra.linalg import identity, invert_lower, log_det, matmul, triangularise, vecmat
+from .._model.sensor import GaussianNoise, factor_rows, log_normaliser
+from .frame import Frame
+
+_LEADING = 8  # angles whose turn is chosen given those before. Any further ones take theirs given these.
+
+
+class Regression(NamedTuple):
+    """A reading is its prediction, plus z `slope`, plus noise, plus what the regression leaves over at the nodes.
+
+    Missing channels hold zeros.
+    """
+
+    innovation: Tensor  # (B, m)
+    slope: Tensor  # (B, d, m)
+    residuals: Tensor  # (B, nodes, m)
+    weights: Tensor  # (nodes,)
+    observed: Tensor
+
+
+def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> tuple[Frame, Tensor]:
+    """The posterior of z ~ N(0, I), and the reading's log-probability. `positive` says whether all weights are."""
+    (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
+    if sensor.independent and positive and m > nodes + d:
+        # Each node's residual is the effect of one more unknown. Then no matrix is m × m.
+        std = torch.where(fit.observed, sensor.root, 1)
+        effects = fit.residuals * fit.weights.sqrt().unsqueeze(-1), fit.slope, fit.innovation.unsqueeze(-2)
+        joint, log_evidence = _on_white(torch.cat(effects, -2).mT / std.unsqueeze(-1))
+        inner = Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
+        return inner, log_evidence - log_normaliser(std.log().sum(-1), fit.observed)
+    rows = torch.cat([fit.residuals, sensor.noise_rows(fit.observed)], -2)
+    root = factor_rows(rows, torch.nn.functional.pad(fit.weights, (0, rows.shape[-2] - nodes), value=1))
+    inner, log_evidence = _on_white(
+        matmul(invert_lower(root), torch.cat([fit.slope.mT, fit.innovation.unsqueeze(-1)], -1))
+    )
+    return inner, log_evidence - log_normaliser(log_det(root), fit.observed)
+
+
+def _on_white(rows: Tensor) -> tuple[Frame, Tensor]:
+    """Each row is a slope and then an innovation, with independent noise of variance 1."""
+    d = rows.shape[-1] - 1
+    prior = torch.nn.functional.pad(identity(rows[..., :d]), (0, 1)).expand(*rows.shape[:-2], d, d + 1)
+    whitener, projected = triangularise(torch.cat([rows, prior], -2), columns=d).split([d, 1], -2)
+    root = invert_lower(whitener)
+    mean = vecmat(projected.squeeze(-2), root)
+    residual = rows[..., d] - vecmat(mean, rows[..., :d].mT)
+    distance = residual.square().sum(-1) + mean.square().sum(-1)
+    return Frame(mean, whitener, root), -distance / 2 - log_det(whitener)
+
+
+def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
+    """Puts each angle on the turn nearest to what the angles before it predict, so that two compasses agree.
+
+    Also gives what the other turns add to the log-probability, which matters if the prediction spans the circle.
+    """
+    angles, count = list(sensor.angles), min(len(sensor.angles), _LEADING)
+    observed, error = fit.observed[..., angles], fit.innovation[..., angles]
+    noise = torch.where(observed, sensor.variances[angles], 1)
+    spread = torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2)[..., angles]
+    own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
+    rows = torch.cat([spread, own], -2)
+    variances, errors, turns = [], [], []
+    for _ in range(count):
+        pivot, rows = rows[..., :1], rows[..., 1:]
+        turns.append(turn := _nearest_turn(error[..., :1]))
+        variances.append(variance := pivot.square().sum(-2))
+        errors.append(first := error[..., :1] - turn)
+        share = (pivot * rows).sum(-2) / variance
+        rows, error = rows - pivot * share.unsqueeze(-2), error[..., 1:] - share * first
+    whole = torch.cat([*turns, turn := _nearest_turn(error)], -1)
+    variance = torch.cat([*variances, rows.square().sum(-2) + noise[..., count:]], -1)
+    gain = _other_turns(torch.cat([*errors, error - turn], -1), variance).masked_fill(~observed, 0).sum(-1)
+    index = torch.tensor(angles, device=whole.device)
+    return fit._replace(innovation=fit.innovation.index_add(-1, index, -whole)), gain
+
+
+def _nearest_turn(angle: Tensor) -> Tensor:
+    return 2 * math.pi * (angle.detach() / (2 * math.pi)).round()
+
+
+def _other_turns(error: Tensor, variance: Tensor) -> Tensor:
+    """The log of the wrapped normal's density over the normal's: by its turns if narrow, and its harmonics if wide."""
+    narrow, wide = variance.clamp(max=6), variance.clamp(min=6)
+    turns = sum((-math.pi * k * (2 * math.pi * k + 2 * error) / narrow).exp() for k in (-3, -2, -1, 1, 2, 3))
+    harmonics = sum(2 * (-wide * k**2 / 2).exp() * (k * error).cos() for k in (1, 2))
+    flat = torch.log1p(harmonics) + ((wide / (2 * math.pi)).log() + error.square() / wide) / 2  # type: ignore[arg-type]
+    return torch.where(variance < 6, torch.log1p(turns), flat)  # type: ignore[arg-type]

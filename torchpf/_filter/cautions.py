@@ -1,0 +1,49 @@
+"""Warnings of a result that may be inexact, though no sequence failed."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._checks import has_values
+from .._families.family import Family
+from .._status import INEXACT, THIN, FilterWarning
+from .breaks import Pieces
+from .failures import Outcome
+
+_MOST_BLUR = 0.02  # deviations
+_MOST_NARROWING = 1e5  # by one reading, after noise has left a direction that it cannot resolve
+
+
+def warn_of(suspect: Tensor, pieces: Pieces, message: str) -> None:
+    """Names the first of the rows `(B, T)` that are `suspect`, if any is."""
+    if has_values(suspect) and suspect.any():
+        (sequence, row), others = suspect.nonzero()[0].tolist(), int(suspect.any(1).sum()) - 1
+        place = f"In sequence {sequence} at step {pieces.step(sequence, row)}"
+        warnings.warn(f"{place}{f', and in {others} more' if others else ''}, {message}", FilterWarning, stacklevel=2)
+
+
+def review(outcome: Outcome, pieces: Pieces, family: Family) -> None:
+    trace, dtype = outcome.trace, outcome.trace.filtered.dtype
+    if not has_values(trace.status):
+        return
+    if noted := bool(trace.status.count_nonzero()):
+        message = (
+            "the posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
+            "Try a higher resolution, or a sensor with more noise."
+        )
+        warn_of(trace.status[:, 1::2] == INEXACT, pieces, message)
+    # The diagonal of ν gives a first look at little cost.
+    density, d = trace.filtered.detach(), family.d
+    if not noted and not (density[..., d : 2 * d].exp() * _reach(density, d) > 1e-3 / torch.finfo(dtype).eps).any():
+        return
+    blur, narrowing = family.rounding(trace.predicted, density)
+    thin = (trace.status[:, ::2] == THIN).cumsum(1) > 0
+    advice = "Pass y in float64." if dtype == torch.float32 else "Give the sensor or the states more noise."
+    message = f"the reading is finer than {dtype} can follow the state, so the result may be inexact. {advice}"
+    warn_of(((blur > _MOST_BLUR) | (thin & (narrowing > _MOST_NARROWING))) & ~outcome.lost, pieces, message)
+
+
+def _reach(density: Tensor, d: int) -> Tensor:
+    """About the size of the states: their means, or the widest of their deviations given the others."""
+    return density[..., :d].abs() + (-density[..., d : 2 * d]).exp().amax(-1, keepdim=True)
