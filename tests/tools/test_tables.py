@@ -85,3 +85,97 @@ def test_a_data_loader_rebuilds_the_batch():
         close(found, expected, 0)
     with pytest.raises(ValueError, match="t of item 0 must have shape"):
         pf.collate([(torch.zeros(3, 1), torch.zeros(2))])
+
+
+DAYS = pd.to_datetime(["2024-03-01", "2024-03-04"])
+SPANS = DAYS - DAYS[0]
+TIMES = {
+    **{unit: DAYS.as_unit(unit) for unit in ("s", "ms", "us", "ns")},
+    "categories": pd.Categorical(DAYS, categories=DAYS[::-1]),
+    "categories with a zone": pd.Categorical(DAYS.tz_localize("Asia/Tokyo")),
+    "categories of durations": pd.Categorical(SPANS),
+    "categories of periods": pd.Categorical(DAYS.to_period("D")),
+    "periods": DAYS.to_period("h"),
+    "sparse": pd.arrays.SparseArray(DAYS.to_numpy()),
+    "mixed dates": pd.Series([DAYS[0].date(), DAYS[1].to_datetime64()], dtype=object),
+    "mixed periods": pd.Series([pd.Period("2024-03"), pd.Period("2024-03-04")], dtype=object),
+    "mixed durations": pd.Series([datetime.timedelta(0), SPANS[1].to_timedelta64()], dtype=object),
+}
+
+
+def times_of(times, **options):
+    return pf.from_table(pd.DataFrame({"t": times, "y": [1, 2]}), "t", "y", **options).t[0]
+
+
+@pytest.mark.parametrize("name", TIMES)
+def test_every_type_for_time_gives_the_same_t(name):
+    close(times_of(TIMES[name], unit="D"), [0, 3], 0)
+    with pytest.raises(ValueError, match=r"is not a (real )?number"):
+        pf.from_table(pd.DataFrame({"t": [0, 1], "y": TIMES[name]}), "t", "y")
+
+
+@pytest.mark.parametrize("kind", ["timestamp[s]", "timestamp[ns, tz=UTC]", "date32", "duration[ms]"])
+def test_arrow_times_give_the_same_t(kind):
+    pytest.importorskip("pyarrow")
+    plain = SPANS if "duration" in kind else DAYS.tz_localize("UTC" if "tz" in kind else None)
+    close(times_of(pd.Series(plain).astype(f"{kind}[pyarrow]"), unit="D"), [0, 3], 0)
+
+
+@pytest.mark.parametrize(
+    ("unit", "hours"),
+    [(".5h", 0.5), (" 2 h", 2), ("1h30min", 1.5), ("00:30:00", 0.5), ("W", 168), (datetime.timedelta(hours=6), 6)],
+)
+def test_a_unit_is_the_length_that_it_says(unit, hours):
+    close(times_of(DAYS, unit=unit), [0, 72 / hours], 1e-12)
+
+
+@pytest.mark.parametrize("unit", ["", "5", "0h", "-1h", "1,5h", "1 2h", "1/2h", "1e3s", "parsec", 5, None])
+def test_a_unit_that_is_no_length_is_refused(unit):
+    with pytest.raises(ValueError, match="unit must be a length"):
+        times_of(DAYS, unit=unit)
+
+
+@pytest.mark.parametrize("unit", ["M", "MS", "3 months", "Y", "year", "Q"])
+def test_months_and_years_are_refused(unit):
+    with pytest.raises(ValueError, match="vary in length"):
+        times_of(DAYS, unit=unit)
+
+
+def test_a_unit_for_numbers_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="has no effect"):
+        close(times_of(pd.array([0, 3], "Int64"), unit="h"), [0, 3], 0)
+
+
+def test_an_origin_of_the_columns_kind_is_subtracted():
+    day = pd.Timestamp("2024-02-29")
+    for origin in (day, day.date(), day.to_datetime64(), day.to_period("D"), "2024-02-29"):
+        close(times_of(DAYS, unit="D", origin=origin), [1, 4], 0)
+    close(times_of(SPANS, unit="D", origin="-1D"), [1, 4], 0)
+    close(times_of(pd.Categorical([5, 8]), origin=4), [1, 4], 0)
+    old = datetime.date(1000, 1, 1)
+    close(times_of(DAYS.as_unit("ns"), unit="D", origin=old)[0], (DAYS[0].date() - old).days, 1e-9)
+    for times, origin in ((DAYS, 5), (DAYS, pd.NaT), (DAYS, "soon"), (SPANS, day), ([0, 3], day)):
+        with pytest.raises(ValueError, match="origin must be a"):
+            times_of(times, origin=origin)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (pd.interval_range(DAYS[0], periods=2), "is an interval"),
+        ([DAYS[0], 3.0], "not of one kind"),
+        ([datetime.time(1), datetime.time(2)], "pandas.to_datetime"),
+        (pd.Categorical([DAYS[0], None]), "row 1.*needs a time"),
+        (pd.PeriodIndex([None, "2024"], freq="Y"), "row 0.*needs a time"),
+    ],
+)
+def test_what_is_no_time_is_named(times, message):
+    with pytest.raises(ValueError, match=message):
+        times_of(times)
+
+
+def test_levels_of_the_index_serve_as_time_and_sequence():
+    indexed = table().set_index(["id", "time"])
+    data = pf.from_table(indexed, "time", "y", "id")
+    close(data.t, [[0, 2, NAN], [1, 2, 3]], 0)
+    assert indexed.join(data.to_table(well()(data.y, data.t))).status.eq(0).all()

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._filter.output import FilterOutput, Moments
+from .cells import numbers, refuse
+from .times import elapsed
 
 _MOST_VALUES = 2**30
 Columns = Hashable | Sequence[Hashable]
@@ -24,7 +26,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     Attributes:
         y, t, inputs: `(B, T, m)`, `(B, T)` in float64, and `(B, T, k)` or None. NaN pads all three.
         ids: The id of each sequence, in sorted order.
-        origin: The datetime at which t is 0, or None if the times were numbers or durations.
+        origin: The datetime at which t is 0. For numbers and durations it is as given, and by default None.
     """
 
     y: Tensor
@@ -73,12 +75,12 @@ def from_table(
     """Padded tensors from a pandas table with one row for each reading, in any order.
 
     Args:
-        time: The column of times: numbers, datetimes in any time zone, or durations.
+        time: The column or index level of times: numbers, datetimes in any time zone, periods, or durations.
         channels: The columns of y. An empty cell is a missing channel.
-        sequence: The column that says which sequence a row belongs to. Without it, B is 1.
+        sequence: The column or index level that says which sequence a row belongs to. Without it, B is 1.
         inputs: The columns of inputs. An empty cell repeats the sequence's last value.
         unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
-        origin: The datetime at which t is 0. The default is the earliest; give it to keep two tables in step.
+        origin: The time at which t is 0: by default the earliest datetime, or zero. It keeps two tables in step.
         dtype: Of y and inputs. The default is torch's.
     """
     import pandas as pd
@@ -87,18 +89,25 @@ def from_table(
         raise ValueError("table must be a pandas DataFrame with at least one row.")
     channels, inputs = _listed(channels), _listed(inputs)
     keys = [time] if sequence is None else [sequence, time]
+    if not all(isinstance(name, Hashable) for name in keys):
+        raise ValueError("time and sequence must be names of columns, or of levels of the index, and not their values.")
+    levels = [name for name in table.index.names if name is not None and name not in list(table.columns)]
+    keys = [name for name in keys if name not in levels]
     for name in (*keys, *channels, *inputs):
         if (count := list(table.columns).count(name)) != 1:
-            raise ValueError(f"The table has {count or 'no'} columns named {name!r}. It has {list(table.columns)}.")
+            advice = " To use the index, name it with rename_axis." if name in keys and not count and not levels else ""
+            raise ValueError(
+                f"The table has {count or 'no'} columns named {name!r}. It has {list(table.columns)}.{advice}"
+            )
     if not channels:
         raise ValueError("channels must name at least one column.")
 
-    times, origin = _times(table[time], unit, origin)
-    _refuse(table[time], np.isnan(times), "is empty, but every row needs a time")
+    times, origin = elapsed(_key(table, time), unit, origin)
+    refuse(_key(table, time), np.isnan(times), "is empty, but every row needs a time")
     codes, ids = np.zeros(len(table), dtype=np.int64), [None]
     if sequence is not None:
-        codes, labels = pd.factorize(table[sequence], sort=True)
-        _refuse(table[sequence], codes < 0, "is empty, but every row needs a sequence")
+        codes, labels = pd.factorize(_key(table, sequence), sort=True)
+        refuse(_key(table, sequence), codes < 0, "is empty, but every row needs a sequence")
         ids = labels.tolist()
     order = np.lexsort((times, codes))
     codes, lengths = codes[order], np.bincount(codes)
@@ -111,10 +120,10 @@ def from_table(
         whole[codes, steps] = np.stack(columns, -1)
         return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
 
-    held = [pd.Series(_numbers(table[name])[order]).groupby(codes).ffill().to_numpy() for name in inputs]
+    held = [pd.Series(numbers(table[name])[order]).groupby(codes).ffill().to_numpy() for name in inputs]
     for name, values in zip(inputs, held, strict=True):
-        _refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
-    y = padded([_numbers(table[name])[order] for name in channels], dtype)
+        refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
+    y = padded([numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
     return Sequences(y, t, padded(held, dtype) if inputs else None, ids, origin, table[keys].iloc[order])
 
@@ -141,45 +150,8 @@ def _listed(names: Any) -> list[Hashable]:
     return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
 
 
-def _times(column: Any, unit: str, origin: Any) -> tuple[np.ndarray, Any]:
-    import pandas as pd
-
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind not in ("datetime64", "datetime", "date", "timedelta64", "timedelta"):
-        return _numbers(column, " If these are dates, convert them with pandas.to_datetime."), None
-    try:
-        length = pd.Timedelta(unit if unit[:1].isdigit() else f"1{unit}")
-    except ValueError:
-        raise ValueError(f'unit must be a length of time such as "s", "h" or "15min", but is {unit!r}.') from None
-    if kind.startswith("timedelta"):
-        return (pd.to_timedelta(column) / length).to_numpy(np.float64, na_value=np.nan), None
-    if column.dtype == object:
-        aware = column.map(lambda value: getattr(value, "tzinfo", None) is not None).to_numpy(bool)
-        _refuse(column, aware.any() & ~aware & column.notna().to_numpy(), "has no time zone, but other rows do")
-        column = pd.to_datetime(column, utc=bool(aware.any()))
-    origin = column.min() if origin is None else pd.Timestamp(origin)
-    if origin is not pd.NaT and (origin.tzinfo is None) != (column.dt.tz is None):
-        raise ValueError(f"origin and column {column.name!r} must both have a time zone, or neither.")
-    return ((column - origin) / length).to_numpy(np.float64, na_value=np.nan), origin
-
-
-def _numbers(column: Any, advice: str = "") -> np.ndarray:
-    import pandas as pd
-
-    if column.dtype.kind in "mMc":
-        _refuse(column, column.notna().to_numpy(), "is not a real number")
-    cells = column
-    if column.dtype.kind not in "biuf":
-        cells = column.astype(object).map(lambda cell: cell.strip() or None if isinstance(cell, str) else cell)
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    _refuse(column, np.isnan(values) & cells.notna().to_numpy(), "is not a number", advice)
-    _refuse(column, np.isinf(values), "is infinite")
-    return values
-
-
-def _refuse(column: Any, faulty: np.ndarray, fault: str, advice: str = "") -> None:
-    if faulty.any():
-        cell = column.iloc[[faulty.argmax()]]
-        raise ValueError(
-            f"Column {column.name!r}, row {cell.index.tolist()[0]!r}: {cell.tolist()[0]!r} {fault}.{advice}"
-        )
+def _key(table: Any, name: Hashable) -> Any:
+    """The column of this name, or else the level of the index."""
+    if name in list(table.columns):
+        return table[name]
+    return table.index.get_level_values(name).to_series(index=table.index)

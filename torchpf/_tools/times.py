@@ -1,0 +1,124 @@
+"""A column of any of pandas' types for time, as elapsed time."""
+
+import datetime
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .cells import numbers, refuse
+
+_DATE, _DURATION, _NUMBER = "datetime", "duration", "number"
+_TERM = r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d_]+)[\s,]*"
+_CLOCK = r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?"
+_CALENDAR = r"M|[MQYA][SE]|[QqYyA]|(?i:mo|mon|months?|quarters?|yrs?|years?)"
+
+
+def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:
+    """Each row's time since the origin in float64, with NaN for an empty cell; and the origin."""
+    import pandas as pd
+
+    kind, column = _decoded(column)
+    if origin is not None:
+        origin = _origin(origin, kind, column.name)
+    if kind == _NUMBER:
+        advice = " If these are dates or durations, convert them with pandas.to_datetime or pandas.to_timedelta."
+        times = numbers(column, advice)
+        if unit != "s":
+            warnings.warn(
+                f"unit={unit!r} has no effect: column {column.name!r} holds numbers, which become t as they are. "
+                "Leave unit out, or convert the column with pandas.to_datetime or pandas.to_timedelta.",
+                stacklevel=3,
+            )
+        return times - float(origin or 0), origin
+    length = _nanoseconds(unit)
+    if column.isna().all():
+        return np.full(len(column), np.nan), origin
+    if kind == _DATE:
+        origin = column.min() if origin is None else origin
+        if (origin.tzinfo is None) != (column.dt.tz is None):
+            raise ValueError(f"origin and column {column.name!r} must both have a time zone, or neither.")
+    try:
+        since = column if origin is None else column - origin
+    except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+        since = column.dt.as_unit("us") - origin.as_unit("us")  # nanoseconds reach only 292 years
+    tick = np.timedelta64(1, since.dt.unit)
+    return since.to_numpy() / tick * (tick / np.timedelta64(1, "ns")) / length, origin
+
+
+def _decoded(column: Any) -> tuple[str, Any]:
+    """What the column holds, and the column in pandas' plain type for that. A period stands for its start."""
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return _DATE, column.dt.start_time
+    if column.dtype.kind in "biuf":
+        return _NUMBER, column
+    if column.dtype.kind in "mM" and isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
+        return _DATE if column.dtype.kind == "M" else _DURATION, column
+    column, filled = column.astype(object), column.notna().to_numpy()
+    ranges = np.array([isinstance(cell, pd.Interval) for cell in column])
+    refuse(column, ranges, "is an interval, not one time", " Use its left, mid or right.")
+    kinds = np.array([_kind(cell) for cell in column])
+    kind = str(kinds[filled.argmax()])
+    refuse(column, filled & (kinds != kind), f"is not of one kind with {column.iloc[filled.argmax()]!r}")
+    if kind == _NUMBER:
+        return kind, column
+    column = column.where(filled, None)
+    if kind == _DURATION:
+        return kind, pd.to_timedelta(column)
+    aware = np.array([getattr(cell, "tzinfo", None) is not None for cell in column])
+    refuse(column, aware.any() & ~aware & filled, "has no time zone, but other rows do")
+    starts = pd.Series([_start(cell) for cell in column], column.index, object, column.name)
+    return kind, pd.to_datetime(starts, utc=bool(aware.any()))
+
+
+def _kind(cell: Any) -> str:
+    import pandas as pd
+
+    if isinstance(cell, datetime.date | np.datetime64 | pd.Period):
+        return _DATE
+    return _DURATION if isinstance(cell, datetime.timedelta | np.timedelta64) else _NUMBER
+
+
+def _start(cell: Any) -> Any:
+    return getattr(cell, "start_time", cell)
+
+
+def _origin(origin: Any, kind: str, name: Any) -> Any:
+    import pandas as pd
+
+    read: Any = {_DATE: pd.Timestamp, _DURATION: pd.Timedelta, _NUMBER: float}[kind]
+    found: Any
+    try:
+        found = read(_start(origin)) if isinstance(origin, str) or _kind(origin) == kind else None
+    except (TypeError, ValueError):
+        found = None
+    if pd.isna(found) or (kind == _NUMBER and np.isinf(found)):
+        raise ValueError(f"origin must be a {kind}, as the times in column {name!r} are, but is {origin!r}.")
+    return found
+
+
+def _nanoseconds(unit: Any) -> float:
+    """pandas skips what it does not expect in a length, so that "1,5h" is 15 hours. It gets only whole terms."""
+    import pandas as pd
+
+    terms: list[tuple[str, Any]] = []
+    if _kind(unit) == _DURATION:
+        terms = [("1", unit)]
+    elif isinstance(unit, str):
+        text = unit.strip()
+        if re.fullmatch(_CLOCK, text):
+            terms = [("1", text)]
+        elif re.fullmatch(f"({_TERM})+", text := f"1{text}" if text.isalpha() else text):
+            terms = [(count, f"1{name}") for count, name in re.findall(_TERM, text)]
+    if any(isinstance(one, str) and re.fullmatch(_CALENDAR, one[1:]) for _, one in terms):
+        raise ValueError(f'unit is {unit!r}, but months and years vary in length. Use days, such as "365.25D".')
+    try:
+        length = sum(float(count) * pd.Timedelta(one).value for count, one in terms)
+    except (ValueError, OverflowError):
+        length = 0
+    if length <= 0:
+        raise ValueError(f'unit must be a length of time such as "s", "h" or "15min", but is {unit!r}.')
+    return length
