@@ -69,7 +69,7 @@ def test_an_impossible_reading_is_a_named_failure(monkeypatch):
     [
         (lambda t, x: x, [1.0], "use GaussianSensor"),
         (lambda t, x: D.Normal(x, 1.0), [1.0, 2.0], r"over shape \(\.\.\., 2\).*step 0"),
-        (lambda t, x: D.Dirichlet(torch.cat([x, -x], -1).exp()), [0.5, NAN], "cannot be marginalised"),
+        (lambda t, x: D.LogisticNormal(x, 1.0), [0.5, NAN], "LogisticNormal cannot be marginalised"),
     ],
 )
 def test_a_sensor_that_does_not_fit_y_is_named(law, y, message):

@@ -10,12 +10,14 @@ from torch import Tensor
 from .._checks import as_tensor
 from .._families.family import Family
 from .._families.posterior import checked_levels, normal_quantile
-from .._model.calling import When
-from .._model.likelihood import Sensor
+from .._model.calling import ModelError, When
+from .._model.likelihood import Likelihood, Sensor
+from .._model.modes import Seeded
 from .._model.sensor import GaussianNoise
 from .recompute import without_autocast
 
 _DRAWS, _BLOCK = 4000, 128
+_NODES = 2**13  # in a block of a distribution's moments, each of which may take hundreds of points
 
 
 class Prediction:
@@ -23,6 +25,7 @@ class Prediction:
 
     `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
     family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws. Padded and failed steps are NaN.
+    The quantiles of an angle lie within half a turn of its mean.
     Everything is computed on first use, with the sensor's parameters as they are then.
     """
 
@@ -32,11 +35,11 @@ class Prediction:
 
     @property
     def mean(self) -> Tensor:
-        return self._moments[..., 0]
+        return self._existing(0, "mean")
 
     @property
     def std(self) -> Tensor:
-        return self._moments[..., 1]
+        return self._existing(1, "variance")
 
     def quantile(self, q: Any) -> Tensor:
         """Of shape `(*q.shape, *y.shape)`."""
@@ -55,26 +58,62 @@ class Prediction:
     def cdf(self, y: Any) -> Tensor:
         """The probability of a reading below y, with ties broken at random. It is uniform if the model is right."""
         y = as_tensor("y", y).to(self._density)
-        if y.shape != self.mean.shape:
-            raise ValueError(f"y must have shape {tuple(self.mean.shape)}, but has {tuple(y.shape)}.")
+        shape = (*self._usable.shape, self._channels)
+        if y.shape != shape:
+            raise ValueError(f"y must have shape {shape}, but has {tuple(y.shape)}.")
         if self._normal:
             return torch.special.ndtr(self._standardise(y))
 
         def rank(draws: Tensor, values: Tensor) -> Tensor:
-            error = self._sensor.wrap(values.unsqueeze(-2) - draws)
+            error = values.unsqueeze(-2) - draws
             below, ties = (error > 0).sum(-2), (error == 0).sum(-2)
             return (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
 
+        if self._described.turn is not None:
+            y = self._near(self.mean, y)
         return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
 
     def _standardise(self, y: Tensor) -> Tensor:
         """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
         missing = y.isnan() | ~self._usable.unsqueeze(-1)
-        error = self._sensor.wrap((y - self.mean).masked_fill(missing, 0))
+        error = self._described.wrap((y - self.mean).masked_fill(missing, 0))
         return (error / self.std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
+
+    def _near(self, centre: Tensor, values: Tensor) -> Tensor:
+        """Each angle moved by whole turns to beside the centre. Other channels stay exactly as they are."""
+        offset = values - centre
+        return values + (self._described.wrap(offset) - offset)
+
+    def _existing(self, index: int, name: str) -> Tensor:
+        values = self._moments[..., index]
+        if isinstance(self._sensor, Likelihood) and values.isinf().any():
+            assert isinstance(self._described, Likelihood)
+            raise ModelError(
+                f"The sensor's {self._described.name} has no finite {name} near the predicted state, or tails too "
+                "heavy to sum. Use the prediction's quantile, interval and cdf, which need none."
+            )
+        return values
+
+    @property
+    def _channels(self) -> int:
+        return (self._sensor.channels if isinstance(self._sensor, Likelihood) else None) or self.mean.shape[-1]
+
+    @functools.cached_property
+    def _described(self) -> Sensor:
+        """The sensor, with what `wrap` needs."""
+        if not isinstance(self._sensor, Likelihood) or not self._usable.any():
+            return self._sensor
+        density, t, inputs = (None if x is None else x[self._usable] for x in (self._density, *self._when))
+        assert density is not None
+        assert t is not None
+        with without_autocast(density.device):
+            return self._sensor.described(When(t, inputs), density[:, None, : self._family.d])
 
     @functools.cached_property
     def _moments(self) -> Tensor:
+        if isinstance(self._sensor, Likelihood):
+            return self._law_moments(self._sensor)
+
         def moments(density: Tensor, when: When) -> Tensor:
             x, weights = self._family.weighted_nodes(density, self._sensor)
             means, variances = self._sensor.moments(when, x)
@@ -86,26 +125,35 @@ class Prediction:
 
         return self._over_steps(moments)
 
-    @torch.no_grad()
+    def _law_moments(self, sensor: Likelihood) -> Tensor:
+        def moments(density: Tensor, when: When) -> Tensor:
+            mean, variance = sensor.averaged(when, *self._family.weighted_nodes(density, sensor))
+            return torch.stack([mean, variance.sqrt()], -1)
+
+        if not self._usable.any():
+            return self._density.new_full((*self._usable.shape, sensor.channels or 1, 2), torch.nan)
+        nodes = self._family.weighted_nodes(self._density[self._usable][:1].detach(), sensor)[1].shape[-1]
+        return self._over_steps(moments, size=max(1, _NODES // nodes))
+
     def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
-        def on_block(density: Tensor, when: When, *values: Tensor) -> Tensor:
+        def on_block(density: Tensor, when: When, centre: Tensor | None, *values: Tensor) -> Tensor:
+            if not self._usable.any():
+                return statistic(density.new_zeros(len(density), 1, self._channels), *values)
             x = self._family.distribution(density).sample(torch.Size([_DRAWS])).transpose(0, 1)
-            return statistic(self._sensor.sample(when, x), *values)
+            draws = self._sensor.sample(when, x)
+            return statistic(draws if centre is None else self._near(centre.unsqueeze(-2), draws), *values)
 
-        device = self._density.device
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            torch.default_generator.manual_seed(0)
-            if device.type == "cuda":
-                torch.cuda.default_generators[device.index].manual_seed(0)
-            return self._over_steps(on_block, *others)
+        centres = None if self._described.turn is None else self.mean  # cached, so it must keep its gradient
+        with torch.no_grad(), Seeded(self._density.device):
+            return self._over_steps(on_block, centres, *others)
 
-    def _over_steps(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
+    def _over_steps(self, function: Callable[..., Tensor], *others: Tensor | None, size: int = _BLOCK) -> Tensor:
         """Apply `function` to the usable steps, a block at a time."""
         usable = self._usable.flatten()
         rows = usable.nonzero().squeeze(1) if usable.any() else usable.new_zeros(1, dtype=torch.int64)
         parts = []
         with without_autocast(usable.device):
-            for block in rows.split(_BLOCK):
+            for block in rows.split(size):
                 density, t, inputs, *values = (
                     None if x is None else x.flatten(0, self._usable.ndim - 1)[block]
                     for x in (self._density, *self._when, *others)

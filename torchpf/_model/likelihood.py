@@ -1,16 +1,18 @@
 """Sensors that return any `torch.distributions.Distribution`."""
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, transform_to
+from torch.distributions import Distribution, Independent
 
 from .calling import ModelError, Reading, When
+from .law_density import log_prob
+from .law_moments import Parts, parts_of, summed, wrapped
+from .laws import inner, invalid, name_of, plain, regular, turn_of
+from .modes import Seeded, Unvalidated
 from .sensor import GaussianNoise, GaussianSensor
 
 
@@ -19,46 +21,89 @@ class Likelihood(NamedTuple):
 
     function: Callable[..., Distribution]
     channels: int | None  # None accepts whatever the distribution has
+    name: str = "distribution"  # this and the next are filled in by `described`
+    turn: Tensor | None = None  # each channel's period, if they are directions
 
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         y, observed = reading.y.unsqueeze(-2), reading.observed.unsqueeze(-2)
-        with _unvalidated():
+        with Unvalidated():
             law = self._law(reading.when, x)
-            if law.event_shape:
-                return _joint_log_prob(law, y, observed).to(x.dtype)
-            if len(law.batch_shape) < x.ndim:
-                return _log_prob(law, y[..., 0], observed[..., 0]).to(x.dtype)
-            return _log_prob(law, y, observed).sum(-1).to(x.dtype)
+            if len(law.batch_shape + law.event_shape) < x.ndim:
+                y, observed = y[..., 0], observed[..., 0]
+            try:
+                value = log_prob(law, y, observed)
+            except NotImplementedError as error:
+                raise ModelError(f"The sensor's {name_of(law)} has no log_prob. Define one in a subclass.") from error
+        return _by_channel(value, x).sum(-1)
 
     def moments(self, when: When, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each channel's mean and variance given x."""
-        with _unvalidated():
-            law = self._law(when, x)
-            return _by_channel(law.mean, x), _by_channel(law.variance, x)
+        """Each channel's mean and variance given x: ∞ if there is none, and NaN if a parameter is invalid."""
+        parts, turn, bad = self._parts(when, x)
+        mean, variance = summed(parts, turn)
+        return mean.masked_fill(bad, torch.nan), variance.masked_fill(bad, torch.nan)
+
+    def averaged(self, when: When, x: Tensor, weights: Float[Tensor, "*batch nodes"]) -> tuple[Tensor, Tensor]:
+        """As `moments`, but with x drawn from the nodes by their weights."""
+        parts, turn, bad = self._parts(when, x)
+        parts = parts._replace(weights=parts.weights * weights.unsqueeze(-1))
+        pooled = Parts(*(part.movedim(-2, 0).flatten(0, 1) for part in parts))
+        mean, variance = summed(pooled, None if turn is None else turn[..., 0, :])
+        return mean.masked_fill(bad.any(-2), torch.nan), variance.masked_fill(bad.any(-2), torch.nan)
 
     def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
-        with _unvalidated():
-            return _by_channel(self._law(when, x).sample(), x)
+        with Unvalidated():
+            law = self._law(when, x)
+            if _invalid(law, x).any():  # some samplers would never return
+                raise ModelError(
+                    f"The sensor's {name_of(law)} has a parameter that is NaN or negative at a state that was drawn. "
+                    "Make its parameters valid for every x, with exp or softplus."
+                )
+            try:
+                return _by_channel(law.sample(), x)
+            except NotImplementedError as error:
+                raise ModelError(f"The sensor's {name_of(law)} cannot be drawn from. Give it a sample.") from error
 
     def wrap(self, difference: Tensor) -> Tensor:
-        return difference
+        return wrapped(difference, self.turn)
+
+    def described(self, when: When, x: Tensor) -> "Likelihood":
+        """With what only a call can tell: the distribution's name, and the period that `wrap` needs."""
+        with torch.no_grad(), Unvalidated():
+            law = self._law(when, x)
+            turn = turn_of(law)
+        if turn is not None:
+            turns = _by_channel(turn, x).flatten(0, -2)
+            if (turns != (turn := turns[0])).any():
+                raise ModelError(f"The period of the sensor's {name_of(law)} varies. Give it a constant scale.")
+        return self._replace(name=name_of(law), turn=turn)
+
+    def _parts(self, when: When, x: Tensor) -> tuple[Parts, Tensor | None, Tensor]:
+        with Unvalidated():
+            law = self._law(when, x)
+            with Seeded(x.device):
+                parts = Parts(*(part.reshape(len(part), *x.shape[:-1], -1).to(x.dtype) for part in parts_of(law)))
+            turn = turn_of(law)
+            return parts, None if turn is None else _by_channel(turn, x), _invalid(law, x)
 
     def _law(self, when: When, x: Tensor) -> Distribution:
-        law = when.call("sensor", self.function, x)
+        law: Any = when.call("sensor", self.function, x)
         if not isinstance(law, Distribution):
             raise ModelError(
                 f"sensor must return a torch.distributions.Distribution, but returned a {type(law).__name__}. "
                 "For a function that gives the reading's mean, use GaussianSensor(h, std)."
             )
-        while isinstance(law, Independent):
-            law = law.base_dist
+        law = regular(law)
+        while plain(law, Independent):
+            law = inner(law)
         shape = law.batch_shape + law.event_shape
         leading, channels = shape[: x.ndim - 1], shape[x.ndim - 1 :] or (1,)
-        if leading != x.shape[:-1] or channels != (self.channels or channels[0],):
+        if leading != x.shape[:-1] or channels != (self.channels or channels[0],) or len(law.batch_shape) < x.ndim - 1:
+            advice = " A reading cannot be a matrix: flatten it in a subclass." if len(law.event_shape) > 1 else ""
             raise ModelError(
-                f"sensor must return a distribution over shape (..., {self.channels or 'm'}), one entry a "
-                f"channel of y, but returned one over {tuple(shape)} for x of shape {tuple(x.shape)}."
+                f"sensor must return a distribution over shape (..., {self.channels or 'm'}), one entry a channel "
+                f"of y, but returned a {name_of(law)} over {tuple(shape)} for x of shape {tuple(x.shape)}.{advice}"
             )
+        turn_of(law)  # refuses a direction that is no longer periodic
         return law
 
 
@@ -70,51 +115,9 @@ def bind(sensor: Any, channels: int, like: Tensor) -> Sensor:
     return sensor._bind(channels, like) if isinstance(sensor, GaussianSensor) else Likelihood(sensor, channels)
 
 
-@contextlib.contextmanager
-def _unvalidated() -> Iterator[None]:
-    """torch's validation fails a whole batch for one bad member. The filter gives that member a status."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
 def _by_channel(values: Tensor, x: Tensor) -> Tensor:
     return values.reshape(*x.shape[:-1], -1).to(x.dtype)
 
 
-def _support(law: Distribution) -> Any:
-    try:
-        return law.support or torch.distributions.constraints.real
-    except NotImplementedError:  # a user's own distribution need not declare one
-        return torch.distributions.constraints.real
-
-
-def _log_prob(law: Distribution, y: Tensor, observed: Tensor) -> Tensor:
-    """0 where a value is missing, and −∞ where it is outside the support. The law sees neither kind."""
-    support = _support(law)
-    usable = observed & support.check(y)
-    if usable.all():
-        return law.log_prob(y)
-    if support.is_discrete:
-        stand_in = torch.zeros_like(y) + getattr(support, "lower_bound", 0)
-    else:
-        stand_in = transform_to(support)(torch.zeros_like(y)).detach()
-    log_prob = law.log_prob(torch.where(usable, y, stand_in))
-    return log_prob.masked_fill(~usable, -math.inf).masked_fill(~observed, 0)
-
-
-def _joint_log_prob(law: Distribution, y: Tensor, observed: Tensor) -> Tensor:
-    if observed.all():
-        return law.log_prob(y).masked_fill(~_support(law).check(y), -math.inf)
-    if not isinstance(law, MultivariateNormal):
-        raise ModelError(
-            f"y lacks some channels of a reading, and a {type(law).__name__} cannot be marginalised over them. "
-            "Mark the whole reading as missing, or return independent channels or a MultivariateNormal."
-        )
-    both = observed.unsqueeze(-1) & observed.unsqueeze(-2)
-    cov = torch.where(both, law.covariance_matrix, (~observed).to(y).diag_embed())
-    missing = (~observed).to(y).sum(-1)
-    return MultivariateNormal(law.mean * observed, cov).log_prob(y) + missing * math.log(2 * math.pi) / 2
+def _invalid(law: Distribution, x: Tensor) -> Tensor:
+    return (x.new_zeros(law.batch_shape, dtype=torch.bool) | invalid(law)).reshape(*x.shape[:-1], -1)
