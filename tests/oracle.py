@@ -78,7 +78,7 @@ def _transition(A, D, dt, unit):
 
 
 def kalman(case, y, factors=(1, 1, 1, 1), smooth=True):
-    """The log-likelihood, and the filtered and smoothed means and deviations. `factors` scale A, G, noise and spread."""
+    """The log-likelihood, and filtered and smoothed means and deviations. `factors` scale A, G, noise and spread."""
     with decimal.localcontext(prec=120):
         A, G, H, noise, spread, m, t = map(_exact, case[:7])
         A, G, noise, spread = (x * k for x, k in zip((A, G, noise, spread), factors, strict=True))

@@ -1,6 +1,7 @@
 """The manual's examples run, and the package keeps the shape that the manual describes."""
 
 import ast
+import contextlib
 import doctest
 import importlib
 import pkgutil
@@ -21,12 +22,12 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
-@pytest.mark.filterwarnings("ignore::torchpf.FilterWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda page: page.name)
 def test_every_python_block_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)
-    exec(compile(code(page), page.name, "exec"), names := {})
+    with pytest.warns(pf.FilterWarning, match="failed") if page.name == "errors.md" else contextlib.nullcontext():
+        exec(compile(code(page), page.name, "exec"), names := {})
     if page.name == "tutorial.md":
         assert names["model"].sde.drift.constants.value.tolist() == pytest.approx([3, 0.4], rel=0.15)
 

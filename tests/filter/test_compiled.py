@@ -12,7 +12,6 @@ from tests.compiler.drifts import DRIFTS
 from tests.support import FIXED, Linear, close, gradients, ragged, well
 from torchpf._compiler import capture
 
-pytestmark = pytest.mark.filterwarnings(r"error:compile\(\):torchpf.FilterWarning")
 EULER = pf.Solver("euler", steps=8)
 
 
@@ -312,7 +311,6 @@ def test_an_index_that_lands_on_an_edge_is_torchs_own(dtype, index):
     agree(model.compile(), torch.randn(60, 1, dtype=dtype), t, 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_a_scripted_network_keeps_its_gradients():
     network = torch.jit.script(nn.Sequential(nn.Linear(1, 4), nn.GELU(), nn.Linear(4, 1)))
     for _ in range(3):  # after which it runs as one node of autograd

@@ -19,7 +19,6 @@ from torchpf._filter.crossing import explicit, exponential
 both_ways = pytest.mark.parametrize(
     "ready", [lambda model: model, pf.ProjectionFilter.compile], ids=["eager", "compiled"]
 )
-pytestmark = pytest.mark.filterwarnings("error::torchpf.FilterWarning")
 
 
 def scalar(drift, diffusion=0.5, prior=(0.3, 0.4), **options):

@@ -19,7 +19,6 @@ WAYS = {
 every_way = pytest.mark.parametrize(
     ("way", "compiled"), [*((way, False) for way in WAYS), ("default", True), ("rk4", True), ("dopri5", True)]
 )
-pytestmark = pytest.mark.filterwarnings("error::torchpf.FilterWarning")
 
 
 def build(drift, way="default", compiled=False, breaks=None, noise=0.3, **options):

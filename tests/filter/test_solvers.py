@@ -71,11 +71,11 @@ def test_a_trial_step_into_nan_is_only_retried():
         (lambda x: -1e9 * x, pf.Solver("dopri5"), "TOO_MANY_STEPS", 5000),
         (lambda x: -100 * x, pf.Solver("dopri5", max_steps=10), "TOO_MANY_STEPS", 100),
         (lambda x: -100 * x**3, pf.Solver(max_steps=10), "TOO_MANY_STEPS", 100),
-        (lambda x: x * NAN, pf.Solver("dopri5"), "NON_FINITE_FLOW", 1),
+        (lambda x: x * NAN, pf.Solver("dopri5"), "NON_FINITE_FLOW", 2),
         (lambda x: x * NAN, pf.Solver(), "NON_FINITE_FLOW", 2),
         (lambda x: x.sin() * NAN, pf.Solver(), "NON_FINITE_FLOW", 2),
         (lambda x: 1e3 * x, pf.Solver(), "DIVERGED", 2),
-        (lambda x: -1e3 * x, pf.Solver("rk4"), "NON_FINITE_STEP", 8),
+        (lambda x: -1e3 * x, pf.Solver("rk4"), "NON_FINITE_STEP", 9),
     ],
 )
 def test_a_solver_that_cannot_finish_says_where_and_what_to_try(drift, solver, status, most_calls):
@@ -87,7 +87,7 @@ def test_a_solver_that_cannot_finish_says_where_and_what_to_try(drift, solver, s
     ):
         model(torch.ones(2, 2, 1), [[2, 2], [2, 7]])
     assert (caught.value.sequence, caught.value.step, caught.value.status.name) == (1, 1, status)
-    assert len(calls) <= most_calls
+    assert len(calls) <= most_calls  # of which one is to watch what the drift does
 
 
 @pytest.mark.parametrize(("family", "solver"), [("gaussian", FIXED), *((family, pf.Solver()) for family in FAMILIES)])

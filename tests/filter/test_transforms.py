@@ -9,7 +9,6 @@ from torch.utils import _pytree as pytree
 import torchpf as pf
 from tests.support import FIXED, close, gradients, ragged, well
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode loads such code of torch's own
 DEPTH = torch.tensor(1.3, dtype=torch.float64)
 
 

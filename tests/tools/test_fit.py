@@ -85,7 +85,6 @@ def test_it_compiles_where_that_pays_and_leaves_the_model_as_it_came(came_compil
     assert seen[-1] == came_compiled
 
 
-@pytest.mark.filterwarnings("error")
 def test_if_it_cannot_compile_its_progress_bar_says_why(capsys):
     model = well()
     model.sensor.h = lambda t, x: x.sort().values

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .graph import Unsupported
 
 tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
+HIDDEN_SAMPLERS = torch._standard_gamma, torch._sample_dirichlet
 _LAYOUT_ONLY = {"_unsafe_view", "is_same_size", "_has_same_storage_numel"}
 
 
@@ -96,6 +98,12 @@ def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[.
 def tables_of(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
     """Where it keeps its attributes."""
     return vars(module), module._parameters, module._buffers, module._modules
+
+
+def is_validation(function: Any) -> bool:
+    """For a `TorchFunctionMode` to ask: whether this is a distribution checking its arguments."""
+    own_check = torch.distributions.Geometric.__init__.__code__  # the only one that does not use `_is_all_true`
+    return function is torch._is_all_true or (function is Tensor.all and sys._getframe(2).f_code is own_check)
 
 
 def version(tensor: Tensor) -> int:

@@ -1,6 +1,7 @@
 """The Gaussian family: degree 2."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,14 @@ from .family import Family, Update
 from .frame import Frame, Tilt
 from .posterior import NormalPosterior
 from .tempering import assimilate, log_likelihood_of
+
+
+class Rule(NamedTuple):
+    """A density's nodes, and how to regress on them."""
+
+    x: Tensor
+    z: Tensor  # x, whitened
+    projector: Tensor  # its product with a function's values gives the mean, and then the slope in z
 
 
 class GaussianFamily(Family):
@@ -46,6 +55,10 @@ class GaussianFamily(Family):
     def start(self, frame: Frame) -> Tensor:
         return self.pack(frame.mean, frame.whitener)
 
+    def rule(self, mean: Tensor, root: Tensor) -> Rule:
+        """For the mean as a row `(..., 1, d)`."""
+        return Rule(mean + matmul(self.z, root), self.z, self.projector)
+
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, _ = self.unpack(density.double())
         velocity, cross, diffusion = self._dynamics(sde, when, frame, density.dtype)
@@ -56,9 +69,8 @@ class GaussianFamily(Family):
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
         (frame, _), dtype = self.unpack(density.double()), density.dtype
         if not isinstance(sensor, GaussianNoise):
-            log_likelihood = log_likelihood_of(sensor, reading, tilt)
-            found = assimilate(dense(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
-            return Update(self.start(found.frame).to(dtype), found.log_evidence.to(dtype), found.status)
+            posterior, log_evidence, status = self._temper(frame, log_likelihood_of(sensor, reading, tilt))
+            return Update(self.start(posterior).to(dtype), log_evidence.to(dtype), status)
         posterior, inner = frame, None
         for _ in range(sensor.iterations):
             fit = self._regress(sensor, reading, posterior, inner)
@@ -94,20 +106,27 @@ class GaussianFamily(Family):
         mean, lower = frame.mean.to(density.dtype), triangularise(frame.root).to(density.dtype)
         return NormalPosterior(mean, scale_tril=lower, validate_args=False)
 
+    def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
+        """The posterior, the log-evidence and the status, for any likelihood."""
+        found = assimilate(dense(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
+        return found.frame, found.log_evidence, found.status
+
     def _dynamics(
         self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor, Diffusion]:
         """E[f], E[zᵀf], and ϱ at the nodes."""
-        x = frame.place(self.z).to(dtype)
-        velocity, cross = matmul(self.projector, sde.drift(when, x).double()).split([1, self.d], -2)
+        x, _, projector = self.rule(frame.mean.unsqueeze(-2), frame.root)
+        x = x.to(dtype)
+        velocity, cross = matmul(projector, sde.drift(when, x).double()).split([1, self.d], -2)
         return velocity.squeeze(-2), cross, sde.diffusion(when, x)
 
     def _regress(self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None) -> Regression:
         """h on the nodes of `around`, which is `inner` in the prediction's z."""
-        x = around.place(self.z).to(reading.y.dtype)
+        x, z, projector = self.rule(around.mean.unsqueeze(-2), around.root)
+        x = x.to(reading.y.dtype)
         centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
-        offset, slope = matmul(self.projector, values).split([1, self.d], -2)
-        residuals = values - offset - matmul(self.z, slope)
+        offset, slope = matmul(projector, values).split([1, self.d], -2)
+        residuals = values - offset - matmul(z, slope)
         innovation = sensor.wrap(reading.y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:
             slope = matmul(inner.whitener, slope)

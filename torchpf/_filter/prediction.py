@@ -111,17 +111,15 @@ class Prediction:
 
     @functools.cached_property
     def _moments(self) -> Tensor:
-        if isinstance(self._sensor, Likelihood):
-            return self._law_moments(self._sensor)
+        if isinstance(sensor := self._sensor, Likelihood):
+            return self._law_moments(sensor)
 
         def moments(density: Tensor, when: When) -> Tensor:
             x, weights = self._family.weighted_nodes(density, self._sensor)
-            means, variances = self._sensor.moments(when, x)
-            centre = self._sensor.moments(when, density[:, None, : x.shape[-1]])[0].detach()
-            means, weights = self._sensor.wrap(means - centre), weights.unsqueeze(-2)
-            mean = weights @ means
-            variance = weights @ (variances + (means - mean).square())
-            return torch.stack([centre + mean, variance.sqrt()], -1).squeeze(1)
+            centre, offsets = sensor.around(when, density[:, None, : x.shape[-1]], x)
+            mean = (weights := weights.double().unsqueeze(-2)) @ offsets
+            variance = sensor.variances + weights @ (offsets - mean).square()
+            return torch.stack([centre + mean, variance.sqrt()], -1).squeeze(1).to(density.dtype)
 
         return self._over_steps(moments)
 

@@ -53,8 +53,9 @@ def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) 
     """The mean and covariance at each step given all readings, and each sequence's status, for any family and solver.
 
     With λ_k·z_k + z_k Λ_k z_kᵀ added to step k's log-likelihood, the total is the cumulant function of z_k and
-    z_kᵀz_k given all readings. Its gradient at zero is their mean. The last result says where a variance is so far below
-    the filtered one that few of its digits are left.
+    z_kᵀz_k given all readings. Its gradient at zero is their mean.
+
+    The last result says where a variance is so far below the filtered one that few of its digits are left.
     """
     tilts = torch.zeros_like(filtered.mean).requires_grad_(), torch.zeros_like(filtered.root).requires_grad_()
     with torch.enable_grad():

@@ -1,18 +1,18 @@
 """Two changes to how torch behaves inside a `with` block. Unlike torch's own switches, they hold for one thread."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Geometric
 from torch.overrides import TorchFunctionMode
+
+from .._compiler.internals import HIDDEN_SAMPLERS, is_validation
 
 _RANDOM = {
     *(torch.rand, torch.randn, torch.randint, torch.rand_like, torch.randn_like, torch.randint_like, torch.randperm),
     *(torch.normal, torch.bernoulli, torch.binomial, torch.multinomial, torch.poisson),
-    *(torch._standard_gamma, torch._sample_dirichlet),
+    *HIDDEN_SAMPLERS,
     *(Tensor.bernoulli, Tensor.multinomial, Tensor.bernoulli_, Tensor.cauchy_, Tensor.exponential_),
     *(Tensor.geometric_, Tensor.log_normal_, Tensor.normal_, Tensor.random_, Tensor.uniform_),
 }
@@ -22,8 +22,7 @@ class Unvalidated(TorchFunctionMode):
     """A distribution fails a whole batch for one bad member. Here that member becomes NaN, and gets a status."""
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        # Every validation asks `_is_all_true`, but for one in Geometric.
-        if func is torch._is_all_true or (func is Tensor.all and sys._getframe(1).f_code is _GEOMETRIC):
+        if is_validation(func):
             return torch.ones((), dtype=torch.bool, device="cpu")
         if func is torch.linalg.cholesky:
             root, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
@@ -43,6 +42,3 @@ class Seeded(TorchFunctionMode):
         if func in _RANDOM and kwargs.get("generator") is None:
             kwargs = kwargs | {"generator": self._generator}
         return func(*args, **kwargs)
-
-
-_GEOMETRIC = Geometric.__init__.__code__

@@ -56,7 +56,7 @@ def fit(
         steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
             and 200 for Adam.
         optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers and no `batch_size`.
-        lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` or a `cov` gets three times as much.
+        lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` or `cov` gets three times it.
         batch_size: Adam takes this many sequences a step, in an order shuffled by torch's global generator.
         progress: Whether to show a progress bar.
         compile: Whether to run compiled. The default does so where that pays, and otherwise the progress bar says why

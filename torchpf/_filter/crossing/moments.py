@@ -73,8 +73,8 @@ def regress(
     dynamics, family, dtype = constants
     (mean, spread, noise), when, batch = split(moments), When(t, inputs), len(moments)
     root = _root_for_nodes(mean, noise.baddbmm(spread.mT, spread), dtype)
-    x = mean.baddbmm(family.z.expand(batch, -1, -1), root).to(dtype)
-    regression = family.projector.expand(batch, -1, -1).bmm(dynamics.drift(when, x).double())
+    x, _, projector = family.rule(mean, root)
+    regression = projector.expand(batch, -1, -1).bmm(dynamics.drift(when, x := x.to(dtype)).double())
     velocity, cross = regression.split([1, family.d], -2)
     slope = torch.linalg.solve_triangular(root, cross, upper=False)
     return velocity, slope, dynamics.diffusion(when, x).mean_square(family.weights).expand_as(slope)
