@@ -69,3 +69,8 @@ def require_degree(degree: Any, least: int) -> None:
     require_integer("degree", degree, least)
     if degree % 2:
         raise ValueError(f"degree must be even, but is {degree}.")
+
+
+def require_type(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a torchpf.{kind.__name__}, but is a {type(value).__name__}.")

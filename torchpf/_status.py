@@ -14,6 +14,8 @@ class Status(enum.IntEnum):
     NON_FINITE_UPDATE = 5
     UNRESOLVED = 6
     EDGE_OF_CONE = 7
+    OUT_OF_BOUNDS = 8
+    NON_FINITE_JUMP = 9
 
     @property
     def reason(self) -> str:
@@ -49,6 +51,14 @@ _REASONS = {
     Status.EDGE_OF_CONE: (
         "The flow reached the edge of the SOS cone: the true density has heavier tails than this family holds, "
         "so the leading form vanishes. Try ProjectionFilter(degree=4), whose barrier keeps it inside."
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "The mean passed low or high: the drift or the jump pushes the state across its bound, or a fixed step is too "
+        "long. Try a drift that vanishes or points inwards at the bound, or the default Solver()."
+    ),
+    Status.NON_FINITE_JUMP: (
+        "The jump gave NaN or infinity, or a density that the family cannot hold. It is evaluated some deviations "
+        "around the mean: try making it finite for every x, or degree=2."
     ),
 }
 

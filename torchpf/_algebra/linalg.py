@@ -88,3 +88,28 @@ def triangularise(
         factor.append(torch.nn.functional.pad(products / square.sqrt(), (j, 0)))
         rows = rows[..., 1:] - pivot * (products[..., 1:] / square).unsqueeze(-2)
     return torch.stack(factor, -1)
+
+
+def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, ...]:
+    """The lower triangular R with RᵀR = UᵀU + Q, whose diagonal is at least `least`.
+
+    This is Gram–Schmidt on the columns of [U; I] in the metric diag(I, Q), so it needs no root of Q and never forms Σ.
+    Further variables z V may stand `beside` x = z U + w. Then R has their covariances with the whitened x in front,
+    and the other results are the U and the Q of what is left of them given x.
+    """
+    d = spread.shape[-1]
+    rows, weighted = (torch.cat([spread, x], -2) for x in (identity(noise).expand_as(noise), noise))
+    if beside is not None:
+        extra = torch.nn.functional.pad(beside, (0, 0, 0, d))
+        rows, weighted = torch.cat([extra, rows], -1), torch.cat([extra, weighted], -1)
+    found = []
+    for j in reversed(range(d)):
+        sizes = [rows.shape[-1] - 1, 1]
+        (rows, pivot), (weighted, dual) = rows.split(sizes, -1), weighted.split(sizes, -1)
+        # Rounding, or a step's error, can leave Q a little short of positive.
+        size = torch.maximum((pivot * dual).sum(-2, keepdim=True).abs(), least[..., j, None].square()).sqrt()
+        row = dual.mT.bmm(rows) / size
+        found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
+        share = row / size
+        rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
+    return torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:])

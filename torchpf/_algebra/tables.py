@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import inspect
 from typing import Any, ClassVar, Self
 
 import torch
@@ -33,7 +32,7 @@ class Tables:
             for name, value in vars(self).items():
                 if isinstance(value, Tensor):
                     digest.update(repr(value.shape).encode() + value.detach().cpu().numpy().tobytes())
-                elif name not in ("_digest", "_kind") and not inspect.isfunction(value):
+                elif name not in ("_digest", "_kind") and not callable(value):
                     digest.update(repr(getattr(value, "fingerprint", value)).encode())
             self._digest.append(digest.digest())
         return type(self), self._kind, self._digest[0]

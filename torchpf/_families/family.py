@@ -15,6 +15,7 @@ from .._algebra.linalg import identity, matmul, vecmat
 from .._algebra.tables import Tables
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
+from .._model.bounds import Limits
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
@@ -43,6 +44,8 @@ class Family(Tables, abc.ABC):
     """
 
     normal: ClassVar[bool] = False  # whether the closed forms for a normal density apply
+    affine_nodes: ClassVar[bool] = True  # whether the model may be read anywhere
+    takes_jumps: ClassVar[bool] = False
     default_tolerance: ClassVar[float] = 1e-5
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:
@@ -82,6 +85,30 @@ class Family(Tables, abc.ABC):
     def watched_nodes(self) -> int:
         """On how many states the model's functions are watched. As many as `rate` takes saves a second look."""
         return 2
+
+    def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
+        """The density of the jump's result, if the family `takes_jumps`."""
+        raise NotImplementedError
+
+    def within(self, limits: Limits) -> "Family":
+        """The family for states with these bounds."""
+        raise ValueError(f"low and high need degree=2, but the family is {self}. Or write the model in log x.")
+
+    def confine(self, before: Frame, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """A mean that a linear update led to from `before`, inside any bounds; and a factor on its deviations."""
+        return mean, torch.ones_like(std)
+
+    def forgive(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """The mean, put back if only the solver's error took it past a bound on its way from `start`."""
+        return mean
+
+    def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
+        """For a `normal` family: the states that standard normal values stand for."""
+        return mean + std * u
+
+    def fault(self, density: Tensor, status: Status) -> Tensor:
+        """0 for each member that is sound, and otherwise `status`, unless the family knows better."""
+        return torch.where(self.is_sound(density), 0, int(status))
 
     def for_smoothing(self) -> "Family":
         """The family whose gradients the smoother takes."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._checks import require_entries
 from .._model.calling import When
 from .._model.prior import Prior
 from .._model.sde import SDE
@@ -29,7 +30,9 @@ class Flow(nn.Module):
             raise ValueError(f"sde must be an SDE(drift, diffusion), but is a {type(sde).__name__}.")
         if not isinstance(family, Family):
             raise ValueError(f"family must be a family such as GaussianFamily(d), but is {family!r}.")
-        self.sde, self.family = sde, family
+        if sde.jump is not None and not family.takes_jumps:
+            raise ValueError(f"{family} cannot take a jump. Use degree=2 or degree=4.")
+        self.sde, self.family = sde, family if sde._limits is None else family.within(sde._limits)
 
     def extra_repr(self) -> str:
         return f"family={self.family}"
@@ -59,6 +62,9 @@ class Flow(nn.Module):
         mean, whitener = prior._factored()
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
+        if self.sde._limits is not None:
+            low, high = mean.new_tensor(self.sde._limits)
+            require_entries("The prior's mean", mean, (low <= mean) & (mean <= high), "within the bounds, low and high")
         return self.family.like(mean).start(Frame.of(mean, whitener))
 
     def split(self, state: Tensor) -> tuple[Tensor, ...]:

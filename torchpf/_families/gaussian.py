@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._algebra.linalg import identity, log_det, matmul, triangularise, vecmat
+from .._algebra.linalg import diagonal, factor, identity, invert_lower, log_det, matmul, triangularise, vecmat
 from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from .._checks import has_values
+from .._model.bounds import Limits
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Diffusion, Dynamics
 from .._model.sensor import GaussianNoise
 from .conditioning import Regression, choose_turns, condition
-from .family import Family, Update
+from .family import Family, Update, narrowest
 from .frame import Frame, Tilt
 from .posterior import NormalPosterior
 from .tempering import assimilate, log_likelihood_of
@@ -43,10 +44,11 @@ class GaussianFamily(Family):
             `GaussHermite(3)` up to two states and `Cubature()` beyond.
     """
 
-    normal = always_double = True
+    normal = always_double = takes_jumps = True
 
     def __init__(self, d: int, quadrature: Quadrature | None = None) -> None:
         super().__init__(d, 0, f"GaussianFamily(d={d})")
+        self._quadrature = quadrature
         self.z, self.weights = checked_rule(quadrature or (GaussHermite(3) if d <= 2 else Cubature()), d)
         self._positive = has_values(self.weights) and bool((self.weights >= 0).all())
         # One product with this gives both E[f] and E[zᵀf].
@@ -83,6 +85,28 @@ class GaussianFamily(Family):
     @property
     def watched_nodes(self) -> int:
         return len(self.weights)
+
+    def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
+        frame, _ = self.unpack(density.double())
+        mean, spread, noise = self.transport(dynamics, when, frame, density.dtype)
+        # A reset leaves no variance. The state keeps as much as nodes need.
+        kept = frame.detach()
+        least = narrowest(kept.mean.abs() + kept.std, density.dtype).minimum(diagonal(kept.root))
+        root = factor(spread, noise, least.unsqueeze(-2))[0]
+        return self.pack(self.forgive(frame.mean, mean[:, 0], least), invert_lower(root)).to(density.dtype)
+
+    def transport(self, dynamics: Dynamics, when: When, frame: Frame, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """The jump's result as a mean `(B, 1, d)`, plus z times a matrix, plus noise of a covariance."""
+        x, z, projector = self.rule(frame.mean.unsqueeze(-2), frame.root)
+        values = dynamics.jump(when, x.to(dtype)).double()
+        offset, spread = matmul(projector, change := values - values[:, :1]).split([1, self.d], -2)
+        residuals = change - offset - matmul(z, spread)
+        return values[:, :1] + offset, spread, matmul(residuals.mT * self.weights, residuals)
+
+    def within(self, limits: Limits) -> Family:
+        from .bounded import bounded_family  # which is built on this class
+
+        return bounded_family(self.d, self._quadrature, limits)
 
     def for_smoothing(self) -> Family:
         linearised = _Linearised.__new__(_Linearised)

@@ -24,7 +24,7 @@ class NormalPosterior(MultivariateNormal):
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
         mean, std = self.mean[..., state, None], self.stddev[..., state, None]
-        return (-(((_line(values, mean) - mean) / std) ** 2) / 2).exp() / (std * math.sqrt(2 * math.pi))
+        return (-(((checked_line(values, mean) - mean) / std) ** 2) / 2).exp() / (std * math.sqrt(2 * math.pi))
 
     def quantile(self, q: Any) -> Tensor:
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""
@@ -94,7 +94,7 @@ class NodePosterior(Distribution):
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
         mean, std = self.mean[..., state, None], self.stddev[..., state, None]
-        return self._marginal(state, (_line(values, mean) - mean) / std).to(mean) / std
+        return self._marginal(state, (checked_line(values, mean) - mean) / std).to(mean) / std
 
     @torch.no_grad()
     def quantile(self, q: Any) -> Tensor:
@@ -153,7 +153,7 @@ def normal_quantile(mean: Tensor, std: Tensor, q: Any) -> Tensor:
     return mean + std * torch.special.ndtri(q).reshape(q.shape + (1,) * mean.ndim)
 
 
-def _line(values: Any, like: Tensor) -> Tensor:
+def checked_line(values: Any, like: Tensor) -> Tensor:
     values = as_tensor("values", values).to(like)
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), but has {tuple(values.shape)}.")

@@ -59,6 +59,7 @@ def cut(data: Data, breaks: Tensor | None) -> Pieces:
         y=by_row(data.y),
         observed=by_row(data.observed) & own.unsqueeze(-1),
         valid=valid,
+        own=valid & own,
         t=t,
         inputs=by_row(data.inputs),
         interval=interval,

@@ -22,6 +22,7 @@ class Data(NamedTuple):
     end_inputs: Tensor | None  # (B, k), likewise
     single: bool  # whether the user gave one sequence, without B
     moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
+    own: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
 
 
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
@@ -49,7 +50,7 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
     interval = Interval(start := times[:, :-1], (t := times[:, 1:]) - start, held, change, None)
     y = torch.where(observed, y, 0)
-    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moves(interval, valid))
+    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moves(interval, valid), valid)
 
 
 def moves(interval: Interval, valid: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
             trace = trace._replace(
                 predicted=torch.where(left_out, before.predicted, trace.predicted),
                 filtered=torch.where(left_out, before.filtered, trace.filtered),
+                last=torch.where(left_out[:, 0], before.last, trace.last),
                 moments=(),
             )
         if not has_values(trace.status):
@@ -51,7 +52,7 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
         messages.append(str(error))
         status = torch.where(failed, codes, status)
         lost = lost | after
-        before = trace._replace(predicted=trace.predicted.detach(), filtered=trace.filtered.detach())
+        before = trace._replace(**{name: getattr(trace, name).detach() for name in ("predicted", "filtered", "last")})
     if messages:
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
         warnings.warn(f"{count}; see out.status. {messages[0]}", FilterWarning, stacklevel=6)

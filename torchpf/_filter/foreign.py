@@ -22,12 +22,12 @@ def watched_dynamics(dynamics: Dynamics, data: Data, mean: Tensor) -> Dynamics:
     examples = _examples(data.moving, interval.start, mean, interval.inputs)
     degrees = (1, 1, int(interval.change is not None))[: len(examples)]
     f, noise = (Foreign(part, examples, degrees) if callable(part) else part for part in dynamics[:2])
-    return dynamics._replace(f=f, noise=noise)  # type: ignore[arg-type]
+    g = None if dynamics.g is None else Foreign(dynamics.g, _examples(data.own, data.t, mean, data.inputs), degrees)
+    return dynamics._replace(f=f, noise=noise, g=g)  # type: ignore[arg-type]
 
 
 def plain(dynamics: Dynamics) -> Dynamics:
-    f, noise = (part.function if isinstance(part, Foreign) else part for part in dynamics[:2])
-    return dynamics._replace(f=f, noise=noise)  # type: ignore[arg-type]
+    return Dynamics._make(part.function if isinstance(part, Foreign) else part for part in dynamics)
 
 
 def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:

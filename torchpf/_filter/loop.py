@@ -1,4 +1,4 @@
-"""The predict-update loop over a ragged batch."""
+"""The predict-update-jump loop over a ragged batch."""
 
 import functools
 import math
@@ -23,7 +23,8 @@ class Trace(NamedTuple):
     predicted: Tensor
     filtered: Tensor
     log_evidence: Tensor  # (B, T)
-    status: Tensor  # (B, 2T): after each interval and each reading, with 0 or INEXACT for success
+    status: Tensor  # (B, 2T): after each interval, and each reading with its jump, with 0 or INEXACT for success
+    last: Tensor  # the density after the last row's jump
     first_step: Tensor
     moments: tuple[Tensor, ...]  # the filtered mean, deviation and covariance, if a compiled pass has them anyway
 
@@ -45,7 +46,9 @@ class _Rows:
 def run(steps: Steps, pieces: Pieces, density: Tensor, first_step: float, active: Tensor, tilt: Tilt | None) -> Trace:
     """Filter the `active` sequences. The others, and padding, never reach the user's functions."""
     data = pieces.data
-    masks = data.moving & active[:, None], (data.observed.any(-1) if tilt is None else data.valid) & active[:, None]
+    masks = (
+        x & active[:, None] for x in (data.moving, data.observed.any(-1) if tilt is None else data.valid, data.own)
+    )
     tilts = () if tilt is None else (*tilt.frame, tilt.linear, tilt.quadratic)
     series = (*masks, *data.interval, data.t, data.inputs, data.y, data.observed, *tilts)
     status = torch.zeros(len(density), dtype=torch.int64, device=density.device)
@@ -53,7 +56,7 @@ def run(steps: Steps, pieces: Pieces, density: Tensor, first_step: float, active
 
     checkpoint, total = steps.solver.checkpoint, data.t.shape[1]
     if not checkpoint:
-        _, _, hint, *found = _segment(steps, pieces, 0, density, status, hint, *series)
+        density, _, hint, *found = _segment(steps, pieces, 0, density, status, hint, *series)
     else:
         length = math.isqrt(total) if checkpoint is True else checkpoint
         offsets, parts = range(0, total, length), []
@@ -63,7 +66,7 @@ def run(steps: Steps, pieces: Pieces, density: Tensor, first_step: float, active
             density, status, hint, *part = recomputed(steps.snapshot, segment, density, status, hint, *own)
             parts.append(part[:4])
         found = [torch.cat(part, 1) for part in zip(*parts, strict=True)]
-    return Trace(found[0], found[1], found[2], found[3].flatten(1), hint, tuple(found[4:]))
+    return Trace(found[0], found[1], found[2], found[3].flatten(1), density, hint, tuple(found[4:]))
 
 
 def _segment(
@@ -71,15 +74,14 @@ def _segment(
 ) -> tuple[Tensor, ...]:
     """Where it ends, then the parts of a `Trace` for each step."""
     if (swept := steps.sweep(density, status, *series)) is not None:
-        filtered, status, predicted, *rest = swept
-        return filtered[:, -1], status[:, -1], hint, predicted, filtered, *rest
+        return swept[0][:, -1], swept[1][:, -1], hint, *swept[2:]
     found = []
     nothing, fine = density.new_zeros(len(density)), torch.zeros_like(status)
     # Unbinding once keeps the backward pass linear in T, where indexing each step would not.
     columns = (
-        [None] * series[0].shape[1] if x is None else x.transpose(0, 1).contiguous().unbind() for x in series[2:]
+        [None] * series[0].shape[1] if x is None else x.transpose(0, 1).contiguous().unbind() for x in series[3:]
     )
-    for j, (moving, reading, *row) in enumerate(zip(*map(_rows, series[:2]), *columns, strict=True), offset):
+    for j, (moving, reading, own, *row) in enumerate(zip(*map(_rows, series[:3]), *columns, strict=True), offset):
         # An adaptive solver waits for the device anyway, so it can afford to look for failures as it goes.
         halted = steps.adaptive and steps.stop_at_first and has_values(status) and bool(status.any())
         rows, log_evidence, crossed, read = moving, nothing, fine, fine
@@ -92,15 +94,23 @@ def _segment(
                 posterior, gained, code = steps.update(*map(rows.take, (density, *row[INTERVAL:])))
                 density, log_evidence = rows.put(density, posterior), rows.put(nothing, gained)
                 read = rows.put(fine, code)
+            rows, filtered = own, density
+            if steps.jumps and rows.count and not halted:
+                moved, code = steps.jump(*map(rows.take, (density, *row[INTERVAL : INTERVAL + 2])))
+                density, read = rows.put(density, moved), _first_fault(read, rows.put(fine, code))
         except ModelError as error:
             sequence = 0 if rows.index is None else int(rows.index[0])
             place = f"step {pieces.step(sequence, j)}, for sequence {sequence}"
             raise ValueError(f"{error} This was at {place} and its batch.") from None
         if steps.adaptive:
             status = status.maximum(crossed).maximum(read)
-        found.append((predicted, density, log_evidence, crossed, read))
+        found.append((predicted, filtered, log_evidence, crossed, read))
     *values, crossed, read = (torch.stack(x, 1) for x in zip(*found, strict=True))
     return density, status, hint, *values, torch.stack([crossed, read], -1)
+
+
+def _first_fault(status: Tensor, later: Tensor) -> Tensor:
+    return torch.where((status <= 0) & (later > 0), later, status)
 
 
 def _rows(mask: Tensor) -> Iterator[_Rows]:

@@ -25,6 +25,7 @@ class Moments:
     std: Tensor
     covariance: Tensor
     status: Tensor
+    _family: Family = field(repr=False)
 
     @property
     def reasons(self) -> dict[int, str]:
@@ -48,7 +49,6 @@ class FilterOutput(Moments):
     state: FilterState
     prediction: Prediction = field(repr=False)
     _y: Tensor = field(repr=False)
-    _family: Family = field(repr=False)
     _densities: Tensor = field(repr=False)
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._algebra.linalg import vecmat
+from .._algebra.linalg import diagonal, vecmat
 from .._families.family import Function
 from .._families.frame import Frame, Tilt
 from .crossing import backward
@@ -19,34 +19,58 @@ _BLOCK = 2**16  # about this many entries of densities are carried across their 
 
 
 def by_recursion(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and covariance at each step, for the default solver."""
-    last = steps.constants.family.unpack(filtered[:, -1].double())[0]
-    moments = last.mean.unsqueeze(-2), last.root
+    """The mean and covariance at each step in float64, for the default solver."""
+    return _recursion(steps, filtered, _kernels(steps, data, filtered, status))[2:]
+
+
+def paths(steps: Steps, data: Data, filtered: Tensor, status: Tensor, samples: int) -> Tensor:
+    """Draws `(samples, B, T, d)` in float64, from the last step backwards."""
+    kernels, last = _kernels(steps, data, filtered, status), steps.family.unpack(filtered[:, -1].double())[0]
+    size = len(filtered), samples, steps.family.d
+    found = [last.place(torch.randn(size, dtype=torch.float64, device=filtered.device))]
+    for start, end, gain, spread, noise in zip(*(x.unbind(1) for x in kernels), strict=True):
+        root = backward.root_of(spread, noise)
+        found.append(start + (found[-1] - end) @ gain + torch.randn_like(found[-1]) @ root)
+    x = torch.stack(found[::-1], 1).movedim(2, 0)
+    if steps.family.affine_nodes:
+        return x
+    linear_mean, linear_std, mean, covariance = _recursion(steps, filtered, kernels)
+    return steps.family.from_normal(mean, diagonal(covariance).sqrt(), (x - linear_mean) / linear_std)
+
+
+def _recursion(steps: Steps, filtered: Tensor, kernels: list[Tensor]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The mean and deviations as the linear recursion gives them, and the mean and covariance inside any bounds."""
+    frame = steps.family.unpack(filtered.double())[0]
+    moments = frame.mean[:, -1:], frame.root[:, -1]
     mean, root = (x.unsqueeze(1) for x in moments)
-    if data.t.shape[1] > 1:
-        series = [x.flip(1) for x in _kernels(steps, data, filtered, status)]
-        earlier = steps.whole.scan(backward.smoother, None, moments, series, []) if steps.whole else None
+    if kernels:
+        earlier = steps.whole.scan(backward.smoother, None, moments, kernels, []) if steps.whole else None
         if earlier is None:
-            rows = zip(*(x.unbind(1) for x in series), strict=True)
+            rows = zip(*(x.unbind(1) for x in kernels), strict=True)
             _, *found = itertools.accumulate(rows, lambda x, row: backward.smoother(None, *x, *row), initial=moments)
             earlier = tuple(torch.stack(x, 1) for x in zip(*found, strict=True))
         mean, root = (torch.cat([x.flip(1), end], 1) for x, end in zip(earlier, (mean, root), strict=True))
-    return mean.squeeze(-2).to(filtered.dtype), (root.mT @ root).to(filtered.dtype)
+    mean, std = mean.squeeze(-2), torch.linalg.vector_norm(root, dim=-2)
+    inside, shrinking = steps.family.confine(frame, mean, std)
+    root = root * shrinking.unsqueeze(-2)
+    return mean, std, inside, root.mT @ root
 
 
 def _kernels(steps: Steps, data: Data, filtered: Tensor, status: Tensor) -> list[Tensor]:
-    """Those of all intervals but the first, which are crossed again side by side."""
+    """From each row to the next, the last first. All intervals are crossed again side by side."""
     kernel: Function = backward.kernel
     if steps.whole:
         kernel = steps.whole.wrap(kernel, len(filtered), filtered.device)
-    later = (x if x is None else x[:, 1:] for x in (data.moving & (status == 0).unsqueeze(1), *data.interval))
-    members = [x if x is None else x.flatten(0, 1) for x in (filtered[:, :-1], *later)]
+    fine = (status == 0).unsqueeze(1)
+    earlier = (x if x is None else x[:, :-1] for x in (data.own & fine & steps.jumps, data.t, data.inputs))
+    moving, *interval = (x if x is None else x[:, 1:] for x in (data.moving & fine, *data.interval))
+    members = [x if x is None else x.flatten(0, 1) for x in (filtered[:, :-1], moving, *earlier, *interval)]
     size = 1 + _BLOCK // filtered.shape[-1]
     blocks = (
         kernel(steps.constants, *(x if x is None else x[first : first + size] for x in members))
         for first in range(0, filtered[:, :-1, 0].numel(), size)
     )
-    return [torch.cat(parts).unflatten(0, (len(filtered), -1)) for parts in zip(*blocks, strict=True)]
+    return [torch.cat(parts).unflatten(0, (len(filtered), -1)).flip(1) for parts in zip(*blocks, strict=True)]
 
 
 def by_gradient(run: Callable[[Tilt], Outcome], filtered: Frame, valid: Tensor) -> tuple[Tensor, ...]:

@@ -1,4 +1,4 @@
-"""The filter's two moves on a batch: across an interval, and through a reading."""
+"""The filter's moves on a batch: across an interval, through a reading, and by a jump."""
 
 import dataclasses
 import functools
@@ -70,6 +70,8 @@ class Steps:
             self._crossing = fixed.cross, (self.constants, solver.steps)
         self._update: Function = wrap(update) if traceable else update
         self._reading = family.compiled(wrap), sensor
+        self._jump: Function = wrap(jump) if family.normal else jump
+        self._jumping = None if dynamics.g is None else (self._reading[0], dynamics)
         self.whole = compiler if whole else None
         self._sweeps = traceable and solver.method not in ADAPTIVE_ORDERS
 
@@ -88,11 +90,19 @@ class Steps:
         """The posterior, the reading's log-probability, and the status."""
         return self._update(self._reading, density, *reading)
 
+    @property
+    def jumps(self) -> bool:
+        return self._jumping is not None
+
+    def jump(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> tuple[Tensor, ...]:
+        return self._jump(self._jumping, density, t, inputs)
+
     def sweep(self, density: Tensor, status: Tensor, *series: Any) -> tuple[Tensor, ...] | None:
         """The results of `whole_pass` at every step from one call, or None if that cannot be compiled."""
         if self.whole is None or not self._sweeps:
             return None
-        return self.whole.scan(whole_pass, (*self._crossing, self._reading), (density, status), series, series[:2])
+        constants = *self._crossing, self._reading, self._jumping
+        return self.whole.scan(whole_pass, constants, (density, status), series, series[:2])
 
     def _predict(self, density: Tensor, status: Tensor, first_step: Tensor, *interval: Any) -> tuple[Tensor, ...]:
         """Under an adaptive solver, members that failed before are left out."""
@@ -105,15 +115,27 @@ class Steps:
         return adaptive.cross(advance, *settings, density, status, first_step, Interval(*interval))
 
 
-def whole_pass(constants: Any, density: Tensor, status: Tensor, moving: Tensor, reading: Tensor, *row: Any) -> Any:
+def whole_pass(constants: Any, density: Tensor, status: Tensor, *series: Any) -> tuple[Tensor, ...]:
     """One step of the loop, as the CPU backend runs it."""
-    (cross, crossing, model), fine = constants, torch.zeros_like(status)
-    predict, read = functools.partial(cross, crossing), functools.partial(update, model)
+    (cross, crossing, model, jumping), (moving, reading, own, *row) = constants, series
+    predict, read, fine = functools.partial(cross, crossing), functools.partial(update, model), torch.zeros_like(status)
     predicted, crossed = when(moving & (status == 0), predict, (density, fine), density, *row[:INTERVAL])
     status, unread = status.maximum(crossed), (predicted, torch.zeros_like(density[:, 0]), fine)
     filtered, log_evidence, found = when(reading & (status == 0), read, unread, predicted, *row[INTERVAL:])
-    codes = torch.stack([crossed, found], -1)
-    return filtered, status.maximum(found), predicted, log_evidence, codes, *model[0].moments(filtered)
+    status, density, jumped = status.maximum(found), filtered, fine
+    if jumping is not None:
+        given = filtered, *row[INTERVAL : INTERVAL + 2]
+        density, jumped = when(own & (status == 0), functools.partial(jump, jumping), (filtered, fine), *given)
+    codes = torch.stack([crossed, torch.where(jumped > 0, jumped, found)], -1)
+    return density, status.maximum(jumped), predicted, filtered, log_evidence, codes, *model[0].moments(filtered)
+
+
+def jump(
+    constants: tuple[Family, Dynamics], density: Tensor, t: Tensor, inputs: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    family, dynamics = constants
+    status = family.fault(moved := family.jump(dynamics, When(t, inputs), density), Status.NON_FINITE_JUMP)
+    return torch.where((status == 0).unsqueeze(-1), moved, density), status
 
 
 def update(

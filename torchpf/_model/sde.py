@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._algebra.linalg import matmul
 from .._checks import as_tensor, has_values, require_entries
+from .bounds import checked_limits
 from .calling import ModelError, When, checked_result
 from .parameters import Positive, hold, read
 
@@ -60,11 +61,13 @@ class Dynamics(NamedTuple):
     f: Callable[..., Tensor]
     noise: Tensor | Callable[..., Tensor]
     noise_everywhere: bool  # whether every state has noise of its own, as far as can be told without reading a tensor
+    g: Callable[..., Tensor] | None = None  # the jump
 
     def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        result = when.call("drift", self.f, x)
-        fits = torch.is_tensor(result) and result.shape == x.shape
-        return checked_result("drift", result, x, fits, "the shape of x")
+        return _like_states("drift", self.f, when, x)
+
+    def jump(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
+        return _like_states("jump", self.g, when, x)
 
     def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
         d = x.shape[-1]
@@ -83,6 +86,11 @@ class Dynamics(NamedTuple):
         return Diffusion(value, diagonal=value.ndim == x.ndim, constant=False)
 
 
+def _like_states(name: str, function: Any, when: When, x: Tensor) -> Tensor:
+    result = when.call(name, function, x)
+    return checked_result(name, result, x, torch.is_tensor(result) and result.shape == x.shape, "the shape of x")
+
+
 class SDE(nn.Module):
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x) dW.
 
@@ -91,17 +99,31 @@ class SDE(nn.Module):
         diffusion: A number, a tensor `(d,)` or `(d, w)`, a `Positive`, or a callable that returns `(..., d)`
             for independent noise on each state or `(..., d, w)`. It may be zero or rank-deficient.
         breaks: Times `(n,)` or `(B, n)` at which either jumps, in any order and padded with NaN. No step crosses one.
+        jump: At every row, after its reading, x becomes `jump(t, x)`: for doses, resets, and maps in discrete time.
+        low, high: Bounds on the states: a number or `(d,)`, with infinity for none. No function is called outside them.
 
-    When the filter is given `inputs`, both callables take a third argument u of shape `(..., k)`.
+    When the filter is given `inputs`, the callables take a third argument u of shape `(..., k)`.
     """
 
     diffusion: Any
     breaks: Tensor | None
 
-    def __init__(self, drift: Callable[..., Tensor], diffusion: Any, *, breaks: Any = None) -> None:
+    def __init__(
+        self,
+        drift: Callable[..., Tensor],
+        diffusion: Any,
+        *,
+        breaks: Any = None,
+        jump: Callable[..., Tensor] | None = None,
+        low: Any = None,
+        high: Any = None,
+    ) -> None:
         super().__init__()
         if not callable(drift):
             raise ValueError(f"drift must be a callable (t, x), but is a {type(drift).__name__}.")
+        if jump is not None and not callable(jump):
+            raise ValueError(f"jump must be a callable (t, x), but is a {type(jump).__name__}.")
+        self.jump, self._limits = jump, checked_limits(low, high)
         # Not a buffer, which a cast to float32 would round.
         self.drift, self.breaks, self._positive = drift, None if breaks is None else as_tensor("breaks", breaks), False
         self._break_times()
@@ -119,13 +141,14 @@ class SDE(nn.Module):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
-        if not hasattr(self, "breaks"):  # it was pickled before there were any
-            self.breaks = None
+        for name in ("breaks", "jump", "_limits"):
+            if not hasattr(self, name):  # it was pickled before there were any
+                setattr(self, name, None)
 
     def _bind(self) -> Dynamics:
         if isinstance(self.diffusion, Positive):
-            return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2)
-        return Dynamics(self.drift, self.diffusion, self._positive)
+            return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2, self.jump)
+        return Dynamics(self.drift, self.diffusion, self._positive, self.jump)
 
     def _break_times(self) -> Tensor | None:
         if self.breaks is None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor
-from .._families.posterior import checked_levels, normal_quantile
+from .._families.posterior import checked_levels
 from .._filter.output import FilterOutput, Moments
 
 
@@ -29,7 +29,10 @@ def plot_states(
     if isinstance(out, FilterOutput):
         low, high = out._family.distribution(pick(out._densities)).quantile(ends)  # type: ignore[attr-defined]
     else:
-        low, high = normal_quantile(pick(out.mean), pick(out.std), ends)
+        mean, std = pick(out.mean).double(), pick(out.std).double()
+        low, high = (
+            out._family.like(mean).from_normal(mean, std, torch.special.ndtri(mean.new_tensor(q))) for q in ends
+        )
     ax = _axes(ax, "time", f"state {state}")
     (line,) = ax.plot(t, _array(pick(out.mean)[:, state]), label="mean")
     band = _array(low[:, state]), _array(high[:, state])
@@ -51,8 +54,9 @@ def plot_density(out: FilterOutput, *, state: int = 0, sequence: int = 0, values
     t, pick = _picker(out, sequence, state)
     posterior = out._family.distribution(pick(out._densities))
     if values is None:
-        mean, std = _array(posterior.mean[:, state]), _array(posterior.stddev[:, state])
-        values = np.linspace(np.nanmin(mean - 3 * std), np.nanmax(mean + 3 * std), 200)
+        mean, std = posterior.mean.double(), posterior.stddev.double()
+        low, high = (_array(out._family.from_normal(mean, std, mean.new_tensor(u))) for u in (-3, 3))
+        values = np.linspace(np.nanmin(low[:, state]), np.nanmax(high[:, state]), 200)
     density = _array(posterior.marginal_density(state, values))  # type: ignore[attr-defined]
     ax = _axes(ax, "time", f"state {state}")
     shade = (density / density.max(1, keepdims=True).clip(min=1e-30)).T

@@ -1,6 +1,7 @@
 """Draw states and readings from a model."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from .._filter.breaks import cut
 from .._filter.crossing.interval import Interval
 from .._filter.data import prepare
 from .._filter.module import ProjectionFilter
+from .._model.bounds import Bounds
 from .._model.calling import When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.prior import Prior
@@ -41,7 +43,9 @@ def simulate(
     """Paths of the model's SDE from its prior, and its sensor's readings, from torch's global generator.
 
     Each interval takes `steps` steps, of Heun's method for the drift and Euler's for the noise, so that every
-    sequence keeps its own times. The results are on the device of t, in the dtype of the model's parameters if
+    sequence keeps its own times. A step that would pass a bound stops at it.
+
+    The results are on the device of t, in the dtype of the model's parameters if
     it has any and otherwise in that of t.
 
     Args:
@@ -50,7 +54,7 @@ def simulate(
     """
     require_integer("steps", steps, 1)
     t = as_tensor("t", t)
-    mean, whitener = (model.prior if prior is None else prior)._factored()
+    mean, whitener = (prior := model.prior if prior is None else prior)._factored()
     if t.ndim not in (1, 2):
         raise ValueError(f"t must have shape (T,) or (B, T), but has {tuple(t.shape)}.")
     if sequences is not None:
@@ -68,17 +72,23 @@ def simulate(
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
     x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
-    states = []
+    bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
+    if bounds is not None:
+        x = model.flow.distribution(model.flow.initial(prior).expand(len(x), -1)).sample().unsqueeze(1).to(x)
+    inside, states = (lambda x: x) if bounds is None else bounds.clamp, []
     for j, moving in enumerate(pieces.data.moving.T):
         (rows,) = moving.nonzero(as_tuple=True)
         if len(rows):
             interval = Interval._make(part if part is None else part[rows, j] for part in pieces.data.interval)
-            x = x.index_copy(0, rows, _cross(dynamics, x[rows], interval, steps))
+            x = x.index_copy(0, rows, _cross(dynamics, x[rows], interval, steps, inside))
         require(
             x.isfinite().all(-1),
             lambda b, _, j=j: f"The path of sequence {b} is not finite at step {pieces.step(b, j)}. Try more steps.",
         )
         states.append(x)
+        if dynamics.g is not None and len(rows := pieces.data.own[:, j].nonzero()[:, 0]):
+            when = When(pieces.data.t[rows, j], None if pieces.data.inputs is None else pieces.data.inputs[rows, j])
+            x = x.index_copy(0, rows, inside(dynamics.jump(when, x[rows])))
 
     x, valid = pieces.own(torch.stack(states, 1)), data.valid
     when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
@@ -88,7 +98,7 @@ def simulate(
     return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
 
 
-def _cross(sde: Dynamics, x: Tensor, interval: Interval, steps: int) -> Tensor:
+def _cross(sde: Dynamics, x: Tensor, interval: Interval, steps: int, inside: Callable[[Tensor], Tensor]) -> Tensor:
     h = (interval.length / steps).to(x)[:, None, None]
     times = (interval.at(torch.full_like(interval.length, k / steps)) for k in range(steps + 1))
     for before, after in itertools.pairwise(times):
@@ -99,7 +109,7 @@ def _cross(sde: Dynamics, x: Tensor, interval: Interval, steps: int) -> Tensor:
             noise = torch.randn(*x.shape[:-1], diffusion.values.shape[-1], 1, dtype=x.dtype, device=x.device)
             kick = (diffusion.values @ noise).squeeze(-1)
         kicked, drift = x + h.sqrt() * kick, sde.drift(before, x)
-        x = kicked + h * (drift + sde.drift(after, kicked + h * drift)) / 2
+        x = inside(kicked + h * (drift + sde.drift(after, inside(kicked + h * drift))) / 2)
     return x
 
 

@@ -59,6 +59,7 @@ def cross(
             if stop_at_first:
                 break
         else:
+            status[rows] = family.fault(moved, Status.DIVERGED)
             return moved if whole else density.index_copy(0, rows, moved), status, first_step.new_tensor(hint)
     return density, status, first_step
 

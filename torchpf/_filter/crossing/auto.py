@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import diagonal, invert_lower
+from ..._algebra.linalg import diagonal, factor, invert_lower
 from ..._compiler.control import attempt, repeat
 from ..._families.frame import Frame
 from ..._status import THIN, Status
 from . import explicit, exponential, linear
 from .interval import Interval
-from .moments import Crossing, Linear, factor, split
+from .moments import Crossing, Linear, at_rest, split
 from .progress import Progress
 
 _THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
@@ -22,19 +22,19 @@ def cross(crossing: Crossing, density: Tensor, *interval: Any) -> tuple[Tensor, 
     """The density at the interval's end, and the status. Nothing is remembered from one interval to the next."""
     family = crossing.family
     frame = family.unpack(density.double())[0]
-    moments, status = carry(crossing, frame, Interval(*interval))
+    moments, status = carry(crossing, at_rest(frame), Interval(*interval))
     _, spread, noise = split(moments)
     root = factor(spread, noise, least_deviations(crossing, frame, moments))[0]
     thin = (diagonal(root).square() < _THIN * diagonal(noise)).any(-1)
-    moved = family.pack(moments[:, 0], invert_lower(root)).to(density.dtype)
-    status = torch.where((status == 0) & ~family.is_sound(moved), int(Status.DIVERGED), status)
+    mean = family.forgive(frame.mean, moments[:, 0], torch.linalg.vector_norm(root.detach(), dim=-2))
+    moved = family.pack(mean, invert_lower(root)).to(density.dtype)
+    status = torch.where(status == 0, family.fault(moved, Status.DIVERGED), status)
     return torch.where((status == 0).unsqueeze(-1), moved, density), torch.where((status == 0) & thin, THIN, status)
 
 
-def carry(crossing: Crossing, frame: Frame, interval: Interval) -> tuple[Tensor, Tensor]:
+def carry(crossing: Crossing, moments: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
     """The moments at the interval's end, and the status."""
-    moments = torch.cat([frame.mean.unsqueeze(-2), frame.root, torch.zeros_like(frame.root)], -2)
-    if crossing.form.linear:
+    if crossing.form.linear and crossing.family.affine_nodes:
         return linear.cross(crossing, moments, interval)
     zero = torch.zeros_like(interval.length)
     state = moments, zero.long(), *Progress(position=zero, wish=zero + 1, trials=zero, doubt=zero)

@@ -16,8 +16,6 @@ from ..._status import Status
 from ..solver import FIXED_TABLEAUS
 from .interval import Interval
 
-_NON_FINITE = int(Status.NON_FINITE_STEP)
-
 
 def cross(constants: tuple[Any, int], density: Tensor, *interval: Any) -> tuple[Tensor, ...]:
     """The density at the interval's end, and the status."""
@@ -48,5 +46,5 @@ def fixed_step(
             stage = stage.add(slope, alpha=weight)
     if method == "covariance_euler":
         stage = family.add_in_covariance(density, slopes[0])
-    finite = family.is_sound(stage)
-    return torch.where(finite.unsqueeze(-1), stage, density), torch.where(finite, 0, _NON_FINITE)
+    status = family.fault(stage, Status.NON_FINITE_STEP)
+    return torch.where((status == 0).unsqueeze(-1), stage, density), status

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import diagonal, identity
+from ..._algebra.linalg import diagonal
 from ..._compiler.control import is_traced
 from ..._families.family import narrowest
+from ..._families.frame import Frame
 from ..._families.gaussian import GaussianFamily
 from ..._model.calling import When
 from ..._model.sde import Dynamics
@@ -61,6 +62,11 @@ class Crossing(NamedTuple):
         return Linear(*self.regress((self.dynamics, self.family, self.dtype), moments, *when))
 
 
+def at_rest(frame: Frame) -> Tensor:
+    """The moments at an interval's start."""
+    return torch.cat([frame.mean.unsqueeze(-2), frame.root, torch.zeros_like(frame.root)], -2)
+
+
 def split(moments: Tensor) -> tuple[Tensor, ...]:
     d = moments.shape[-1]
     return moments.split([1, d, d], -2)
@@ -97,31 +103,6 @@ def error_ratio(crossing: Crossing, error: Tensor, before: Tensor, after: Tensor
     scale = torch.cat([moved, allowed.expand_as(spread), allowed * std.mT + std * allowed.mT], -2)
     ratio = (error.abs() / scale).amax((-2, -1))
     return torch.where(ratio + allowed.sum((-2, -1)) < torch.inf, ratio, torch.inf)
-
-
-def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, ...]:
-    """The lower triangular R with RᵀR = UᵀU + Q, whose diagonal is at least `least`.
-
-    This is Gram–Schmidt on the columns of [U; I] in the metric diag(I, Q), so it needs no root of Q and never forms Σ.
-    Further variables z V may stand `beside` x. Then R has their covariances with the whitened x in front, and the
-    other results are the U and the Q of what is left of them given x.
-    """
-    d = spread.shape[-1]
-    rows, weighted = (torch.cat([spread, x], -2) for x in (identity(noise).expand_as(noise), noise))
-    if beside is not None:
-        extra = torch.nn.functional.pad(beside, (0, 0, 0, d))
-        rows, weighted = torch.cat([extra, rows], -1), torch.cat([extra, weighted], -1)
-    found = []
-    for j in reversed(range(d)):
-        sizes = [rows.shape[-1] - 1, 1]
-        (rows, pivot), (weighted, dual) = rows.split(sizes, -1), weighted.split(sizes, -1)
-        # Rounding, or a step's error, can leave Q a little short of positive.
-        size = torch.maximum((pivot * dual).sum(-2, keepdim=True).abs(), least[..., j, None].square()).sqrt()
-        row = dual.mT.bmm(rows) / size
-        found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
-        share = row / size
-        rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
-    return torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:])
 
 
 def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:

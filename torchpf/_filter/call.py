@@ -1,0 +1,202 @@
+"""One call of a filter: its data, where it starts from, and the results that can be asked of it."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._checks import has_values, require, require_type
+from .._compiler.internals import is_transformed
+from .._families.family import Family
+from .._families.frame import Tilt
+from .._model.calling import When
+from .._model.likelihood import bind
+from .._model.prior import Prior
+from . import loop, smoothing
+from .breaks import cut
+from .cautions import review, warn_of
+from .data import prepare
+from .failures import Outcome, survive
+from .foreign import plain, scanned, watched_dynamics
+from .output import FilterOutput, Moments
+from .prediction import Prediction
+from .pulses import Scan, sharp_times
+from .recompute import Snapshot
+from .solver import FIXED_TABLEAUS, Solver
+from .state import FilterState
+from .steps import Steps
+
+if TYPE_CHECKING:
+    from .module import ProjectionFilter
+
+_MOST_VALUES = 2**30
+
+
+class Call:
+    def __init__(
+        self,
+        model: "ProjectionFilter",
+        y: Any,
+        t: Any,
+        inputs: Any,
+        t0: Any,
+        prior: Prior | None,
+        state: FilterState | None,
+    ) -> None:
+        flow = model.flow
+        if state is None:
+            require_type("prior", prior := model.prior if prior is None else prior, Prior)
+            data = prepare(y, t, inputs, t0, None, resumed=False, hold=model.hold)
+            name, density, self.first_step = "prior", flow.initial(prior), 0.25
+            status = torch.zeros((), dtype=torch.int64, device=data.y.device)
+        else:
+            require_type("state", state, FilterState)
+            if t0 is not None or prior is not None:
+                raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
+            if state.family != flow.family.signature:
+                raise ValueError(f"state belongs to {state.family}, but the model has {flow.family.signature}.")
+            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold=model.hold)
+            name, density, self.first_step = "state", state.density, state.first_step
+            status = state.status.to(data.y.device)
+            if model.on_failure == "raise":
+                require(status.flatten() == 0, lambda b: f'Sequence {b} of state has failed. Use on_failure="mask".')
+        batch = len(data.y)
+        if density.shape[:-1] not in ((), (1,), (batch,)):
+            raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
+        self.model, self.family, self.data, self.status = model, flow.family.like(data.y), data, status.expand(batch)
+        self.density = density.to(data.y).expand(batch, -1).clone()
+        self.pieces = cut(data, breaks := model.sde._break_times())
+        self.dynamics = watched_dynamics(model.sde._bind(), self.pieces.data, self.density[:, : self.family.d])
+        self._look_for_pulses(breaks)
+
+    def filtered(self) -> FilterOutput:
+        steps, (trace, status, lost) = self._filter()
+        data, family, masking = self.data, self.family, self.model.on_failure == "mask"
+        predicted, log_evidence, lost = map(self.pieces.own, (trace.predicted, trace.log_evidence, lost))
+        filtered = self._own(trace.filtered)
+        moments = tuple(map(self._own, trace.moments)) or family.moments(filtered)
+        if masking and has_values(status) and status.all():
+            # Every process of a distributed job must report a gradient for every parameter.
+            log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.model.parameters())
+
+        def blanked(tensor: Tensor) -> Tensor:
+            return shaped(
+                tensor.masked_fill(lost.view(*lost.shape, *[1] * (tensor.ndim - 2)), torch.nan) if masking else tensor
+            )
+
+        shaped, first_step = self._shaped, float(trace.first_step) if has_values(trace.first_step) else 1.0
+        state = FilterState(
+            trace.last, data.end_time, data.end_inputs, status, family.signature, data.y.shape[-1], first_step
+        )
+        when = When(shaped(data.t), shaped(data.inputs))
+        return FilterOutput(
+            t=self._times(),
+            mean=blanked(moments[0]),
+            std=blanked(moments[1]),
+            covariance=blanked(moments[2]),
+            status=shaped(status).clone(),
+            log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
+            step_log_likelihood=shaped(log_evidence),
+            state=state._map(lambda part: shaped(part).clone()),  # copies, so as not to keep the whole pass alive
+            prediction=Prediction(family, steps.sensor, shaped(predicted), when, shaped(data.valid & ~lost)),
+            _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
+            _family=family,
+            _densities=blanked(filtered),
+        )
+
+    def smoothed(self) -> Moments:
+        steps, (trace, status, _) = self._filter()
+        if steps.automatic or (self.family.normal and (steps.jumps or not self.family.affine_nodes)):
+            mean, covariance = smoothing.by_recursion(self._automatic(steps), self.pieces.data, trace.filtered, status)
+        else:
+            mean, covariance, status = self._by_gradient(steps, trace.filtered, status)
+        mean, covariance = (self._unless_failed(x, status) for x in (mean, covariance))
+        std = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        shaped = self._shaped
+        return Moments(self._times(), shaped(mean), shaped(std), shaped(covariance), shaped(status), self.family)
+
+    def paths(self, samples: int) -> Tensor:
+        if not self.family.normal:
+            raise ValueError(f"sample_paths needs degree=2, but the family is {self.family}. Use smooth for moments.")
+        if (values := samples * self.pieces.data.t.numel() * self.family.d) > _MOST_VALUES:
+            raise ValueError(f"These paths would hold {values:,} numbers, and the limit is {_MOST_VALUES:,}.")
+        steps, (trace, status, _) = self._filter()
+        drawn = smoothing.paths(self._automatic(steps), self.pieces.data, trace.filtered, status, samples)
+        return self._shaped(self._unless_failed(drawn.movedim(0, 2), status)).movedim(-2, 0)
+
+    def _look_for_pulses(self, breaks: Tensor | None) -> None:
+        """Adds breaks around whatever the model does in t that steps would miss. Fixed steps get a warning."""
+        solver, data = self.model.solver, self.pieces.data
+        if (scan := scanned(self.dynamics, data, self.family.watched_nodes)) is Scan.NEVER:
+            return
+        steps, (mean, std, _) = (
+            solver.steps if solver.method in FIXED_TABLEAUS else None,
+            self.family.moments(self.density.detach()),
+        )
+        x = self.family.from_normal(mean.double(), std.double(), torch.full_like(mean, 0.7)).to(mean)
+        try:
+            times = sharp_times(plain(self.dynamics), data, x, steps, scan)
+        except (ValueError, RuntimeError, IndexError, TypeError):
+            return  # a fault of the model's comes again in the loop, where its place is known
+        if times is not None and steps is None:
+            given = [] if breaks is None else [breaks.to(times.device).expand(len(times), -1)]
+            self.pieces = cut(self.data, torch.cat([times, *given], 1))
+        elif times is not None:
+            message = "the model changes faster with t than fixed steps look. Give the SDE breaks=, or use Solver()."
+            warn_of((data.interval.start < times[:, :1]) & (times[:, :1] <= data.t), self.pieces, message)
+
+    def _filter(self) -> tuple[Steps, Outcome]:
+        steps = self._steps(self.family, self.model.solver)
+        review(outcome := self._run(steps, self.status, None), self.pieces, self.family)
+        return steps, outcome
+
+    def _steps(self, family: Family, solver: Solver) -> Steps:
+        model, y = self.model, self.data.y
+        compiler = None if is_transformed() else model._compiler  # a program has only a plain backward pass
+        parts = self.dynamics, family, bind(model.sensor, y.shape[-1], y), solver, model.on_failure == "raise"
+        steps = Steps(*parts, compiler, self.pieces.data, self.density)
+        if solver.adjoint or solver.checkpoint:
+            steps.snapshot = Snapshot(model)
+        return steps
+
+    def _automatic(self, steps: Steps) -> Steps:
+        return steps if steps.automatic else self._steps(self.family, Solver())
+
+    def _run(self, steps: Steps, status: Tensor, tilt: Tilt | None) -> Outcome:
+        def run(active: Tensor) -> loop.Trace:
+            return loop.run(steps, self.pieces, self.density, self.first_step, active, tilt)
+
+        return survive(run, self.pieces, status, mask=self.model.on_failure == "mask")
+
+    def _by_gradient(self, steps: Steps, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        tilted, data = self._steps(self.family.for_smoothing(), steps.solver), self.pieces.data
+        frame, first = self.family.unpack(filtered.double())[0], status
+        mean, covariance, status, cancelled = smoothing.by_gradient(
+            lambda tilt: self._run(tilted, first, tilt), frame, data.valid
+        )
+        cancelled &= (status == 0).unsqueeze(1)
+        if self.family.normal and cancelled.any():  # as under a wide prior
+            exact = smoothing.by_recursion(self._automatic(steps), data, filtered, status)
+            better = cancelled.any(1) & exact[1].isfinite().flatten(1).all(1)
+            mean[better], covariance[better], cancelled[better] = exact[0][better], exact[1][better], False
+        message = "the filtered density is too much wider than the smoothed one for this smoother. Try degree 2."
+        warn_of(cancelled & (frame.std > 7 * frame.std[:, -1:]).any(-1), self.pieces, message)
+        return mean, covariance, status
+
+    def _own(self, tensor: Tensor) -> Tensor:
+        """The user's steps of a result `(B, rows, ...)`. Padding repeats the last, from before its jump."""
+        tensor = self.pieces.own(tensor)
+        if self.dynamics.g is None:
+            return tensor
+        sequences = torch.arange(len(tensor), device=tensor.device).unsqueeze(1)
+        return tensor[sequences, (self.data.valid.cumsum(1) - 1).clamp(min=0)]
+
+    def _unless_failed(self, tensor: Tensor, status: Tensor) -> Tensor:
+        failed = (status != 0).view(-1, *[1] * (tensor.ndim - 1))
+        return self._own(tensor).masked_fill(failed, torch.nan).to(self.data.y.dtype)
+
+    def _times(self) -> Tensor:
+        return self._shaped(self.data.t.masked_fill(~self.data.valid, torch.nan))
+
+    def _shaped(self, tensor: Any) -> Any:
+        return tensor[0] if self.data.single and tensor is not None else tensor
