@@ -1,6 +1,7 @@
 """The Gram family's densities, their metric, and the fit of one to given moments."""
 
 import copy
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -67,13 +68,15 @@ class GramModel(Tables):
         return jacobian, jacobian.mT @ fisher @ jacobian + self.stiffness * top.mT @ moved
 
     def fit(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
-        """The L that best matches E[c], and whether it was found. The gradient is that of the exact optimum."""
+        """The L that best matches E[c], and whether it was found. Its derivatives are those of the exact optimum."""
         with torch.no_grad():
-            lower, jacobian, hessian, found = self._maximise(moments.detach(), self.barrier)
-        if not moments.requires_grad:
-            return lower, found
-        zero = solve(hessian, vecmat(moments - moments.detach(), jacobian))
-        return lower + lower @ self.map.triangle.half(self.map.to_symmetric(zero)), found
+            lower, found = self._maximise(moments.detach(), self.barrier)
+        return _Optimum.apply(moments, lower, self), found
+
+    def sensitivity(self, lower: Tensor) -> tuple[Tensor, Tensor]:
+        """J, and the objective's Hessian H at an optimum, which moves by X = H⁻¹ Jᵀ dE[c]."""
+        jacobian, metric = self.metric(lower, self.log_mass(self.theta(lower)).exp() @ self.powers)
+        return jacobian, metric + self.barrier * identity(metric)
 
     def _objective(self, lower: Tensor, moments: Tensor, barrier: Tensor) -> tuple[Tensor, Tensor]:
         """θ·E[c] − ∫p + μ log det Q − κ‖Q_top‖²/2, which is concave in Q; and the integrals of the `powers`."""
@@ -83,14 +86,14 @@ class GramModel(Tables):
         penalty = self.stiffness / 2 * gram[:, self.top :, self.top :].square().sum((-2, -1))
         return (theta * moments).sum(-1) - fitted[:, 0] + barrier * 2 * log_det(lower) - penalty, fitted
 
-    def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor]:
         """A primal-dual interior-point method, in which each member lowers its own barrier to `final`."""
         lower = self.centre.expand(len(moments), -1, -1)
         barrier = torch.full_like(moments[:, 0], _FIRST_BARRIER)
         point = [lower, _FIRST_BARRIER * identity(lower).expand_as(lower), barrier]
         value, fitted = self._objective(lower, moments, barrier)
         for _ in range(_MOST_ITERATIONS):
-            jacobian, hessian, found, finished, length, *step = self._aim((self, final), moments, fitted, *point)
+            found, finished, length, *step = self._aim((self, final), moments, fitted, *point)
             if finished.all():
                 break
             for _ in range(40):
@@ -98,7 +101,45 @@ class GramModel(Tables):
                 if enough.all():
                     break
             value, fitted, *point = reached
-        return point[0], jacobian, hessian, found
+        return point[0], found
+
+
+class _Optimum(torch.autograd.Function):
+    """The fitted L as a function of the moments. Its derivative is written in L itself, and so has all of its own."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(moments: Tensor, lower: Tensor, model: GramModel) -> Tensor:
+        return lower.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.model = inputs[2]
+        ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (lower,), model = ctx.saved_tensors, ctx.model
+        jacobian, hessian = model.sensitivity(lower)
+        pull = (model.map.triangle.half(lower.mT @ gradient).unsqueeze(-3) * model.units).sum((-2, -1))
+        return vecmat(_solve(hessian, pull), jacobian.mT), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        (lower,), model = ctx.saved_tensors, ctx.model
+        # torch turns forward mode off in here, which would silently drop the tangents of an outer level.
+        with torch.autograd.forward_ad._set_fwd_grad_enabled(True):
+            jacobian, hessian = model.sensitivity(lower)
+            change = _solve(hessian, vecmat(tangent, jacobian))
+            return lower @ model.map.triangle.half(model.map.to_symmetric(change))
+
+
+def _solve(hessian: Tensor, vector: Tensor) -> Tensor:
+    """By Cholesky, since the derivatives of `torch.linalg.solve` hold its factors constant in forward mode."""
+    whiten = invert_lower(cholesky(hessian))
+    return vecmat(vecmat(vector, whiten.mT), whiten)
 
 
 def _newton_step(
@@ -121,7 +162,7 @@ def _newton_step(
     whiten = invert_lower(cholesky(dual))
     length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
     change = (dual_length[:, None, None] * change).masked_fill(finished[:, None, None], 0)
-    return jacobian, hessian, found, finished, length, direction, change, decrement
+    return found, finished, length, direction, change, decrement
 
 
 def _line_search(constants: tuple[GramModel, float], *members: Tensor) -> tuple[Tensor, ...]:
