@@ -93,14 +93,13 @@ def test_the_posteriors_density_moments_quantiles_and_draws_agree():
     close(posterior.log_prob(draws[0]), posterior.log_prob(draws[:2])[0], 1e-12)
 
 
-def test_modes_narrower_than_the_nodes_get_a_warning_that_resolution_cures():
+def test_modes_narrower_than_the_nodes_have_the_right_evidence_at_any_resolution():
     def run(**options):
         sensor = pf.GaussianSensor(lambda t, x: x**2, 0.06)
         model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), sensor, pf.Prior([0.0], 1.0), 4, **options)
         return model([[1.0]], [0.0]).log_likelihood
 
-    with pytest.warns(pf.FilterWarning, match="narrower than the spacing"):
-        run()
+    close(run(), -0.5 - math.log(2 * math.pi) / 2, 0.01)
     close(run(resolution=5), -0.5 - math.log(2 * math.pi) / 2, 0.01)
 
 

@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from .quadrature import MOST_NODES, product_rule
 from .tables import Tables
@@ -19,10 +21,28 @@ class Nodes(Tables):
     """Points `z` and `log_volume`, so that ∫ f(z) dz ≈ Σ f(z) exp(log_volume) for f of mean 0 and covariance I.
 
     `neighbours` `(2, d, nodes)` holds the node before and the one after on each axis, or the node itself.
+    Each row of `contrasts` weighs coarser rules within these nodes against each other. `spacing` is that in the
+    middle of a grid, or what scattered points resolve as well.
     """
 
-    def __init__(self, z: np.ndarray, log_volume: np.ndarray, neighbours: np.ndarray) -> None:
+    def __init__(
+        self, z: np.ndarray, log_volume: np.ndarray, neighbours: np.ndarray, contrasts: np.ndarray, spacing: float
+    ) -> None:
         self.z, self.log_volume, self.neighbours = map(torch.from_numpy, (z, log_volume, neighbours))
+        self.contrasts, self.spacing = torch.from_numpy(contrasts), spacing
+
+    def roughness(self, weights: Float[Tensor, "*batch nodes"]) -> Float[Tensor, "*batch"]:
+        """The masses' total second difference along the worst axis. Scattered points have none."""
+        second_difference = weights[..., self.neighbours].sum(-3) - 2 * weights.unsqueeze(-2)
+        return second_difference.abs().sum(-1).amax(-1)
+
+    def doubt(self, weights: Float[Tensor, "*batch nodes"]) -> Float[Tensor, "*batch"]:
+        """About how large a share of the sum that gave these weights may be wrong."""
+        differences = (weights @ self.contrasts.mT).abs().amax(-1)
+        # A mode that is too narrow can fall evenly on the coarser rules, and a wide one can reach beyond the nodes.
+        radius = self.z.norm(dim=-1)
+        outside = weights @ (radius > 0.9 * radius.max()).to(weights) * (self.neighbours[0] != self.neighbours[1]).any()
+        return differences + (self.roughness(weights) / 2.5) ** 4 / 10 + outside
 
 
 def grid_size(d: int, resolution: float) -> int:
@@ -43,20 +63,25 @@ def grid(d: int, resolution: float = 1.0) -> Nodes:
     inside = np.linalg.norm(z, axis=1) <= radius * 1.0005
     number = np.pad(np.where(inside, inside.cumsum() - 1, -1).reshape([points] * d), 1, constant_values=-1)
     beside = np.array([[np.roll(number, way, axis)[number >= 0] for axis in range(d)] for way in (1, -1)])
-    return Nodes(z[inside], np.log(volume[inside]), np.where(beside < 0, number[number >= 0], beside))
+    neighbours = np.where(beside < 0, number[number >= 0], beside)
+    # Every second node would not do alone: a symmetric density falls evenly on those and on the rest.
+    turns = 2 * math.pi * np.indices([points] * d).reshape(d, -1)[:, inside]
+    contrasts = np.concatenate([np.cos(turns / 2), np.cos(turns / 3), np.sin(turns / 3)])
+    return Nodes(z[inside], np.log(volume[inside]), neighbours, contrasts, _STRETCH * reach * float(spacing))
 
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def scattered(d: int) -> Nodes:
+def scattered(d: int, size: int = _SCATTERED) -> Nodes:
     """Sobol points under the normal density, mirrored and whitened so that a normal integrates exactly."""
     with torch.device("cpu"):
-        uniform = torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(_SCATTERED // 2, dtype=torch.float64)
+        uniform = torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(size // 2, dtype=torch.float64)
     z = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).numpy()
     z = np.concatenate([z, -z])
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T.copy()
     log_normal = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
-    return Nodes(z, -math.log(len(z)) - log_normal, np.tile(np.arange(len(z)), (2, 1, 1)))
+    contrasts = (-1.0) ** (np.arange(size) // np.array([[size // 4], [max(size // 8, 1)]]))
+    return Nodes(z, -math.log(size) - log_normal, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size))
 
 
 def dense(d: int) -> Nodes:

@@ -102,10 +102,12 @@ class GramFamily(Family):
         found = assimilate(
             model.nodes,
             frame,
-            lambda z: model.log_kernel(theta, z) - log_total,
+            lambda z, theta, log_total: model.log_kernel(theta, z) - log_total,
             log_likelihood_of(sensor, reading, tilt),
+            (theta, log_total),
+            model.statistics,
         )
-        lower, fitted = model.fit(vecmat(found.weights, model.statistics(found.z)))
+        lower, fitted = model.fit(found.moments)
         posterior = self.pack(found.frame.mean, found.frame.whitener, model.map.triangle.vecl(lower))
         status = found.status.masked_fill(~fitted & found.log_evidence.isfinite(), int(Status.UNRESOLVED))
         return Update(posterior.to(density.dtype), found.log_evidence.to(density.dtype), status)

@@ -146,11 +146,11 @@ class SOSFamily(Family):
                 f"Use GramFamily, which ProjectionFilter(degree={max(4, self.degree)}) selects: it takes any sensor."
             )
 
-        def log_prior(z: Tensor) -> Tensor:
-            return self._log_kernel(theta, frame.place(z))
+        def log_prior(z: Tensor, theta: Tensor, *frame: Tensor) -> Tensor:
+            return self._log_kernel(theta, Frame(*frame).place(z))
 
-        log_total = (log_prior(self.nodes.z) + self.nodes.log_volume).logsumexp(-1)
-        found = assimilate(self.nodes, frame, log_prior, log_likelihood)
+        log_total = (log_prior(self.nodes.z, theta, *frame) + self.nodes.log_volume).logsumexp(-1)
+        found = assimilate(self.nodes, frame, log_prior, log_likelihood, (theta, *frame))
         finite = gain.isfinite().all(-1)
         shape = self._shape(theta + gain.masked_fill(~finite.unsqueeze(-1), 0))
         log_evidence = (found.log_evidence - log_total).masked_fill(~finite, torch.nan)

@@ -7,80 +7,168 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import identity, log_det
+from .._algebra.linalg import identity, log_det, vecmat
 from .._algebra.nodes import Nodes
 from .._model.calling import Reading
 from .._model.likelihood import Sensor
 from .._status import INEXACT, Status
 from .frame import Frame, Tilt
+from .refinement import Refined, refine
+from .ridges import Ridges, axes_across, find_ridges
+from .target import LogLikelihood, Target
 
 _MOST_MOVES = 80
 _SETTLED = 0.2  # how far the posterior's mean and scale may lie from the nodes', in deviations
 _ROUGH = 1.7  # the masses' total second difference when a mode's deviation is about 0.6 of the spacing
+_ROUGH_PEAK = 0.8  # the same for a peak with heavy tails or a kink, which sums follow less well
+_DOUBT = 0.02  # the share of the evidence by which the halves of scattered nodes may differ
 _WIDENING = 1e-2  # a move narrows the nodes at most ten times, so that they cannot collapse onto one
 
 
 class Assimilated(NamedTuple):
-    """The posterior as weights on nodes z, whose mean is 0 and covariance I in `frame`."""
+    """The posterior has mean 0 and covariance I in `frame`, and `moments` are the means of the statistics there."""
 
     frame: Frame
-    z: Tensor
-    weights: Tensor
+    moments: Tensor
     log_evidence: Tensor
     status: Tensor
 
 
-def log_likelihood_of(sensor: Sensor, reading: Reading, tilt: Tilt | None) -> Callable[[Tensor], Tensor]:
-    """The sensor runs in the data's dtype, whatever that of the nodes."""
+class _Walk(NamedTuple):
+    """Where the nodes came to stand, the posterior's log-masses on them, and whether they came to rest."""
 
-    def log_likelihood(x: Tensor) -> Tensor:
-        states = x.to(reading.y.dtype)
-        value = sensor.log_likelihood(reading, states).to(x.dtype)
-        return value if tilt is None else value + tilt(states)
+    placed: Frame
+    log_mass: Tensor
+    settled: Tensor
 
-    return log_likelihood
+
+def log_likelihood_of(sensor: Sensor, reading: Reading, tilt: Tilt | None) -> LogLikelihood:
+    return LogLikelihood(sensor, reading, tilt)
 
 
 def assimilate(
-    nodes: Nodes, frame: Frame, log_prior: Callable[[Tensor], Tensor], log_likelihood: Callable[[Tensor], Tensor]
+    nodes: Nodes,
+    frame: Frame,
+    log_prior: Callable[..., Tensor],
+    log_likelihood: Callable[[Tensor], Tensor],
+    parameters: tuple[Tensor, ...] = (),
+    statistics: Callable[[Tensor], Tensor] = lambda z: z[..., :0],
 ) -> Assimilated:
-    """The posterior for a normalised `log_prior(z)` in `frame` and `log_likelihood(x)`.
+    """The posterior for a normalised `log_prior(z, *parameters)` in `frame` and `log_likelihood(x)`.
 
-    Each move raises the likelihood's power as far as the nodes can follow, and puts them on the result. Where
-    the nodes stand carries no gradient. A member that has settled stays, so none depends on its batch.
+    Members that the nodes cannot resolve are refined apart from the rest, so whatever `log_prior` needs of each
+    member must be a row of `parameters`. That takes a likelihood from `log_likelihood_of`.
     """
-    placed, eye = frame.detach(), identity(frame.mean)
-    power = torch.zeros_like(frame.mean[..., :1])
-    for move in range(_MOST_MOVES):
-        x = placed.place(nodes.z)
-        shift = (placed.mean - frame.mean).unsqueeze(-2) @ frame.whitener
-        jacobian = log_det(frame.whitener) - log_det(placed.whitener)
-        prior = log_prior(shift + nodes.z @ (placed.root @ frame.whitener)) + nodes.log_volume
-        data = log_likelihood(x)
-        with torch.no_grad():
-            power = _next_power(prior, data, power, len(eye))
-            mean, covariance = _moments(nodes.z, (prior + power * data).softmax(-1))
-            distance = torch.cat([mean, (covariance - eye).flatten(-2) / 2], -1).abs().amax(-1)
-            broken = ~distance.isfinite()
-            # A posterior at the limit of the nodes' resolution never comes to rest exactly.
-            done = broken | ((power[..., 0] == 1) & (distance < _SETTLED * (1 + move // 20)))
-            if done.all():
-                break
-            step = Frame.of_moments(mean, covariance + _WIDENING * eye * (distance > 0.45)[..., None, None])
-            still = Frame(torch.zeros_like(mean), eye.expand_as(covariance), eye.expand_as(covariance))
-            placed = placed.compose(_choose(done, still, step)) if move + 1 < _MOST_MOVES else placed
-    joint = prior + data
-    weights = joint.softmax(-1)
-    inner = Frame.of_moments(*_moments(nodes.z, weights))
-    status = torch.where(done, is_unresolved(nodes, weights) * INEXACT, int(Status.UNRESOLVED))
-    return Assimilated(placed.compose(inner), inner.whiten(nodes.z), weights, joint.logsumexp(-1) + jacobian, status)
+
+    def walk(skipped: Tensor) -> _Walk:
+        return _walk(nodes, frame, lambda z: log_prior(z, *parameters), log_likelihood, skipped)
+
+    if not isinstance(log_likelihood, LogLikelihood) or frame.mean.ndim != 2:
+        return _on_nodes(nodes, walk(torch.zeros_like(frame.mean[..., 0], dtype=torch.bool)), statistics)
+    target = Target(frame, log_prior, parameters, log_likelihood)
+    ridges = find_ridges(target, nodes.spacing)
+    hopeless = _is_hopeless(ridges)
+    walked = walk(hopeless)
+    weights = walked.log_mass.detach().softmax(-1)
+    smooth = walked.settled & ~hopeless & (nodes.roughness(weights) < (_ROUGH if ridges.normal else _ROUGH_PEAK))
+    if len(nodes.neighbours[0]) < frame.mean.shape[-1]:
+        smooth = smooth & (nodes.doubt(weights) < _DOUBT)
+    if not len(members := (~smooth | ridges.deceptive).nonzero()[:, 0]):
+        return _on_nodes(nodes, walked, statistics)
+
+    mean, covariance = _guess(target, walked.placed, members, ridges.sharp[members])
+    axes = axes_across(ridges.slope[members], ridges.sharpness[members], torch.linalg.eigh(covariance)[1][..., 0])
+    parts = list(refine(target, members, axes, (mean, covariance), statistics))
+    return _merge(nodes, frame, walked, smooth, parts, statistics)
 
 
 def is_unresolved(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
     """Whether a density has modes narrower than the nodes' spacing."""
-    weights = weights.detach()
-    second_difference = weights[..., nodes.neighbours].sum(-3) - 2 * weights.unsqueeze(-2)
-    return second_difference.abs().sum(-1).amax(-1) > _ROUGH
+    return nodes.roughness(weights.detach()) > _ROUGH
+
+
+def _walk(
+    nodes: Nodes,
+    frame: Frame,
+    log_prior: Callable[[Tensor], Tensor],
+    log_likelihood: Callable[[Tensor], Tensor],
+    skipped: Tensor,
+) -> _Walk:
+    """Each move raises the likelihood's power as far as the nodes can follow, and puts them on the result.
+
+    Where the nodes stand carries no derivative. A member that has settled stays, so none depends on its batch.
+    """
+    placed, eye, done = frame.detach(), identity(frame.mean), skipped
+    power = torch.zeros_like(placed.mean[..., :1])
+    for move in range(_MOST_MOVES):
+        shift = (placed.mean - frame.mean).unsqueeze(-2) @ frame.whitener
+        prior = log_prior(shift + nodes.z @ (placed.root @ frame.whitener)) + nodes.log_volume
+        data = log_likelihood(placed.place(nodes.z))
+        power = _next_power(prior.detach(), data.detach(), power, len(eye))
+        mean, covariance = _moments(nodes.z, (prior.detach() + power * data.detach()).softmax(-1))
+        distance = torch.cat([mean, (covariance - eye).flatten(-2) / 2], -1).abs().amax(-1)
+        # A posterior at the limit of the nodes' resolution never comes to rest exactly.
+        done = done | ~distance.isfinite() | ((power[..., 0] == 1) & (distance < _SETTLED * (1 + move // 20)))
+        if done.all() or move + 1 == _MOST_MOVES:
+            break
+        step = Frame.of_moments(mean, covariance + _WIDENING * eye * (distance > 0.45)[..., None, None])
+        still = Frame(torch.zeros_like(mean), eye.expand_as(covariance), eye.expand_as(covariance))
+        placed = placed.compose(_choose(done, still, step))
+    jacobian = log_det(frame.whitener) - log_det(placed.whitener)
+    return _Walk(placed, prior + data + jacobian.unsqueeze(-1), done)
+
+
+def _on_nodes(nodes: Nodes, walked: _Walk, statistics: Callable[[Tensor], Tensor]) -> Assimilated:
+    weights = walked.log_mass.softmax(-1)
+    inner = Frame.of_moments(*_moments(nodes.z, weights))
+    moments = vecmat(weights, statistics(inner.whiten(nodes.z)))
+    status = torch.where(walked.settled, is_unresolved(nodes, weights) * INEXACT, int(Status.UNRESOLVED))
+    return Assimilated(walked.placed.compose(inner), moments, walked.log_mass.logsumexp(-1), status)
+
+
+def _is_hopeless(ridges: Ridges) -> Tensor:
+    """Whether panels will serve a member whatever the walk finds. They do not if its ridges are tangled."""
+    hopeless = ridges.deceptive if ridges.normal else ridges.sharp
+    if hopeless.any():
+        hopeless = hopeless & ~axes_across(ridges.slope, ridges.sharpness, ridges.slope[:, 0, 0]).tangled
+    return hopeless
+
+
+def _guess(target: Target, placed: Frame, members: Tensor, misled: Tensor) -> tuple[Tensor, Tensor]:
+    """The nodes' mean and covariance in the prior's z, or the prior's own if a ridge may have misled them."""
+    prior = target.of(members).frame.detach()
+    mean = vecmat(placed.mean[members].double() - prior.mean, prior.whitener)
+    root, eye = placed.root[members].double() @ prior.whitener, identity(mean)
+    misled = misled | ~(mean.sum(-1) + root.sum((-2, -1))).isfinite()
+    return mean.masked_fill(misled[:, None], 0), torch.where(misled[:, None, None], eye, root.mT @ root + 1e-4 * eye)
+
+
+def _merge(
+    nodes: Nodes,
+    frame: Frame,
+    walked: _Walk,
+    smooth: Tensor,
+    parts: list[Refined],
+    statistics: Callable[[Tensor], Tensor],
+) -> Assimilated:
+    members, moments, log_evidence, exact = (
+        torch.cat([getattr(part, name) for part in parts]) for name in ("members", "moments", "log_evidence", "exact")
+    )
+    inner = Frame(*map(torch.cat, zip(*(part.frame for part in parts), strict=True)))
+    posterior = Frame(*(part.detach()[members].double() for part in frame)).compose(inner)
+    # Nodes that rest on a smooth mode give a lower bound, so inexact panels that find no more are no better.
+    better = exact | ~smooth[members] | (log_evidence > walked.log_mass[members].logsumexp(-1) + 0.5)
+    replaced = torch.zeros_like(smooth).index_put((members,), better)
+    # What is replaced must be finite, or its derivative would be NaN though nothing uses it.
+    log_mass = torch.where(replaced[:, None], nodes.log_volume - nodes.z.square().sum(-1) / 2, walked.log_mass)
+    found = _on_nodes(nodes, walked._replace(log_mass=log_mass), statistics)
+
+    def put(old: Tensor, new: Tensor) -> Tensor:
+        return old.index_put((members[better],), new[better].to(old.dtype))
+
+    status = found.status.index_put((members,), ~exact * INEXACT)
+    merged = Frame(*map(put, found.frame, posterior))
+    return Assimilated(merged, put(found.moments, moments), put(found.log_evidence, log_evidence), status)
 
 
 def _next_power(prior: Tensor, data: Tensor, power: Tensor, d: int) -> Tensor:
