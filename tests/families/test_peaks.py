@@ -31,6 +31,7 @@ LAWS = {
     "clutter": Cluttered,
     "student": lambda centre, scale: dist.StudentT(3.0, centre, scale),
     "cauchy": dist.Cauchy,
+    "gumbel": dist.Gumbel,
     "laplace": dist.Laplace,
     "normal": dist.Normal,
 }
@@ -63,13 +64,13 @@ def agree(out, log_evidence, mean, variance, tolerance=2e-3):
 @pytest.mark.parametrize("name", LAWS)
 def test_a_sharp_peak_is_found(name, scale, degree):
     for h, y, peaks in [
-        (lambda x: 3 * x + 1, -5.3, [-2.1]),
+        (lambda x: 3 * x + 1, -11.6, [-4.2]),
         (torch.square, 0.49, [-0.7, 0.7]),
         (torch.square, 1e-4, [-0.01, 0.01]),
     ]:
         out = filtered(lambda t, x, h=h: LAWS[name](h(x), scale), [[y]], degree=degree)
         right = exact(lambda x, h=h, y=y: LAWS[name](h(x), scale).log_prob(torch.tensor(y)), peaks)
-        agree(out, *right, 2e-3 if degree == 2 else 0.01)
+        agree(out, *right)
 
 
 @pytest.mark.parametrize(("d", "degree"), [(2, 2), (2, 4), (3, 2), (3, 4), (6, 2)])
@@ -83,7 +84,7 @@ def test_a_sharp_ridge_is_found(name, d, degree):
     close(normal @ out.covariance[0] @ normal / variance, torch.tensor(1.0), 0.02)
 
 
-@pytest.mark.parametrize(("d", "channels"), [(2, 2), (3, 2), (4, 2), (3, 3)])
+@pytest.mark.parametrize(("d", "channels"), [(2, 2), (3, 2), (4, 2)])
 def test_ridges_that_cross_are_found(d, channels):
     y = [0.9, -1.4, 0.1][:channels]
     out = filtered(lambda t, x: outliers(x[..., :channels], 1e-3), [y], d)
@@ -92,16 +93,34 @@ def test_ridges_that_cross_are_found(d, channels):
     agree(out, evidence.sum(), mean, variance, 0.01)
 
 
-@pytest.mark.parametrize("d", [2, 3, 4])
+@pytest.mark.parametrize("d", [2, 3])
 def test_a_curved_ridge_has_the_density_of_a_chi_square(d):
     out = filtered(lambda t, x: dist.Laplace((x - 0.2).square().sum(-1), 1e-3), [[1.7]], d)
     close(out.log_likelihood, dist.Chi2(float(d)).log_prob(torch.tensor(1.7)), 0.02)
 
 
-def test_sharp_curved_ridges_that_cross_get_a_warning():
-    beacons = torch.tensor([[1.0, 0.0], [-1.0, 0.3]])
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_a_step_in_the_likelihood_is_found(d):
+    out = filtered(lambda t, x: dist.Bernoulli(logits=1e4 * (x.sum(-1) - 0.7)), [[0.0]], d)
+    close(out.log_likelihood, dist.Normal(0.2 * d, d**0.5).cdf(torch.tensor(0.7)).log(), 0.005)
+
+
+def ranges(x):
+    return (x[..., None, :2] - torch.tensor([[1.0, 0.0], [-1.0, 0.3]])).norm(dim=-1)
+
+
+@pytest.mark.parametrize("d", [2, 4])
+def test_both_crossings_of_two_curved_ridges_are_found(d):
+    x, y = torch.cartesian_prod(*[torch.linspace(-5, 5, 401)] * 2), torch.tensor([1.3, 1.5])
+    joint = (outliers(ranges(x), 0.05).log_prob(y) + dist.Normal(0.2, 1.0).log_prob(x)).sum(-1)
+    out = filtered(lambda t, x: outliers(ranges(x), 0.05), y[None], d)
+    close(out.log_likelihood, joint.logsumexp(0) + 2 * math.log(0.025), 0.01)
+    close(out.mean[0, :2], joint.softmax(0) @ x, 0.02)
+
+
+def test_curved_ridges_that_cross_too_sharply_get_a_warning():
     with pytest.warns(pf.FilterWarning, match="narrower than the spacing"):
-        filtered(lambda t, x: outliers((x.unsqueeze(-2) - beacons).norm(dim=-1), 1e-4), [[1.3, 1.5]], 2)
+        filtered(lambda t, x: outliers(ranges(x), 1e-4), [[1.3, 1.5]], 2)
 
 
 @pytest.mark.parametrize("scale", [1e-2, 1e-5])

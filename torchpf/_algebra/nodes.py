@@ -36,6 +36,10 @@ class Nodes(Tables):
         second_difference = weights[..., self.neighbours].sum(-3) - 2 * weights.unsqueeze(-2)
         return second_difference.abs().sum(-1).amax(-1)
 
+    def brink(self, weights: Float[Tensor, "*batch nodes"]) -> Float[Tensor, "*batch"]:
+        """The mass on nodes that have almost none beside them, as at a step in the density."""
+        return (weights * (weights[..., self.neighbours].amin((-3, -2)) < weights / 400)).sum(-1)
+
     def doubt(self, weights: Float[Tensor, "*batch nodes"]) -> Float[Tensor, "*batch"]:
         """About how large a share of the sum that gave these weights may be wrong."""
         differences = (weights @ self.contrasts.mT).abs().amax(-1)

@@ -98,6 +98,9 @@ class GramFamily(Family):
         model = self.model
         frame, lower = self._unpack(density.double())
         theta = model.theta(lower)
+        # The barrier thins the tails of what stands for a normal prior. Until that has moved, the normal itself serves.
+        unmoved = (lower - model.standard_normal).abs().amax((-2, -1)) < 1e-6
+        theta = torch.where(unmoved.unsqueeze(-1), model.normal_theta + (theta - theta.detach()), theta)
         log_total = model.log_mass(theta).logsumexp(-1, keepdim=True)
         found = assimilate(
             model.nodes,

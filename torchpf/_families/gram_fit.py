@@ -44,6 +44,7 @@ class GramModel(Tables):
         normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
         self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER)[0][0]
         self.standard_normal = self.fit(normal.unsqueeze(0))[0][0]
+        self.normal_theta = -self.map(self.c.new_tensor([(1 - _ENVELOPE) / 2 * (k == 1) for k in degrees]).diag())
 
     def compiled(self, wrap: Wrap) -> "GramModel":
         model = copy.copy(self)

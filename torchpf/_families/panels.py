@@ -53,8 +53,8 @@ def cover(
         z = lines.origin[line].unsqueeze(1) + s.unsqueeze(-1) * lines.direction[line].unsqueeze(1)
         log_length = (lines.log_volume[line] + length.log())[:, None].expand_as(s)
         log_length = log_length if log_share is None else log_length + log_share(member, z)
-        value, width = here.residuals(z)[:2]
-        cut, centre, finest = _towards_peak(value, width, s, grain[line], 8 / order)
+        value, width, normal, _ = here.residuals(z)
+        cut, centre, finest = _towards_peak(value, width * (2.5 if normal else 1), s, grain[line], 8 / order)
         log_density = torch.zeros_like(s)
         if innermost:
             log_density = here.log_density(z).detach() + log_length

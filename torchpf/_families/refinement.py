@@ -1,7 +1,7 @@
 """Bayes' rule where no one set of nodes will do: adaptive panels across the ridges, and fixed nodes along them."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ _NEGLIGIBLE = -40.0  # a panel's log-share of the evidence. Far from a sharp pea
 _LINES_AT_ONCE = 4000
 # Each attempt's resolution, by the numbers of axes along and across ridges; or else its points, by the number across.
 _GRIDS = {(1, 1): (0.5, 2.0, 8.0, 24.0), (1, 2): (0.25, 0.5, 1.0), (2, 1): (0.5, 0.5, 1.0, 1.5)}
-_SCATTERED = {1: (256, 256, 2048, 8192), 2: (32, 32, 128), 3: (8,)}
+_SCATTERED = {1: (256, 256, 1024, 4096), 2: (32, 32, 128), 3: (8,)}
 
 
 class Refined(NamedTuple):
@@ -39,38 +39,56 @@ def refine(
     """`guess` is a mean and a covariance in the prior's z. Each member is refined as it alone needs."""
     d = axes.normals.shape[-1]
     mean, covariance = (part.clone() for part in guess)
-    for count, turns in torch.stack([axes.count, axes.turns], 1).unique(dim=0).tolist():
-        waiting = ((axes.count == count) & (axes.turns == turns)).nonzero()[:, 0]
-        attempts = list(_attempts(d - count, count))
-        for attempt, make in enumerate(attempts, 1):
-            nodes, again = make(), []
+    kinds = torch.stack([axes.across, axes.turns, axes.tangled], 1)
+    for kind in kinds.unique(dim=0):
+        waiting, (count, turns, tangled) = (kinds == kind).all(-1), kind.tolist()
+        attempts = _attempts(d - count, count, tangled)
+        first, last = _worth_trying(axes, attempts)
+        for attempt, nodes in enumerate(attempts):
+            if not len(due := (waiting & (first <= attempt)).nonzero()[:, 0]):
+                continue
             nodes = None if nodes is None else nodes.like(mean)
             lines = (1 if nodes is None else len(nodes.z)) * 100 ** (count - 1) * turns
-            for rows in waiting.split(max(1, _LINES_AT_ONCE // lines)):
+            for rows in due.split(max(1, _LINES_AT_ONCE // lines)):
                 here, own = target.of(members[rows]), Axes(*(part[rows] for part in axes))
                 with torch.no_grad():
                     panels, member, exact = _survey(here, own, nodes, mean[rows], covariance[rows])
                     _, centre, spread, _ = _sums(panels.z, panels.log_mass, member, len(rows))
                 # With no mass, or a sensor that gives NaN, finer nodes would find the same.
-                final = exact | ~centre.isfinite().all(-1) | (attempt == len(attempts))
+                final = exact | ~centre.isfinite().all(-1) | (attempt == last[rows])
                 follow = ~final & ~own.tangled
                 mean[rows[follow]], covariance[rows[follow]] = centre[follow], (spread + covariance[rows] / 20)[follow]
-                again.append(rows[~final])
+                waiting[rows[final]] = False
                 if final.any():
                     found = _posterior(here, panels, member, final, statistics)
                     yield Refined(members[rows[final]], *found, exact[final])
-            if not len(waiting := torch.cat(again)):
-                break
 
 
-def _attempts(d: int, count: int) -> Iterator[Callable[[], Nodes | None]]:
+def _attempts(d: int, count: int, tangled: bool) -> Sequence[Nodes | None]:
     """Ever finer nodes for the d axes that run along the ridges."""
     if d == 0:
-        yield from [lambda: None] * 3
-    elif resolutions := _GRIDS.get((d, count)):
-        yield from (functools.partial(grid, d, resolution) for resolution in resolutions)
-    else:
-        yield from (functools.partial(scattered, d, max(size, 4 * d)) for size in _SCATTERED[count])
+        return [None] * 3
+    if (d, count) in _GRIDS and not (tangled and d > 1):
+        return [grid(d, resolution) for resolution in _GRIDS[d, count]]
+    return [scattered(d, max(size, 4 * d)) for size in _SCATTERED[count]]
+
+
+def _worth_trying(axes: Axes, attempts: Sequence[Nodes | None]) -> tuple[Tensor, Tensor]:
+    """Each member's first and last attempt. One that none can resolve gets a single cheap one."""
+    enough = torch.stack([_resolves(nodes, axes) for nodes in attempts], 1)
+    cheap = min(1, len(attempts) - 1)
+    return torch.where(enough.any(1), enough.int().argmax(1), cheap), torch.where(
+        enough.any(1), len(attempts) - 1, cheap
+    )
+
+
+def _resolves(nodes: Nodes | None, axes: Axes) -> Tensor:
+    """Whether the lines are too close together to miss a place where tangled ridges meet."""
+    if nodes is None:
+        return torch.ones_like(axes.tangled)
+    # Sobol points are evenly spread along their first axis.
+    even = axes.planar & (nodes.z.shape[1] > 1)
+    return ~axes.tangled | (torch.where(even, 8 / len(nodes.z), nodes.spacing) < axes.finest)
 
 
 def _survey(
@@ -86,8 +104,7 @@ def _survey(
     mass = panels.log_mass.logsumexp(-1)
     total = log_sums(mass, member, size)
     exact = (log_doubt - total).exp().norm(dim=0) < _TOLERANCE
-    if nodes is not None:
-        exact = exact & ~(axes.tangled & (nodes.spacing > axes.finest))
+    exact = exact & _resolves(nodes, axes)
     some = ~(mass - total[member] < _NEGLIGIBLE)
     return Panels(*(part[some] for part in panels)), member[some], exact
 
@@ -96,7 +113,7 @@ def _sweep(
     target: Target, axes: Axes, nodes: Nodes | None, mean: Tensor, covariance: Tensor
 ) -> tuple[Panels, Tensor, Tensor]:
     """Panels on lines along the last axis, the member of each, and the log of each member's mass that is in doubt."""
-    count = int(axes.count[0])
+    count = int(axes.across[0])
     partition = functools.partial(log_share, target, axes) if axes.turns[0] > 1 else None
     size, d = mean.shape
     along, basis = d - count, torch.linalg.inv(axes.normals.mT)
@@ -106,7 +123,7 @@ def _sweep(
     log_volume = (torch.linalg.slogdet(basis)[1] + reach[:, along:].log().sum(-1)).unsqueeze(-1)
     if nodes is not None:
         frame = Frame.of_moments(mean[:, :along], covariance[:, :along, :along])
-        origin = frame.place(nodes.z) @ basis[:, :along]
+        origin = frame.place(nodes.z.flip(-1)) @ basis[:, :along]
         log_volume = log_volume + nodes.log_volume + frame.root.diagonal(dim1=1, dim2=2).log().sum(-1, keepdim=True)
     width = origin.shape[1]
     node, origin, log_volume = (

@@ -12,6 +12,9 @@ from torch.distributions import Distribution
 from .._model.calling import Reading
 from .._model.likelihood import Likelihood, Sensor, _unvalidated
 
+# torch makes these by bending noise that has no peak of its own.
+_FROM_FLAT_NOISE = distributions.Gumbel, distributions.Weibull, distributions.Kumaraswamy, distributions.Pareto
+
 
 class Residuals(NamedTuple):
     """The reading less each centre, which is NaN if either is missing, and the width of the peak there."""
@@ -48,7 +51,7 @@ def _of_law(law: Distribution, y: Tensor) -> Iterator[Residuals]:
     elif isinstance(law, distributions.MixtureSameFamily):
         for part in _of_law(law.component_distribution, y.unsqueeze(-1 - len(law.event_shape))):
             yield part._replace(normal=False, mixed=True)
-    elif isinstance(law, distributions.TransformedDistribution):
+    elif isinstance(law, distributions.TransformedDistribution) and not isinstance(law, _FROM_FLAT_NOISE):
         if all(transform.bijective for transform in law.transforms):
             yield from _of_law(law.base_dist, distributions.ComposeTransform(law.transforms).inv(y))
     elif not type(law).__module__.startswith("torch.distributions."):
@@ -83,6 +86,6 @@ def _of_foreign_law(law: Distribution, y: Tensor) -> Iterator[Residuals]:
 
 def _offered(law: Distribution, name: str) -> Tensor | None:
     try:
-        return getattr(law, name)  # type: ignore[no-any-return]
+        return getattr(law, name)
     except NotImplementedError:
         return None

@@ -29,13 +29,14 @@ class Ridges(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """Coordinates u = z Nᵀ whose last `count` each cross ridges. The others are at right angles to those."""
+    """Coordinates u = z Nᵀ of which the last `across` each cross ridges. The rest are at right angles to those."""
 
     normals: Float[Tensor, "batch d d"]
-    count: Tensor
+    across: Tensor
     turns: Tensor  # how many of the last axes a curved ridge faces, somewhere along it
     tangled: Tensor  # ridges meet at places that these axes do not single out
     finest: Tensor  # the width of the second sharpest ridge
+    planar: Tensor  # the ridges involve only the last two axes
     centre: Tensor  # which residual makes the sharpest
     steepness: Tensor  # its greatest slope
 
@@ -83,7 +84,8 @@ def axes_across(slope: Tensor, sharpness: Tensor, otherwise: Float[Tensor, "batc
     """The sharpest ridge gets the last axis. A member with none gets the direction `otherwise`."""
     d, rows = slope.shape[-1], torch.arange(len(slope), device=slope.device)
     unit = (slope / slope.norm(dim=-1, keepdim=True).clamp(min=1e-300)).movedim(1, 2)
-    shares, principal = torch.linalg.eigh(unit.mT @ unit)
+    scatter = unit.mT @ unit
+    shares, principal = torch.linalg.eigh(scatter)
     directions, waiting = principal[..., -1], sharpness > 1
     curved = (waiting & (shares[..., :-1].sum(-1) > _PARALLEL * shares[..., -1])).any(-1)
     rest = identity(slope).expand(len(slope), d, d)
@@ -111,10 +113,28 @@ def axes_across(slope: Tensor, sharpness: Tensor, otherwise: Float[Tensor, "batc
     turns = (shares > _BENT * shares[:, -1:]).sum(-1).clamp(1, _MOST_TURNS)
     turns = turns.masked_fill((count > 1) | (sharpness.amax(-1) <= 1), 1)
     normals = torch.where((turns > 1)[:, None, None], principal.mT, normals)
+    # The other axes go in order of how much the ridges depend on them.
+    scatter, last = (scatter * (sharpness > 1)[..., None, None]).sum(1), normals * _last(turns, d).unsqueeze(-1)
+    rest = identity(slope) - last.mT @ last
+    scatter = scatter / (1 + scatter.norm(dim=(1, 2), keepdim=True))
+    ordered = torch.linalg.eigh(rest @ scatter @ rest - 2 * rest)[1].mT
+    normals = torch.where((tangled[:, None] & ~_last(turns, d)).unsqueeze(-1), ordered, normals)
+    planar = torch.linalg.eigvalsh(scatter)[:, :-2].sum(-1) < _PARALLEL
     steepest = torch.nn.functional.pad(slope.norm(dim=-1).amax(1), (0, 1))
     return Axes(
-        normals, count, turns, tangled, 1 / steepest.topk(2).values[:, 1], sharpness.argmax(-1), steepest.amax(-1)
+        normals,
+        count,
+        turns,
+        tangled,
+        1 / steepest.topk(2).values[:, 1],
+        planar,
+        sharpness.argmax(-1),
+        steepest.amax(-1),
     )
+
+
+def _last(count: Tensor, d: int) -> Tensor:
+    return torch.arange(d, device=count.device) >= d - count.unsqueeze(-1)
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,6 +1,7 @@
 """The product of a prior and a likelihood, for any choice of a batch's members."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -13,7 +14,8 @@ from .frame import Frame, Tilt
 from .residuals import Residuals, residuals
 
 
-class LogLikelihood(NamedTuple):
+@dataclass(frozen=True)
+class LogLikelihood:
     """A function of x. The sensor runs in the data's dtype, whatever that of the nodes."""
 
     sensor: Sensor
@@ -54,6 +56,6 @@ class Target(NamedTuple):
         return prior + jacobian.unsqueeze(-1) + self.log_likelihood(fixed.place(z))
 
     def residuals(self, z: Float[Tensor, "... nodes d"]) -> Residuals:
-        sensor, reading, _ = self.log_likelihood
+        sensor, reading = self.log_likelihood.sensor, self.log_likelihood.reading
         x = Frame(*(part.detach().double() for part in self.frame)).place(z)
         return residuals(sensor, reading, x.to(reading.y.dtype))

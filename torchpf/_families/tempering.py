@@ -21,7 +21,8 @@ _MOST_MOVES = 80
 _SETTLED = 0.2  # how far the posterior's mean and scale may lie from the nodes', in deviations
 _ROUGH = 1.7  # the masses' total second difference when a mode's deviation is about 0.6 of the spacing
 _ROUGH_PEAK = 0.8  # the same for a peak with heavy tails or a kink, which sums follow less well
-_DOUBT = 0.02  # the share of the evidence by which the halves of scattered nodes may differ
+_DOUBT, _MOST_DOUBT = 0.02, 0.1  # the shares of the evidence in doubt at which to refine, and to warn if that is no use
+_MANY_STATES = 8
 _WIDENING = 1e-2  # a move narrows the nodes at most ten times, so that they cannot collapse onto one
 
 
@@ -69,17 +70,18 @@ def assimilate(
     ridges = find_ridges(target, nodes.spacing)
     hopeless = _is_hopeless(ridges)
     walked = walk(hopeless)
-    weights = walked.log_mass.detach().softmax(-1)
-    smooth = walked.settled & ~hopeless & (nodes.roughness(weights) < (_ROUGH if ridges.normal else _ROUGH_PEAK))
-    if len(nodes.neighbours[0]) < frame.mean.shape[-1]:
-        smooth = smooth & (nodes.doubt(weights) < _DOUBT)
-    if not len(members := (~smooth | ridges.deceptive).nonzero()[:, 0]):
-        return _on_nodes(nodes, walked, statistics)
-
-    mean, covariance = _guess(target, walked.placed, members, ridges.sharp[members])
-    axes = axes_across(ridges.slope[members], ridges.sharpness[members], torch.linalg.eigh(covariance)[1][..., 0])
-    parts = list(refine(target, members, axes, (mean, covariance), statistics))
-    return _merge(nodes, frame, walked, smooth, parts, statistics)
+    smooth = walked.settled & ~hopeless & _is_smooth(nodes, walked.log_mass.detach().softmax(-1), ridges.normal)
+    wanted = ~smooth | ridges.deceptive
+    # Panels mend one axis. If the error is spread over many, they only cost time.
+    spread = ~smooth & ~ridges.sharp & walked.settled & (frame.mean.shape[-1] > _MANY_STATES)
+    if not len(members := (wanted & ~spread).nonzero()[:, 0]):
+        found = _on_nodes(nodes, walked, statistics)
+    else:
+        mean, covariance = _guess(target, walked.placed, members, ridges.sharp[members])
+        axes = axes_across(ridges.slope[members], ridges.sharpness[members], torch.linalg.eigh(covariance)[1][..., 0])
+        parts = list(refine(target, members, axes, (mean, covariance), statistics))
+        found = _merge(nodes, frame, walked, smooth, parts, statistics)
+    return found._replace(status=found.status.masked_fill(spread, INEXACT))
 
 
 def is_unresolved(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
@@ -126,12 +128,21 @@ def _on_nodes(nodes: Nodes, walked: _Walk, statistics: Callable[[Tensor], Tensor
     return Assimilated(walked.placed.compose(inner), moments, walked.log_mass.logsumexp(-1), status)
 
 
+def _is_smooth(nodes: Nodes, weights: Tensor, normal: bool) -> Tensor:
+    d = nodes.z.shape[1]
+    if d > 3:
+        return nodes.doubt(weights) < (_DOUBT if d <= _MANY_STATES else _MOST_DOUBT)
+    return (nodes.roughness(weights) < (_ROUGH if normal else _ROUGH_PEAK)) & (nodes.brink(weights) < _DOUBT)
+
+
 def _is_hopeless(ridges: Ridges) -> Tensor:
-    """Whether panels will serve a member whatever the walk finds. They do not if its ridges are tangled."""
+    """Whether to go straight to panels. The more they cost, the sharper a ridge must be for that."""
     hopeless = ridges.deceptive if ridges.normal else ridges.sharp
-    if hopeless.any():
-        hopeless = hopeless & ~axes_across(ridges.slope, ridges.sharpness, ridges.slope[:, 0, 0]).tangled
-    return hopeless
+    if not hopeless.any() or (d := ridges.slope.shape[-1]) == 1:
+        return hopeless
+    axes = axes_across(ridges.slope, ridges.sharpness, ridges.slope[:, 0, 0])
+    severe = ridges.sharpness.amax(-1) > torch.where(axes.across > 1, 4, min(d - 1, 2))
+    return hopeless & (severe | ridges.deceptive) & ~axes.tangled
 
 
 def _guess(target: Target, placed: Frame, members: Tensor, misled: Tensor) -> tuple[Tensor, Tensor]:
