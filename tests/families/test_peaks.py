@@ -105,6 +105,13 @@ def test_a_step_in_the_likelihood_is_found(d):
     close(out.log_likelihood, dist.Normal(0.2 * d, d**0.5).cdf(torch.tensor(0.7)).log(), 0.005)
 
 
+def test_the_fitted_density_keeps_the_variance_of_a_peak_on_a_floor():
+    out, x = filtered(lambda t, x: outliers(x, 1e-3), [[0.3]], degree=4), torch.linspace(-3, 3, 6001)
+    weights = out.posterior.log_prob(x.view(-1, 1, 1)).flatten().softmax(0)
+    variance = exact(lambda x: outliers(x, 1e-3).log_prob(torch.tensor(0.3)), [0.3])[2]
+    close(weights @ (x - weights @ x) ** 2 / variance, torch.tensor(1.0), 0.03)
+
+
 def ranges(x):
     return (x[..., None, :2] - torch.tensor([[1.0, 0.0], [-1.0, 0.3]])).norm(dim=-1)
 

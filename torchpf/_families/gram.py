@@ -110,7 +110,7 @@ class GramFamily(Family):
             (theta, log_total),
             model.statistics,
         )
-        lower, fitted = model.fit(found.moments)
+        lower, fitted = model.fit_whitened(found.moments)
         posterior = self.pack(found.frame.mean, found.frame.whitener, model.map.triangle.vecl(lower))
         status = found.status.masked_fill(~fitted & found.log_evidence.isfinite(), int(Status.UNRESOLVED))
         return Update(posterior.to(density.dtype), found.log_evidence.to(density.dtype), status)

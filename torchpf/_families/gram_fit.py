@@ -17,6 +17,8 @@ _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
 _FIRST_BARRIER = 1e-2
 _MOST_ITERATIONS = 120
 _SQUARINGS = 7
+_HEAVIEST, _LIGHTENED = 100.0, 1.0  # by how far the top moments may exceed a normal's, as multiples of those
+_LOSS = 0.03, 0.13  # the shares of the variance lost by a fit, at which lightening starts and is complete
 
 
 class GramModel(Tables):
@@ -44,6 +46,11 @@ class GramModel(Tables):
         normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
         self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER)[0][0]
         self.standard_normal = self.fit(normal.unsqueeze(0))[0][0]
+        self._normal = normal
+        exponents = self.statistics.exponents
+        self._squares, self._tails = (
+            self.c.new_tensor([sum(e) == max(e) == k for e in exponents]) / d for k in (2, 2 * r)
+        )
         self.normal_theta = -self.map(self.c.new_tensor([(1 - _ENVELOPE) / 2 * (k == 1) for k in degrees]).diag())
 
     def compiled(self, wrap: Wrap) -> "GramModel":
@@ -73,6 +80,22 @@ class GramModel(Tables):
         with torch.no_grad():
             lower, found = self._maximise(moments.detach(), self.barrier)
         return _Optimum.apply(moments, lower, self), found
+
+    def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
+        """`fit` for mean 0 and covariance I. Tails that no member has would cost it variance, so they are lightened."""
+        moments = self._lightened(moments, _HEAVIEST, 1.0)
+        lower, found = self.fit(moments)
+        loss = 1 - self.log_mass(self.theta(lower)).softmax(-1) @ (self.c @ self._squares)
+        if not len(lossy := (loss > _LOSS[0]).nonzero()[:, 0]):
+            return lower, found
+        share = ((loss[lossy] - _LOSS[0]) / (_LOSS[1] - _LOSS[0])).clamp(max=1)
+        again = self.fit(self._lightened(moments[lossy], _LIGHTENED, share.square() * (3 - 2 * share)))
+        return lower.index_put((lossy,), again[0]), found.index_put((lossy,), again[1])
+
+    def _lightened(self, moments: Tensor, most: float, share: Tensor | float) -> Tensor:
+        """Those of a mixture with the standard normal, whose excess has come this share of the way down to `most`."""
+        excess = (moments @ self._tails) / (self._normal @ self._tails) - 1
+        return torch.lerp(self._normal, moments, ((most / excess.clamp(min=most)) ** share).unsqueeze(-1))
 
     def sensitivity(self, lower: Tensor) -> tuple[Tensor, Tensor]:
         """J, and the objective's Hessian H at an optimum, which moves by X = H⁻¹ Jᵀ dE[c]."""

@@ -63,7 +63,9 @@ def cover(
             floor = log_sums(so_far, lines.member, size)[member] - 14
             density = (log_density - torch.maximum(so_far[line], floor)[:, None]).clamp(max=50).exp()
             misfit = (density[:, 1:-1] @ to_ends - density[:, [0, -1]]).abs().amax(-1)
-            rough = ~cut & (misfit > _MISFIT * (8 / order) ** 4)
+            # A derivative in a peak's place magnifies the error by the peak's sharpness.
+            strict = (10 * length.sqrt()).clamp(max=1).where((length > 1e4 * grain[line]) & (order == 8), 1)
+            rough = ~cut & (misfit > _MISFIT * strict * (8 / order) ** 4)
             centre, finest = torch.where(rough, (low + high) / 2, centre), torch.where(rough, length, finest)
             cut = cut | rough
         wanted = cut

@@ -21,7 +21,10 @@ _MOST_MOVES = 80
 _SETTLED = 0.2  # how far the posterior's mean and scale may lie from the nodes', in deviations
 _ROUGH = 1.7  # the masses' total second difference when a mode's deviation is about 0.6 of the spacing
 _ROUGH_PEAK = 0.8  # the same for a peak with heavy tails or a kink, which sums follow less well
-_DOUBT, _MOST_DOUBT = 0.02, 0.1  # the shares of the evidence in doubt at which to refine, and to warn if that is no use
+_DOUBT, _MOST_DOUBT = (
+    0.02,
+    0.05,
+)  # the shares of the evidence in doubt at which to refine, and to warn if that is no use
 _MANY_STATES = 8
 _WIDENING = 1e-2  # a move narrows the nodes at most ten times, so that they cannot collapse onto one
 
@@ -80,7 +83,7 @@ def assimilate(
         mean, covariance = _guess(target, walked.placed, members, ridges.sharp[members])
         axes = axes_across(ridges.slope[members], ridges.sharpness[members], torch.linalg.eigh(covariance)[1][..., 0])
         parts = list(refine(target, members, axes, (mean, covariance), statistics))
-        found = _merge(nodes, frame, walked, smooth, parts, statistics)
+        found = _merge(nodes, target, walked, smooth, parts, statistics)
     return found._replace(status=found.status.masked_fill(spread, INEXACT))
 
 
@@ -156,7 +159,7 @@ def _guess(target: Target, placed: Frame, members: Tensor, misled: Tensor) -> tu
 
 def _merge(
     nodes: Nodes,
-    frame: Frame,
+    target: Target,
     walked: _Walk,
     smooth: Tensor,
     parts: list[Refined],
@@ -166,12 +169,18 @@ def _merge(
         torch.cat([getattr(part, name) for part in parts]) for name in ("members", "moments", "log_evidence", "exact")
     )
     inner = Frame(*map(torch.cat, zip(*(part.frame for part in parts), strict=True)))
-    posterior = Frame(*(part.detach()[members].double() for part in frame)).compose(inner)
+    posterior = target.of(members).frame.detach().compose(inner)
     # Nodes that rest on a smooth mode give a lower bound, so inexact panels that find no more are no better.
     better = exact | ~smooth[members] | (log_evidence > walked.log_mass[members].logsumexp(-1) + 0.5)
-    replaced = torch.zeros_like(smooth).index_put((members,), better)
-    # What is replaced must be finite, or its derivative would be NaN though nothing uses it.
-    log_mass = torch.where(replaced[:, None], nodes.log_volume - nodes.z.square().sum(-1) / 2, walked.log_mass)
+    kept = torch.ones_like(smooth).index_put((members,), ~better).nonzero()[:, 0]
+    # Only the members that keep their nodes are summed again. Overflow on the others' would make derivatives NaN.
+    log_mass = (nodes.log_volume - nodes.z.square().sum(-1) / 2).expand_as(walked.log_mass)
+    if len(kept):
+        here, placed = target.of(kept), Frame(*(part[kept].double() for part in walked.placed))
+        prior = here.frame.detach()
+        volume = nodes.log_volume + (log_det(prior.whitener) - log_det(placed.whitener)).unsqueeze(-1)
+        again = here.log_density(prior.whiten(placed.place(nodes.z.double()))) + volume
+        log_mass = log_mass.index_put((kept,), again.to(log_mass.dtype))
     found = _on_nodes(nodes, walked._replace(log_mass=log_mass), statistics)
 
     def put(old: Tensor, new: Tensor) -> Tensor:
