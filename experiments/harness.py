@@ -41,7 +41,7 @@ def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: 
 def read_config(path: Path, schema: type[Config]) -> Config:
     """A dataclass from a file that gives each field without a default, and no others. Numbers must be positive."""
     try:
-        values = tomllib.loads(_text(path))
+        values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     fields = dataclasses.fields(typing.cast(Any, schema))
@@ -67,7 +67,7 @@ def _fits(value: Any, kind: Any, zero: bool) -> bool:
 
 def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool = False) -> list[torch.Tensor]:
     """Named columns of a CSV file, split by commas, tabs, or semicolons (which allow decimal commas)."""
-    lines = _text(path).strip().splitlines() or [""]
+    lines = read_text(path).strip().splitlines() or [""]
     if lines[0].lower().startswith("sep=") and len(lines) > 1:
         del lines[0]
     delimiter = max(",;\t", key=lines[0].count)
@@ -108,7 +108,7 @@ def _number(cell: str, commas: bool, gaps: bool, place: str) -> float:
     return value
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from .._compiler.control import is_traced
+from .._compiler.internals import is_transformed
 
 _FUSED = 12  # the compiler fuses products up to this size with their neighbours; a library call it cannot
 _TALL = 64
@@ -58,7 +59,8 @@ def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]
 
 def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
     """For a positive definite matrix."""
-    if is_traced():  # pivoting would be a branch on the data
+    # Pivoting would be a branch on the data, and its higher derivatives in forward mode hold its factors constant.
+    if is_traced() or is_transformed():
         lower = cholesky(matrix)
         half = torch.linalg.solve_triangular(lower, vector.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)

@@ -115,6 +115,10 @@ def has_storage(tensor: Tensor) -> bool:
     return torch._C._has_storage(tensor)
 
 
+def forward_mode() -> contextlib.AbstractContextManager[Any]:
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
+
+
 def is_transformed() -> bool:
     """Whether `torch.func`, or autograd's forward mode, is at work around this call."""
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._algebra.linalg import log_det, matmul
+from .._algebra.linalg import diagonal, log_det, matmul
 from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature
 from .._model.bounds import Bounds, Limits, log_normal, normal_cdf
@@ -38,6 +38,7 @@ class BoundedFamily(GaussianFamily):
         """The projector makes up for what the nodes miss of the moments, so it is exact for a linear function."""
         x = self._place(mean, root, self.z)
         offset, cross = matmul(self.projector, x - mean).split([1, self.d], -2)
+        cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound
         slopes = torch.linalg.solve_triangular(cross, self.projector[1:].expand(*cross.shape[:-1], -1), upper=False)
         projector = torch.cat([self.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
         return Rule(x, torch.linalg.solve_triangular(root, x - mean, upper=False, left=False), projector)

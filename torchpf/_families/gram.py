@@ -25,6 +25,7 @@ from .tempering import assimilate, log_likelihood_of
 _MOST_TABLE_ENTRIES = 40_000_000
 _LARGEST_GRAM = 21
 _LEAST_RESOLUTION = 0.4
+_KEPT = 1e-5  # of its spread that a state keeps through a jump, so that a reset leaves it a shape
 
 
 class GramFamily(Family):
@@ -44,7 +45,7 @@ class GramFamily(Family):
         resolution: Multiplies the nodes on each axis, and allows modes that much narrower.
     """
 
-    always_double = True
+    always_double = takes_jumps = True
     default_tolerance = 1e-4
 
     def __init__(self, d: int, degree: int = 4, resolution: float = 1.0) -> None:
@@ -114,6 +115,18 @@ class GramFamily(Family):
         posterior = self.pack(found.frame.mean, found.frame.whitener, model.map.triangle.vecl(lower))
         status = found.status.masked_fill(~fitted & found.log_evidence.isfinite(), int(Status.UNRESOLVED))
         return Update(posterior.to(density.dtype), found.log_evidence.to(density.dtype), status)
+
+    def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
+        """The nodes jump, and a member is fitted to where they land."""
+        model, (frame, lower) = self.model, self._unpack(density.double())
+        weights = model.log_mass(model.theta(lower)).softmax(-1).unsqueeze(-2)
+        z = frame.whiten(dynamics.jump(when, frame.place(model.nodes.z).to(density.dtype)).double())
+        centred = z - (mean := weights @ z) + _KEPT * model.nodes.z
+        inner = Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)
+        lower, fitted = model.fit_whitened((weights @ model.statistics(centred @ inner.whitener)).squeeze(-2))
+        frame = frame.compose(inner)
+        moved = self.pack(frame.mean, frame.whitener, model.map.triangle.vecl(lower))
+        return moved.masked_fill(~fitted.unsqueeze(-1), torch.nan).to(density.dtype)
 
     def compiled(self, wrap: Wrap) -> Family:
         family = copy.copy(self)

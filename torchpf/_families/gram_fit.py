@@ -11,6 +11,7 @@ from .._algebra.linalg import cholesky, identity, invert_lower, log_det, solve, 
 from .._algebra.monomials import GramMap, Monomials
 from .._algebra.nodes import Nodes
 from .._algebra.tables import Tables
+from .._compiler.internals import forward_mode
 from .family import Function, Wrap
 
 _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
@@ -154,7 +155,7 @@ class _Optimum(torch.autograd.Function):
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
         (lower,), model = ctx.saved_tensors, ctx.model
         # torch turns forward mode off in here, which would silently drop the tangents of an outer level.
-        with torch.autograd.forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode():
             jacobian, hessian = model.sensitivity(lower)
             change = _solve(hessian, vecmat(tangent, jacobian))
             return lower @ model.map.triangle.half(model.map.to_symmetric(change))

@@ -10,7 +10,8 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution
 
 from .._model.calling import Reading
-from .._model.likelihood import Likelihood, Sensor, _unvalidated
+from .._model.likelihood import Likelihood, Sensor
+from .._model.modes import Unvalidated
 
 # torch makes these by bending noise that has no peak of its own.
 _FROM_FLAT_NOISE = distributions.Gumbel, distributions.Weibull, distributions.Kumaraswamy, distributions.Pareto
@@ -28,7 +29,7 @@ class Residuals(NamedTuple):
 def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Residuals:
     """In float64, and with no derivative."""
     y = reading.y.masked_fill(~reading.observed, torch.nan).unsqueeze(-2)
-    with torch.no_grad(), _unvalidated():
+    with torch.no_grad(), Unvalidated():
         if isinstance(sensor, Likelihood):
             law = sensor._law(reading.when, x)
             y = y if len(law.batch_shape + law.event_shape) == x.ndim else y[..., 0]

@@ -100,7 +100,7 @@ class SOSFamily(Family):
 
         found = assimilate(family.nodes, unit, lambda z: -z.square().sum(-1) / 2, log_ratio)
         state = family.pack(found.frame.mean, found.frame.whitener, shape)
-        require(family.is_sound(state) & (found.status == 0), lambda *_: "The nodes cannot find this density's mass.")
+        require(family.is_sound(state) & (found.status <= 0), lambda *_: "The nodes cannot find this density's mass.")
         return state
 
     def start(self, frame: Frame) -> Tensor:

@@ -21,10 +21,7 @@ _MOST_MOVES = 80
 _SETTLED = 0.2  # how far the posterior's mean and scale may lie from the nodes', in deviations
 _ROUGH = 1.7  # the masses' total second difference when a mode's deviation is about 0.6 of the spacing
 _ROUGH_PEAK = 0.8  # the same for a peak with heavy tails or a kink, which sums follow less well
-_DOUBT, _MOST_DOUBT = (
-    0.02,
-    0.05,
-)  # the shares of the evidence in doubt at which to refine, and to warn if that is no use
+_DOUBT, _MOST_DOUBT = 0.02, 0.05  # shares of the evidence in doubt: at which to refine, and to warn if that is no use
 _MANY_STATES = 8
 _WIDENING = 1e-2  # a move narrows the nodes at most ten times, so that they cannot collapse onto one
 

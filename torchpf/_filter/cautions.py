@@ -30,7 +30,7 @@ def review(outcome: Outcome, pieces: Pieces, family: Family) -> None:
     if noted := bool(trace.status.count_nonzero()):
         message = (
             "the posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
-            "Try a higher resolution, or a sensor with more noise."
+            "Try a sensor with more noise, or a narrower prior."
         )
         warn_of(trace.status[:, 1::2] == INEXACT, pieces, message)
     # The diagonal of ν gives a first look at little cost.

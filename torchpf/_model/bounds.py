@@ -62,7 +62,7 @@ class Bounds(Tables):
         self.any_boxed = bool((below & above).any())
         self.width = torch.from_numpy(np.where(below & above, high - low, 1))
         self._least, self._most = (
-            torch.from_numpy(side + sign * (1e-30 + 1e-15 * np.abs(np.nan_to_num(side, posinf=0, neginf=0))))
+            torch.from_numpy(side + sign * (1e-300 + 1e-15 * np.abs(np.nan_to_num(side, posinf=0, neginf=0))))
             for side, sign in ((low, 1), (high, -1))
         )
         self._abscissae, self._weights = (torch.from_numpy(x / 2) for x in np.polynomial.legendre.leggauss(8))
@@ -72,7 +72,8 @@ class Bounds(Tables):
 
     def clamp(self, x: Tensor) -> Tensor:
         """To just inside, where a logarithm is finite."""
-        return torch.minimum(torch.maximum(x, self._least.to(x.dtype)), self._most.to(x.dtype))
+        inside = torch.minimum(torch.maximum(x.double(), self._least), self._most)
+        return inside.to(x.dtype)
 
     def nearer(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         """The nearer bound, or zero for a state with none, and its `side`."""
