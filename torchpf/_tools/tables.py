@@ -68,17 +68,21 @@ def from_table(
     sequence: Hashable | None = None,
     inputs: Columns = (),
     *,
+    events: Columns = (),
     unit: str = "s",
     origin: Any = None,
     dtype: torch.dtype | None = None,
 ) -> Sequences:
     """Padded tensors from a pandas table with one row for each reading, in any order.
 
+    Rows of a sequence that have the same time keep the table's order.
+
     Args:
         time: The column or index level of times: numbers, datetimes in any time zone, periods, or durations.
         channels: The columns of y. An empty cell is a missing channel.
         sequence: The column or index level that says which sequence a row belongs to. Without it, B is 1.
         inputs: The columns of inputs. An empty cell repeats the sequence's last value.
+        events: Columns such as doses, which follow those in `inputs`. An empty cell is 0.
         unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
         origin: The time at which t is 0: by default the earliest datetime, or zero. It keeps two tables in step.
         dtype: Of y and inputs. The default is torch's.
@@ -87,13 +91,13 @@ def from_table(
 
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise ValueError("table must be a pandas DataFrame with at least one row.")
-    channels, inputs = _listed(channels), _listed(inputs)
+    channels, inputs, events = _listed(channels), _listed(inputs), _listed(events)
     keys = [time] if sequence is None else [sequence, time]
     if not all(isinstance(name, Hashable) for name in keys):
         raise ValueError("time and sequence must be names of columns, or of levels of the index, and not their values.")
     levels = [name for name in table.index.names if name is not None and name not in list(table.columns)]
     keys = [name for name in keys if name not in levels]
-    for name in (*keys, *channels, *inputs):
+    for name in (*keys, *channels, *inputs, *events):
         if (count := list(table.columns).count(name)) != 1:
             advice = " To use the index, name it with rename_axis." if name in keys and not count and not levels else ""
             raise ValueError(
@@ -101,6 +105,8 @@ def from_table(
             )
     if not channels:
         raise ValueError("channels must name at least one column.")
+    if both := [name for name in events if name in inputs]:
+        raise ValueError(f"Column {both[0]!r} is in both inputs and events. Keep it in events if an empty cell is 0.")
 
     times, origin = elapsed(_key(table, time), unit, origin)
     refuse(_key(table, time), np.isnan(times), "is empty, but every row needs a time")
@@ -112,7 +118,7 @@ def from_table(
     order = np.lexsort((times, codes))
     codes, lengths = codes[order], np.bincount(codes)
     steps = np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
-    if (size := len(lengths) * int(lengths.max()) * (1 + len(channels) + len(inputs))) > _MOST_VALUES:
+    if (size := len(lengths) * int(lengths.max()) * (1 + len(channels) + len(inputs) + len(events))) > _MOST_VALUES:
         raise ValueError(f"Padding would take {size:,} values, over {_MOST_VALUES:,}. Split the table by length.")
 
     def padded(columns: list[np.ndarray], dtype: torch.dtype | None) -> Tensor:
@@ -123,9 +129,10 @@ def from_table(
     held = [pd.Series(numbers(table[name])[order]).groupby(codes).ffill().to_numpy() for name in inputs]
     for name, values in zip(inputs, held, strict=True):
         refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
+    held += [np.nan_to_num(numbers(table[name])[order]) for name in events]
     y = padded([numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
-    return Sequences(y, t, padded(held, dtype) if inputs else None, ids, origin, table[keys].iloc[order])
+    return Sequences(y, t, padded(held, dtype) if held else None, ids, origin, table[keys].iloc[order])
 
 
 def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
