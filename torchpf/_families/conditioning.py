@@ -24,27 +24,48 @@ class Regression(NamedTuple):
     residuals: Tensor  # (B, nodes, m)
     weights: Tensor  # (nodes,)
     observed: Tensor
+    std: Tensor  # (B, m) or (m,), the noise's deviations. With a covariance it is not used.
+    side: Tensor | None  # (B, m): −1 or 1 where the innovation is that of a limit which the value is past
+
+    @property
+    def lines(self) -> Tensor:
+        """For each channel, its slope and then its innovation."""
+        return torch.cat([self.slope.mT, self.innovation.unsqueeze(-1)], -1)
 
 
 def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> tuple[Frame, Tensor]:
     """The posterior of z ~ N(0, I), and the reading's log-probability. `positive` says whether all weights are."""
-    (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
-    if sensor.independent and positive and m > nodes + d:
-        # Each node's residual is the effect of one more unknown. Then no matrix is m × m.
-        std = torch.where(fit.observed, sensor.root, 1)
-        effects = fit.residuals * fit.weights.sqrt().unsqueeze(-1), fit.slope, fit.innovation.unsqueeze(-2)
-        joint, log_evidence = _on_white(torch.cat(effects, -2).mT / std.unsqueeze(-1))
-        inner = Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
-        return inner, log_evidence - log_normaliser(std.log().sum(-1), fit.observed)
-    rows = torch.cat([fit.residuals, sensor.noise_rows(fit.observed)], -2)
-    root = factor_rows(rows, torch.nn.functional.pad(fit.weights, (0, rows.shape[-2] - nodes), value=1))
-    inner, log_evidence = _on_white(
-        matmul(invert_lower(root), torch.cat([fit.slope.mT, fit.innovation.unsqueeze(-1)], -1))
-    )
+    if has_many_channels(fit, sensor, positive):
+        return condition_with_nodes(fit)[:2]
+    root = factor_rows(*noise_and_residuals(fit, sensor))
+    inner, log_evidence = on_white(matmul(invert_lower(root), fit.lines))
     return inner, log_evidence - log_normaliser(log_det(root), fit.observed)
 
 
-def _on_white(rows: Tensor) -> tuple[Frame, Tensor]:
+def has_many_channels(fit: Regression, sensor: GaussianNoise, positive: bool) -> bool:
+    (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
+    return sensor.independent and positive and m > nodes + d
+
+
+def condition_with_nodes(fit: Regression) -> tuple[Frame, Tensor, Frame]:
+    """Each node's residual is the effect of one more unknown. Then no matrix is m × m.
+
+    The last result is the posterior of those unknowns, followed by z.
+    """
+    nodes, std = fit.residuals.shape[-2], torch.where(fit.observed, fit.std, 1)
+    effects = fit.residuals * fit.weights.sqrt().unsqueeze(-1), fit.slope, fit.innovation.unsqueeze(-2)
+    joint, log_evidence = on_white(torch.cat(effects, -2).mT / std.unsqueeze(-1))
+    inner = Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
+    return inner, log_evidence - log_normaliser(std.log().sum(-1), fit.observed), joint
+
+
+def noise_and_residuals(fit: Regression, sensor: GaussianNoise) -> tuple[Tensor, Tensor]:
+    """Rows and weights whose Gram matrix is the covariance of the reading given z."""
+    noise = sensor.noise_rows(fit.observed, fit.std)
+    return torch.cat([fit.residuals, noise], -2), torch.nn.functional.pad(fit.weights, (0, noise.shape[-2]), value=1)
+
+
+def on_white(rows: Tensor) -> tuple[Frame, Tensor]:
     """Each row is a slope and then an innovation, with independent noise of variance 1."""
     d = rows.shape[-1] - 1
     prior = torch.nn.functional.pad(identity(rows[..., :d]), (0, 1)).expand(*rows.shape[:-2], d, d + 1)
@@ -63,7 +84,7 @@ def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Te
     """
     angles, count = list(sensor.angles), min(len(sensor.angles), _LEADING)
     observed, error = fit.observed[..., angles], fit.innovation[..., angles]
-    noise = torch.where(observed, sensor.variances[angles], 1)
+    noise = torch.where(observed, (fit.std.square() if sensor.independent else sensor.variances)[..., angles], 1)
     spread = torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2)[..., angles]
     own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
     rows = torch.cat([spread, own], -2)

@@ -16,6 +16,7 @@ from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Diffusion, Dynamics
 from .._model.sensor import GaussianNoise
+from .censoring import condition_censored
 from .conditioning import Regression, choose_turns, condition
 from .family import Family, Update, narrowest
 from .frame import Frame, Tilt
@@ -77,7 +78,7 @@ class GaussianFamily(Family):
         for _ in range(sensor.iterations):
             fit = self._regress(sensor, reading, posterior, inner)
             fit, gain = choose_turns(fit, sensor) if sensor.angles else (fit, None)
-            inner, log_evidence = condition(fit, sensor, self._positive)
+            inner, log_evidence = (condition if fit.side is None else condition_censored)(fit, sensor, self._positive)
             posterior = frame.compose(inner)
         log_evidence = log_evidence if gain is None else log_evidence + gain
         return Update(self.start(posterior).to(dtype), log_evidence.to(dtype))
@@ -151,11 +152,13 @@ class GaussianFamily(Family):
         centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
         offset, slope = matmul(projector, values).split([1, self.d], -2)
         residuals = values - offset - matmul(z, slope)
-        innovation = sensor.wrap(reading.y - centre.squeeze(-2) - offset.squeeze(-2))
+        y, side = (reading.y, None) if sensor.limits is None else sensor.limits.censor(reading.y, reading.observed)
+        innovation = sensor.wrap(y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:
             slope = matmul(inner.whitener, slope)
             innovation = innovation + vecmat(inner.mean, slope)
-        return Regression(innovation, slope, residuals, self.weights, reading.observed)
+        std = sensor.averaged_std(reading, x, self.weights)
+        return Regression(innovation, slope, residuals, self.weights, reading.observed, std, side)
 
 
 class _Linearised(GaussianFamily):

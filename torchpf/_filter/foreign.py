@@ -32,7 +32,8 @@ def plain(dynamics: Dynamics) -> Dynamics:
 
 def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
     examples = _examples(data.observed.any(-1), data.t, mean, data.inputs)
-    return sensor._replace(h=Foreign(sensor.h, examples, [0] * len(examples)))
+    h, std = (part if part is None else Foreign(part, examples, [0] * len(examples)) for part in (sensor.h, sensor.std))
+    return sensor._replace(h=h, std=std)
 
 
 def form_of(dynamics: Dynamics, data: Data, nodes: int) -> Form:

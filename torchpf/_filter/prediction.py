@@ -14,6 +14,7 @@ from .._model.calling import ModelError, When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.modes import Seeded
 from .._model.sensor import GaussianNoise
+from .._model.tails import clipped
 from .recompute import without_autocast
 
 _DRAWS, _BLOCK = 4000, 128
@@ -25,13 +26,15 @@ class Prediction:
 
     `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
     family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws. Padded and failed steps are NaN.
-    The quantiles of an angle lie within half a turn of its mean.
+    The quantiles of an angle lie within half a turn of its mean. For a sensor with limits, all is of the reading
+    clipped to them, so it has an atom at each.
     Everything is computed on first use, with the sensor's parameters as they are then.
     """
 
     def __init__(self, family: Family, sensor: Sensor, density: Tensor, when: When, usable: Tensor) -> None:
         self._family, self._sensor, self._density, self._when, self._usable = family, sensor, density, when, usable
         self._normal = family.normal and isinstance(sensor, GaussianNoise)
+        self._limits = sensor.limits if isinstance(sensor, GaussianNoise) else None
 
     @property
     def mean(self) -> Tensor:
@@ -44,7 +47,8 @@ class Prediction:
     def quantile(self, q: Any) -> Tensor:
         """Of shape `(*q.shape, *y.shape)`."""
         if self._normal:
-            return normal_quantile(self.mean, self.std, q)
+            found = normal_quantile(self._moments[..., -2], self._moments[..., -1], q)
+            return found if self._limits is None else self._limits.clip(found)
         q = checked_levels(q, self._density)
         found = self._from_draws(lambda draws: draws.quantile(q.flatten(), -2, interpolation="nearest").movedim(0, -1))
         return found.movedim(-1, 0).reshape(q.shape + found.shape[:-1])
@@ -62,22 +66,41 @@ class Prediction:
         if y.shape != shape:
             raise ValueError(f"y must have shape {shape}, but has {tuple(y.shape)}.")
         if self._normal:
-            return torch.special.ndtr(self._standardise(y))
+            return torch.special.ndtr(self._standardise(y)) if self._limits is None else self._censored_cdf(y)
+        y = self._censored(y)[0]
 
         def rank(draws: Tensor, values: Tensor) -> Tensor:
             error = values.unsqueeze(-2) - draws
             below, ties = (error > 0).sum(-2), (error == 0).sum(-2)
-            return (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
+            ranks = (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
+            return ranks.masked_fill(draws.isnan().all(-2), torch.nan)
 
         if self._described.turn is not None:
             y = self._near(self.mean, y)
         return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
 
+    def _censored(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """y with the limit for each reading at or past one, and the side of that."""
+        if self._limits is None:
+            return y, torch.zeros_like(y)
+        values, side = self._limits.censor(y, ~y.isnan())
+        return values.to(y), side
+
+    def _censored_cdf(self, y: Tensor) -> Tensor:
+        y, side = self._censored(y)
+        below = torch.special.ndtr(self._scaled(y, self._moments[..., -2], self._moments[..., -1]))
+        with Seeded(y.device):
+            share = torch.rand_like(below)
+        return torch.where(side == 0, below, share * below + (1 - share) * (side > 0))
+
     def _standardise(self, y: Tensor) -> Tensor:
+        return self._scaled(self._censored(y)[0], self.mean, self.std)
+
+    def _scaled(self, y: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
         missing = y.isnan() | ~self._usable.unsqueeze(-1)
-        error = self._described.wrap((y - self.mean).masked_fill(missing, 0))
-        return (error / self.std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
+        error = self._described.wrap((y - mean).masked_fill(missing, 0))
+        return (error / std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
 
     def _near(self, centre: Tensor, values: Tensor) -> Tensor:
         """Each angle moved by whole turns to beside the centre. Other channels stay exactly as they are."""
@@ -111,17 +134,40 @@ class Prediction:
 
     @functools.cached_property
     def _moments(self) -> Tensor:
+        """The reading's mean and deviation. For a normal one, the last two are those before any clipping."""
         if isinstance(sensor := self._sensor, Likelihood):
             return self._law_moments(sensor)
+        return self._over_steps(functools.partial(self._gaussian_moments, sensor))
 
-        def moments(density: Tensor, when: When) -> Tensor:
-            x, weights = self._family.weighted_nodes(density, self._sensor)
-            centre, offsets = sensor.around(when, density[:, None, : x.shape[-1]], x)
-            mean = (weights := weights.double().unsqueeze(-2)) @ offsets
-            variance = sensor.variances + weights @ (offsets - mean).square()
-            return torch.stack([centre + mean, variance.sqrt()], -1).squeeze(1).to(density.dtype)
+    def _gaussian_moments(self, sensor: GaussianNoise, density: Tensor, when: When) -> Tensor:
+        x, weights = self._family.weighted_nodes(density, sensor)
+        centre, offsets = sensor.around(when, density[:, None, : x.shape[-1]], x)
+        shift = (weights := weights.double().unsqueeze(-2)) @ offsets
+        mean, spread = centre + shift, weights @ (offsets - shift).square()
+        if sensor.std is None and sensor.limits is None:
+            return torch.stack([mean, (sensor.variances + spread).sqrt()], -1).squeeze(1).to(density.dtype)
 
-        return self._over_steps(moments)
+        def root(variance: Tensor) -> Tensor:
+            """Never zero, so that a reading which is sure to be at its limit has an innovation of 0."""
+            return variance.clamp(min=1e-60 if density.dtype == torch.float32 else 1e-300).sqrt()
+
+        deviations = sensor.deviations(when, x)
+        noise = deviations.masked_fill(~deviations.isfinite(), 1).square()  # as a missing channel's may be
+        variance = weights @ noise + spread
+        unknown = ~deviations.isfinite().all(-2, keepdim=True) | (variance < 0)
+        parts = [mean, (std := root(variance)).masked_fill(unknown, torch.nan)]
+        if sensor.limits is not None:
+            if self._normal:
+                middle, variance = clipped(mean, std, *sensor.limits.values)
+            else:
+                means, variances = clipped(centre + offsets, root(noise), *sensor.limits.values)
+                anchor = sensor.limits.clip(mean.detach())
+                middle = anchor + weights @ (means - anchor)
+                variance = weights @ (variances + (means - middle).square())
+            limited = sensor.limits.values.isfinite().any(0)
+            middle = torch.where(limited, middle.masked_fill(unknown, torch.nan), mean)
+            parts = [middle, torch.where(limited, root(variance), std).masked_fill(unknown, torch.nan), *parts]
+        return torch.stack(parts, -1).squeeze(1).to(density.dtype)
 
     def _law_moments(self, sensor: Likelihood) -> Tensor:
         def moments(density: Tensor, when: When) -> Tensor:

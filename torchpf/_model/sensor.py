@@ -1,5 +1,6 @@
 """Sensors with additive Gaussian noise."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,33 +11,43 @@ from torch import Tensor, nn
 
 from .._algebra.linalg import cholesky, invert_lower, log_det, matmul, triangularise
 from .._checks import require_integer
+from .broadcasting import broadcast_result
 from .calling import Reading, When, checked_result
 from .covariance import protect
+from .limits import Limits, bind_limits, checked_limits
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
+from .tails import above
 
 _FEW_CHANNELS = 16
 _SHRUNK = 2.0**-26, 2.0**-13, (3 - 5**0.5) / 2  # how far towards a node an angle is followed
 
 
 class GaussianSensor(nn.Module):
-    """Readings y = h(t, x) + noise, with Gaussian noise that does not depend on the state.
+    """Readings y = h(t, x) + noise, with Gaussian noise.
 
     Args:
         h: A callable or module that returns `(..., m)`.
-        std: The noise's deviation: a number, `(m,)`, or a `Positive`.
+        std: The noise's deviation: a number, `(m,)`, a `Positive`, or a callable or module like h whose result
+            broadcasts to `(..., m)`. The sign of that does not count.
         cov: Its covariance `(m, m)`, in place of `std`.
         angles: The channels that are angles in radians. Their differences wrap to [−π, π].
         iterations: How often the Gaussian family linearises h. After the first time it does so around the
             posterior, which helps when the reading is much sharper than the prediction.
+        low, high: The limits of the readings: a number or `(m,)`, with infinity for none. A reading at or past one
+            says only that the value was past it.
 
     >>> radar = GaussianSensor(
     ...     lambda t, x: torch.stack([x.norm(dim=-1), torch.atan2(x[..., 1], x[..., 0])], -1),
     ...     std=[0.1, 0.01], angles=[1], iterations=3,
     ... )
+    >>> assay = GaussianSensor(lambda t, x: x, lambda t, x: 0.1 * x, low=0.05)
     """
 
-    std: Tensor | Positive | None
+    std: Tensor | Positive | Callable[..., Any] | None
     cov: Tensor | None
+    # Not buffers: a cast of the model must not move a limit away from the readings that are at it.
+    low: Tensor | None = None
+    high: Tensor | None = None
 
     def __init__(
         self,
@@ -46,6 +57,8 @@ class GaussianSensor(nn.Module):
         cov: Any = None,
         angles: Sequence[int] = (),
         iterations: int = 1,
+        low: Any = None,
+        high: Any = None,
     ) -> None:
         super().__init__()
         if not callable(h):
@@ -53,11 +66,19 @@ class GaussianSensor(nn.Module):
         require_one_of("GaussianSensor", std=std, cov=cov)
         if isinstance(cov, Positive):
             raise ValueError("GaussianSensor takes a Positive as its std, not as its cov.")
+        if callable(cov):
+            raise ValueError("GaussianSensor takes a callable as its std, not as its cov. Use a MultivariateNormal.")
         require_integer("iterations", iterations, 1)
         for channel in angles:
             require_integer("Each entry of angles", channel, 0)
         self.h, self.angles, self.iterations = h, tuple(angles), iterations
-        hold(self, "std", std)
+        self.low, self.high = checked_limits(low, high, self.angles)
+        if cov is not None and self.low is not None:
+            raise ValueError("low and high need noise that is independent between channels. Give std in place of cov.")
+        if callable(std):
+            self.std = std
+        else:
+            hold(self, "std", std)
         hold(self, "cov", cov)
         self._checked_root()
 
@@ -66,9 +87,11 @@ class GaussianSensor(nn.Module):
         protect(self.cov)
 
     def _checked_root(self) -> Tensor:
-        if self.std is not None:
+        if isinstance(self.std, Tensor | Positive):
             require_positive("The sensor's std", read(self.std))
             return read(self.std)
+        if self.std is not None:
+            return torch.ones((), device="cpu")
         assert self.cov is not None
         protect(self.cov)
         return checked_cholesky("The sensor's cov", self.cov)
@@ -88,7 +111,10 @@ class GaussianSensor(nn.Module):
             raise ValueError(f"angles is {list(self.angles)}, but y has only {m} channels.")
         angles = tuple(sorted({int(channel) for channel in self.angles}))
         turn = root.new_tensor([2 * math.pi * (i in angles) for i in range(m)]) if angles else None
-        return GaussianNoise(self.h, root, angles, turn, self.iterations)
+        fixed = self.std is None or isinstance(self.std, Tensor | Positive)
+        std = None if fixed else functools.partial(broadcast_result, self.std, m)
+        limits = None if self.low is None or self.high is None else bind_limits(self.low, self.high, m, like.device)
+        return GaussianNoise(self.h, root, angles, turn, self.iterations, std, limits)
 
 
 class GaussianNoise(NamedTuple):
@@ -99,6 +125,8 @@ class GaussianNoise(NamedTuple):
     angles: tuple[int, ...]
     turn: Tensor | None  # 2π on the channels that are angles, and 0 on the rest
     iterations: int
+    std: Callable[..., Any] | None = None  # in place of `root`, which is then all ones
+    limits: Limits | None = None
 
     @property
     def independent(self) -> bool:
@@ -112,6 +140,24 @@ class GaussianNoise(NamedTuple):
         result, m = when.call("h", self.h, x), len(self.root)
         fits = torch.is_tensor(result) and result.shape == (*x.shape[:-1], m)
         return checked_result("The sensor's h", result, x, fits, f"shape (..., {m}), as y has {m} channels")
+
+    def deviations(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
+        """Each channel's at each node, in float64. One that a callable gives may be anything."""
+        shape = (*x.shape[:-1], m := len(self.root))
+        if self.std is None:
+            return (self.root if self.independent else self.variances.sqrt()).expand(shape)
+        result = when.call("std", self.std, x)
+        fits = torch.is_tensor(result) and result.shape == shape
+        expected = f"shape (..., {m}) or (..., 1), as y has {m} channels"
+        return checked_result("The sensor's std", result, x, fits, expected).double()
+
+    def averaged_std(self, reading: Reading, x: Tensor, weights: Tensor) -> Tensor:
+        """The root of the variance's mean over the nodes, or NaN unless that is positive and finite."""
+        if self.std is None:
+            return self.root
+        std = torch.where(reading.observed.unsqueeze(-2), self.deviations(reading.when, x), 1)
+        variance = (weights.unsqueeze(-1) * std.square()).sum(-2)
+        return torch.where((variance > 0) & (variance < torch.inf), variance, torch.nan).sqrt()
 
     def around(self, when: When, centre: Tensor, x: Tensor, observed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """In float64, h at one state `(..., 1, d)` near the nodes x, and how far it is from that at each of them.
@@ -141,31 +187,47 @@ class GaussianNoise(NamedTuple):
             return difference
         return difference - self.turn.to(difference) * (difference.detach() / (2 * math.pi)).round()
 
-    def noise_rows(self, observed: Tensor) -> Float[Tensor, "... rows m"]:
+    def noise_rows(self, observed: Tensor, std: Tensor) -> Float[Tensor, "... rows m"]:
         """A matrix N whose NᵀN is the noise's covariance, with independent unit noise on missing channels."""
         if self.independent:
-            return torch.where(observed, self.root, 1).diag_embed()
+            return torch.where(observed, std, 1).diag_embed()
         return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
 
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
+        if self.std is not None or self.limits is not None:
+            return self._by_channel(reading, x).sum(-1)
         error = self.wrap(reading.y.unsqueeze(-2).double() - self.mean(reading.when, x))
         error = torch.where(reading.observed.unsqueeze(-2), error, 0)
         if self.independent:
             std = torch.where(reading.observed, self.root, 1)
             error, log_size = error / std.unsqueeze(-2), std.log().sum(-1)
         else:
-            root = factor_rows(self.noise_rows(reading.observed), None)
+            root = factor_rows(self.noise_rows(reading.observed, self.root), None)
             error, log_size = matmul(error, invert_lower(root).mT), log_det(root)
         return -error.square().sum(-1) / 2 - log_normaliser(log_size, reading.observed).unsqueeze(-1)
 
-    def moments(self, when: When, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each channel's mean and variance given x."""
-        mean = self.mean(when, x)
-        return mean, self.variances.to(mean).expand_as(mean)
+    def _by_channel(self, reading: Reading, x: Tensor) -> Float[Tensor, "*batch nodes m"]:
+        """The log-likelihood's terms. At a node with no noise, the value is h; if no node has any, they are NaN."""
+        y, side = (reading.y, None) if self.limits is None else self.limits.censor(reading.y, reading.observed)
+        observed = reading.observed.unsqueeze(-2)
+        error = torch.where(observed, self.wrap(y.unsqueeze(-2).double() - self.mean(reading.when, x)), 0)
+        std = torch.where(observed, self.deviations(reading.when, x), 1).abs()
+        noiseless = std == 0
+        std = std.masked_fill(noiseless, 1)
+        z = error / std
+        terms = (-z.square() / 2 - std.log() - math.log(2 * math.pi) / 2).masked_fill(noiseless, -torch.inf)
+        if side is not None:
+            edge = side.unsqueeze(-2) * z
+            past = torch.where(noiseless, (edge <= 0).double().log(), above(edge).log_mass)
+            terms = torch.where(side.unsqueeze(-2) != 0, past, terms)
+        invalid = (noiseless | std.isinf()).all(-2, keepdim=True)
+        return torch.where(observed, terms.masked_fill(invalid, torch.nan), 0)
 
     def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         noise = torch.randn_like(mean := self.mean(when, x)).double()
-        return self.wrap(mean + (noise * self.root if self.independent else noise @ self.root.mT).to(mean))
+        noise = noise * self.deviations(when, x) if self.independent else noise @ self.root.mT
+        y = self.wrap(mean + noise.to(mean))
+        return y if self.limits is None else self.limits.clip(y)
 
 
 def factor_rows(rows: Float[Tensor, "*batch n m"], weights: Tensor | None) -> Float[Tensor, "*batch m m"]:
