@@ -28,7 +28,7 @@ class Epidemic(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.contact, self.recovery, self.in_bed = pf.Positive(1.5), pf.Positive(0.4), pf.Positive(0.8)
+        self.contact, self.recovery = pf.Positive(1.5), pf.Positive(0.4)
 
     def flows(self, x: Tensor) -> Tensor:
         susceptible, ill = x.unbind(-1)
@@ -41,19 +41,22 @@ class Epidemic(nn.Module):
         return x.new_tensor([[-1.0, 0.0], [1.0, -1.0]]) * self.flows(x).sqrt().unsqueeze(-2)
 
     def sensor(self, t: Tensor, x: Tensor) -> torch.distributions.Poisson:
-        return torch.distributions.Poisson(self.in_bed.value * x[..., 1:])
+        return torch.distributions.Poisson(x[..., 1:])
 
 
 def _read(path: Path) -> tuple[Tensor, Tensor]:
     """A table as R writes it: comments, a header, and then rows that start with their name."""
-    header, *rows = [shlex.split(line, comments=True) for line in harness.read_text(path).splitlines() if line.split("#")[0].strip()] or [[]]
     try:
+        header, *rows = filter(None, (shlex.split(row, comments=True) for row in harness.read_text(path).splitlines()))
         columns = [[float(row[header.index(name) - len(header)]) for row in rows] for name in ("B", "day")]
     except (ValueError, IndexError):
-        columns = []
-    if not rows or not columns:
+        columns = [[]]
+    if not columns[0]:
         raise harness.InputError(f'{path} must have columns of numbers named "B" and "day", split by spaces.')
-    return torch.tensor(columns[0]).unsqueeze(-1), torch.tensor(columns[1])
+    counts, days = torch.tensor(columns)
+    if not ((counts >= 0) & (counts % 1 == 0) & (days % 1 == 0)).all() or (days.diff() <= 0).any():
+        raise harness.InputError(f"{path} must hold whole counts that are not negative, on whole days that rise.")
+    return counts.unsqueeze(-1), days
 
 
 @torch.no_grad()
@@ -81,7 +84,7 @@ def run(config: Config, data: Path) -> tuple[float, float]:
     print(f"Log-likelihood: {out.log_likelihood:.2f}, and {particles:.2f} by {config.particles:,} particles.")
 
     figure, (ax,) = harness.subplots(1, 1)
-    pf.plot_states(model.smooth(y, t, t0=t0), y / epidemic.in_bed.value, state=1, ax=ax).set(xlabel="day", ylabel="ill")
+    pf.plot_states(model.smooth(y, t, t0=t0), y, state=1, ax=ax).set(xlabel="day", ylabel="ill")
     harness.save(figure, config.figure)
     return out.log_likelihood.item(), particles
 

@@ -138,3 +138,15 @@ def test_what_cannot_work_is_named():
         pf.ProjectionFilter(pf.SDE(torch.add, 1.0), sensor, prior, 4).sample_paths(y, t)
     with pytest.raises(ValueError, match="the limit is"):
         pf.ProjectionFilter(pf.SDE(torch.add, 1.0), sensor, prior).sample_paths(y, t, samples=10**10)
+
+
+def test_a_forecast_warns_if_it_would_repeat_a_dose():
+    sde = pf.SDE(lambda t, x, u: -x, 0.5, jump=lambda t, x, u: x + u[..., :1] / u[..., 1:])
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x, u: x, 0.4), pf.Prior([0.0], 1.0))
+    dosed, plain = (model([[0.0]], [0.0], inputs=[[dose, 2.0]]).state for dose in (4.0, 0.0))
+    with pytest.warns(pf.FilterWarning, match="repeats the jump"):
+        model.forecast(dosed, [1.0, 2.0])
+    close(model.forecast(plain, [1.0, 2.0]).mean, [[0.0], [0.0]], 1e-9)
+    close(
+        model.forecast(dosed, [1.0, 2.0], inputs=[[0.0, 2.0]] * 2).mean, 2 * (-torch.tensor([[1.0], [2.0]])).exp(), 1e-6
+    )

@@ -1,15 +1,18 @@
 """Warnings of a result that may be inexact, though no sequence failed."""
 
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._checks import has_values
 from .._families.family import Family
+from .._model.calling import When
 from .._status import INEXACT, THIN, FilterWarning
 from .breaks import Pieces
 from .failures import Outcome
+from .state import FilterState
 
 _MOST_BLUR = 0.02  # deviations
 _MOST_NARROWING = 1e5  # by one reading, after noise has left a direction that it cannot resolve
@@ -42,6 +45,18 @@ def review(outcome: Outcome, pieces: Pieces, family: Family) -> None:
     advice = "Pass y in float64." if dtype == torch.float32 else "Give the sensor or the states more noise."
     message = f"the reading is finer than {dtype} can follow the state, so the result may be inexact. {advice}"
     warn_of(((blur > _MOST_BLUR) | (thin & (narrowing > _MOST_NARROWING))) & ~outcome.lost, pieces, message)
+
+
+@torch.no_grad()
+def review_held_inputs(jump: Callable[..., Tensor], state: FilterState, d: int) -> None:
+    """A dose in a stream's last row would come again at each time of its forecast."""
+    if state.inputs is None or not has_values(state.density):
+        return
+    x = state.density[..., None, :d]
+    held, none = (When(state.time, u.to(x)).call("jump", jump, x) for u in (state.inputs, 0 * state.inputs))
+    if ((held != x) & (held != none) & held.isfinite()).any():
+        message = "The forecast repeats the jump of the state's last inputs at each of its times. Pass inputs=."
+        warnings.warn(message, FilterWarning, stacklevel=2)
 
 
 def _reach(density: Tensor, d: int) -> Tensor:

@@ -19,6 +19,7 @@ from .._model.prior import Prior
 from .._model.sde import SDE
 from .._status import FilterError
 from .call import Call
+from .cautions import review_held_inputs
 from .compiled import Compiler
 from .output import FilterOutput, Moments
 from .recompute import without_autocast
@@ -158,14 +159,17 @@ class ProjectionFilter(nn.Module):
     def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
         """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold.
 
-        Each time is a row, so a model with a `jump` takes one there, with those inputs.
+        Each time is a row, so a model with a `jump` takes one there. If that repeats a dose, there is a warning.
         """
         require_type("state", state, FilterState)
         t = as_tensor("t", t)
         if t.ndim not in (1, 2) or not t.numel():
             raise ValueError(f"t must have a non-empty shape (T,) or (B, T), but has {tuple(t.shape)}.")
         y = state.density.new_full((*state.time.shape, t.shape[-1], state.channels), torch.nan)
-        return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+        out = self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+        if inputs is None and self.sde.jump is not None:
+            review_held_inputs(self.sde.jump, state, self.flow.family.d)
+        return out
 
     @contextlib.contextmanager
     def _calling(self, y: Any) -> Iterator[None]:
