@@ -21,6 +21,7 @@ from ._tools.fit import fit
 from ._tools.layers import FilterLayer, HybridDrift, NeuralDiffusion
 from ._tools.plots import plot_calibration, plot_density, plot_states
 from ._tools.simulation import simulate
+from ._tools.summary import summary
 from ._tools.tables import collate, from_table
 
 __version__ = "0.1.0"
@@ -55,4 +56,5 @@ __all__ = [
     "plot_density",
     "plot_states",
     "simulate",
+    "summary",
 ]
