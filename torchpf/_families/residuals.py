@@ -35,8 +35,9 @@ def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d
             y = y if len(law.batch_shape + law.event_shape) == x.ndim else y[..., 0]
             parts = list(_of_law(law, y))
         else:
-            mean, variance = sensor.moments(reading.when, x)
-            parts = [Residuals(sensor.wrap(y - mean), variance.sqrt(), True, False)]
+            y = y if sensor.limits is None else sensor.limits.clip(y)
+            mean, std = sensor.mean(reading.when, x), sensor.deviations(reading.when, x).abs()
+            parts = [Residuals(sensor.wrap(y - mean), std, True, False)]
     parts = parts or [Residuals(x[..., 0] * torch.nan, x[..., 0], False, True)]
     pairs = (torch.broadcast_tensors(part.value, part.width) for part in parts)
     value, width = (
