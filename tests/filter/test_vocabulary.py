@@ -68,3 +68,9 @@ def test_a_fit_finds_the_truth_within_its_standard_errors(data):
     for name, truth in {"sde.drift.rate": 0.4, "sde.drift.error": 0.15}.items():
         assert abs(result.estimate[name] - truth) < 3 * result.std_error[name] < truth / 2
     assert result.whiteness[0].p_value > 0.001
+
+
+def test_the_papers_family_refuses_a_limit_when_the_model_is_built():
+    sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 0.3, high=2.0)
+    with pytest.raises(ValueError, match=r"low or high.*Use degree=2"):
+        pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0), family=pf.SOSFamily(1, 2))

@@ -15,8 +15,10 @@ from .._families.family import Family
 from .._families.flow import Flow
 from .._families.gaussian import GaussianFamily
 from .._families.gram import GramFamily
+from .._families.sos import SOSFamily
 from .._model.prior import Prior
 from .._model.sde import SDE
+from .._model.sensor import GaussianSensor
 from .._status import FilterError
 from .call import Call
 from .cautions import review_held_inputs
@@ -81,6 +83,8 @@ class ProjectionFilter(nn.Module):
         self._compiler: Compiler | None = None
         if self.flow.family.d != prior._dimension:
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
+        if isinstance(self.family, SOSFamily) and isinstance(sensor, GaussianSensor) and sensor.low is not None:
+            raise ValueError(f"A sensor with low or high is not conjugate to {self.family}. Use degree=2 or degree=4.")
         if sde._limits is not None:
             self.flow.initial(prior)  # which refuses one outside the bounds
 
