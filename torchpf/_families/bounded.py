@@ -10,10 +10,11 @@ from torch.distributions import Distribution, constraints
 from .._algebra.linalg import diagonal, log_det, matmul
 from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature
-from .._model.bounds import Bounds, Limits, log_normal, normal_cdf
+from .._model.bounds import Bounds, Limits
 from .._model.calling import Reading
 from .._model.likelihood import Sensor
 from .._model.sensor import GaussianNoise
+from .._model.tails import above, log_normal
 from .._status import Status
 from .family import Update
 from .frame import Frame, Tilt
@@ -113,16 +114,9 @@ _FAR = 8.0  # deviations, beyond which a bound changes nothing
 
 
 def _truncated(distance: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and deviation of N(distance, 1), given that it is positive. Far outside, by a continued fraction."""
-    near, out = distance.clamp(min=-_FAR), -distance.clamp(max=-_FAR)
-    hazard = log_normal(near).exp() / normal_cdf(near)
-    tail = torch.zeros_like(out)
-    for k in range(16, 1, -1):
-        tail = k / (out + tail)
-    far, beyond = 1 / (out + tail), distance < -_FAR
-    return torch.where(beyond, far, near + hazard), torch.where(
-        beyond, far * (tail - far), 1 - hazard * (near + hazard)
-    ).sqrt()
+    """The mean and deviation of N(distance, 1), given that it is positive."""
+    tail = above(-distance)
+    return tail.excess, tail.variance.sqrt()
 
 
 class BoundedPosterior(Distribution):

@@ -21,7 +21,7 @@ class Pieces(NamedTuple):
 
     def own(self, tensor: Tensor) -> Tensor:
         """The user's steps, of a tensor `(B, rows, ...)`."""
-        return tensor if self.rows is None else _gather(tensor, self.rows)
+        return tensor if self.rows is None else rows_at(tensor, self.rows)
 
     def step(self, sequence: int, row: int) -> int:
         return row if self.steps is None else int(self.steps[sequence, row])
@@ -43,7 +43,7 @@ def cut(data: Data, breaks: Tensor | None) -> Pieces:
     own, spare, steps = order < count, steps == count, steps.clamp(max=count - 1)
 
     def by_row(x: Any) -> Any:
-        return None if x is None else _gather(x, steps)
+        return None if x is None else rows_at(x, steps)
 
     start = torch.cat([whole.start[:, :1], t[:, :-1]], 1)
     length, inputs, change = t - start, by_row(whole.inputs), by_row(whole.change)
@@ -68,5 +68,5 @@ def cut(data: Data, breaks: Tensor | None) -> Pieces:
     return Pieces(rows, steps, order.argsort(1)[:, :count])
 
 
-def _gather(tensor: Tensor, index: Tensor) -> Tensor:
+def rows_at(tensor: Tensor, index: Tensor) -> Tensor:
     return tensor[torch.arange(len(index), device=index.device).unsqueeze(1), index]

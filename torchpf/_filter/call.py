@@ -13,7 +13,7 @@ from .._model.calling import When
 from .._model.likelihood import bind
 from .._model.prior import Prior
 from . import loop, smoothing
-from .breaks import cut
+from .breaks import cut, rows_at
 from .cautions import review, warn_of
 from .data import prepare
 from .failures import Outcome, survive
@@ -188,8 +188,7 @@ class Call:
         tensor = self.pieces.own(tensor)
         if self.dynamics.g is None:
             return tensor
-        sequences = torch.arange(len(tensor), device=tensor.device).unsqueeze(1)
-        return tensor[sequences, (self.data.valid.cumsum(1) - 1).clamp(min=0)]
+        return rows_at(tensor, (self.data.valid.cumsum(1) - 1).clamp(min=0))
 
     def _unless_failed(self, tensor: Tensor, status: Tensor) -> Tensor:
         failed = (status != 0).view(-1, *[1] * (tensor.ndim - 1))

@@ -172,7 +172,7 @@ class ProjectionFilter(nn.Module):
         y = state.density.new_full((*state.time.shape, t.shape[-1], state.channels), torch.nan)
         out = self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
         if inputs is None and self.sde.jump is not None:
-            review_held_inputs(self.sde.jump, state, self.flow.family.d)
+            review_held_inputs(self.sde.jump, state, self.family.d)
         return out
 
     @contextlib.contextmanager

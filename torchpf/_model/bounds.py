@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._algebra.tables import Tables
 from .._checks import as_tensor
+from .tails import log_normal, normal_cdf
 
 Limits = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -122,14 +123,6 @@ class Bounds(Tables):
             angle = torch.maximum(angle + (target - integral.log()) / growth, angle / 4)
         ratio = (sine := angle.clamp(max=_WIDEST).sin()) / (1 - sine)
         return a * (1 + ratio).sqrt(), ratio.sqrt()
-
-
-def normal_cdf(x: Tensor) -> Tensor:
-    return torch.erfc(x * -math.sqrt(0.5)) / 2
-
-
-def log_normal(x: Tensor) -> Tensor:
-    return -(x.square() + math.log(2 * math.pi)) / 2
 
 
 def _lower_quantile(p: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ class Truncated(NamedTuple):
     log_mass: Tensor
     mean: Tensor
     variance: Tensor
+    excess: Tensor  # of the mean over the edge, which a subtraction would lose far out
 
 
 def above(edge: Tensor) -> Truncated:
@@ -30,9 +31,10 @@ def above(edge: Tensor) -> Truncated:
         rest = k / (far + rest)
     excess = 1 / (far + rest)
     return Truncated(
-        torch.where(is_far, -far.square() / 2 - _LOG_ROOT_TWO_PI - (far + excess).log(), log_mass),
+        torch.where(is_far, log_normal(far) - (far + excess).log(), log_mass),
         torch.where(is_far, far + excess, mean),
         torch.where(is_far, excess * (rest - excess), 1 - mean * (mean - near)),
+        torch.where(is_far, excess, mean - near),
     )
 
 
@@ -55,9 +57,17 @@ def _rise(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
+def normal_cdf(z: Tensor) -> Tensor:
+    return (z * -math.sqrt(0.5)).erfc() / 2
+
+
+def log_normal(z: Tensor) -> Tensor:
+    return -z.square() / 2 - _LOG_ROOT_TWO_PI
+
+
 def _tail(z: Tensor) -> Tensor:
-    return (z * math.sqrt(0.5)).erfc() / 2
+    return normal_cdf(-z)
 
 
 def _density(z: Tensor) -> Tensor:
-    return (-z.square() / 2 - _LOG_ROOT_TWO_PI).exp()
+    return log_normal(z).exp()
