@@ -6,6 +6,7 @@ from ._algebra.sparse import SparseGrid
 from ._families.flow import Flow
 from ._families.gaussian import GaussianFamily
 from ._families.gram import GramFamily
+from ._families.mixture.family import MixtureFamily
 from ._families.sos import SOSFamily
 from ._filter import trees as _trees  # noqa: F401
 from ._filter.module import ProjectionFilter
@@ -40,6 +41,7 @@ __all__ = [
     "GaussianSensor",
     "GramFamily",
     "HybridDrift",
+    "MixtureFamily",
     "NeuralDiffusion",
     "Positive",
     "Prior",

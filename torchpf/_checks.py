@@ -1,5 +1,6 @@
 """Conversion and checking of what users pass in."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -69,6 +70,16 @@ def require_degree(degree: Any, least: int) -> None:
     require_integer("degree", degree, least)
     if degree % 2:
         raise ValueError(f"degree must be even, but is {degree}.")
+
+
+def require_memory(what: str, needed: float, device: torch.device) -> None:
+    """Refuses a request for more bytes than the device has in all."""
+    if device.type == "cuda":
+        there = torch.cuda.get_device_properties(device).total_memory
+    else:
+        there = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
+    if needed > there:
+        raise ValueError(f"{what} need about {needed / 1e9:,.0f} GB, but the device has {there / 1e9:,.0f}. Ask for fewer.")
 
 
 def require_type(name: str, value: Any, kind: type) -> None:

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .quadrature import MOST_NODES, product_rule
+from .quadrature import MOST_NODES, GaussHermite, product_rule
 from .tables import Tables
 
 # By dimension: points on each axis, and the radius in deviations.
@@ -86,6 +86,27 @@ def scattered(d: int, size: int = _SCATTERED) -> Nodes:
     log_normal = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
     contrasts = (-1.0) ** (np.arange(size) // np.array([[size // 4], [max(size // 8, 1)]]))
     return Nodes(z, -math.log(size) - log_normal, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size))
+
+
+class Rule(Tables):
+    """Nodes and positive weights under the standard normal density."""
+
+    def __init__(self, z: Tensor, weights: Tensor) -> None:
+        self.z, self.weights = z, weights
+
+    @property
+    def rule(self) -> tuple[Tensor, Tensor]:
+        return self.z, self.weights
+
+
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def moderate(d: int) -> Rule:
+    """For a smooth function that is not far from quadratic."""
+    if d <= 3:
+        return Rule(*GaussHermite((9, 5, 4)[d - 1])(d))
+    z = scattered(d, max(64, 4 * 2 ** (d - 1).bit_length())).z
+    return Rule(z, torch.full_like(z[:, 0], 1 / len(z)))
 
 
 def dense(d: int) -> Nodes:

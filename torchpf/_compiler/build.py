@@ -20,6 +20,7 @@ from .tape import OPERATIONS
 _FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"]
 _VECTORS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mfma"]}
 _EXTRAS: tuple[list[str], ...] = ["-fopenmp", "-DVECTOR_LIBM"], ["-fopenmp"], []  # the first that works is taken
+_FILES = "lanes.h", "machine.cpp", "ward.cpp"
 _FUNCTIONS = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where C's name is not torch's
 
 
@@ -78,5 +79,5 @@ def _source() -> str:
     macros = [f"#define OPERATIONS(X) {' '.join(f'X({name})' for name in OPERATIONS)}"]
     for key, names in (("UNARY", (*UNARY, "float")), ("BINARY", BINARY)):
         macros.append(f"#define {key}(X) {' '.join(f'X({name}, {_FUNCTIONS.get(name, name)})' for name in names)}")
-    header, text = (files(__package__).joinpath(name).read_text("utf-8") for name in ("lanes.h", "machine.cpp"))
-    return "\n".join([*macros, text.replace('#include "lanes.h"', header)])
+    header, text, ward = (files(__package__).joinpath(name).read_text("utf-8") for name in _FILES)
+    return "\n".join([*macros, text.replace('#include "lanes.h"', header), ward])

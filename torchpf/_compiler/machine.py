@@ -76,6 +76,13 @@ class Run:
         return self._kernel.address, self._pool.ctypes.data, (ctypes.c_int64 * len(words))(*words), len(read)
 
 
+def join_natively(distance: Tensor, weight: Tensor, parent: Tensor, height: Tensor) -> None:
+    """`ward.cpp`. The tensors must be contiguous, `parent` in int64 and the rest in float64."""
+    sizes, threads = weight.shape, torch.get_num_threads()
+    first, second = ([x.data_ptr() for x in pair] for pair in ((distance, weight), (parent, height)))
+    _declared(library()).ward(*first, *sizes, *second, threads)
+
+
 @functools.cache
 def _declared(machine: ctypes.CDLL) -> ctypes.CDLL:
     pointer, size = ctypes.c_void_p, ctypes.c_int64
@@ -83,4 +90,5 @@ def _declared(machine: ctypes.CDLL) -> ctypes.CDLL:
     machine.backward.argtypes = *[pointer] * 3, size, pointer, size, size, pointer
     machine.backward.restype = ctypes.c_bool
     machine.release.argtypes, machine.release.restype = (pointer,), None
+    machine.ward.argtypes, machine.ward.restype = (pointer, pointer, size, size, pointer, pointer, size), None
     return machine

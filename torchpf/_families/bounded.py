@@ -37,7 +37,7 @@ class BoundedFamily(GaussianFamily):
 
     def rule(self, mean: Tensor, root: Tensor) -> Rule:
         """The projector makes up for what the nodes miss of the moments, so it is exact for a linear function."""
-        x = self._place(mean, root, self.z)
+        x = self.place(mean, root, self.z)
         offset, cross = matmul(self.projector, x - mean).split([1, self.d], -2)
         cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound
         slopes = torch.linalg.solve_triangular(cross, self.projector[1:].expand(*cross.shape[:-1], -1), upper=False)
@@ -87,7 +87,10 @@ class BoundedFamily(GaussianFamily):
     def distribution(self, density: Tensor) -> Distribution:
         return BoundedPosterior(self.bounds, self.unpack(density.double())[0], density.dtype)
 
-    def _place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
+    def clamp(self, x: Tensor) -> Tensor:
+        return self.bounds.clamp(x)
+
+    def place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
         std = root.square().sum(-2, keepdim=True).sqrt()
         return self.from_normal(mean, std, matmul(z, root / std))
 
@@ -162,6 +165,9 @@ class BoundedPosterior(Distribution):
         u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(x))
         density = (log_normal(u) + log_slope).exp() * self._bounds.contain(x)
         return density[..., state].movedim(0, -1).to(self._dtype)
+
+    def _marginal_cdf(self, x: Tensor) -> Tensor:
+        return torch.special.ndtr(self._bounds.standardise(self._shape, self._bounds.clamp(x.double()))[0])
 
     def quantile(self, q: Any) -> Tensor:
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""

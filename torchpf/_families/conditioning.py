@@ -42,6 +42,14 @@ def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> tuple[F
     return inner, log_evidence - log_normaliser(log_det(root), fit.observed)
 
 
+def tempered(fit: Regression, sensor: GaussianNoise, power: Tensor) -> tuple[Regression, Tensor]:
+    """The fit whose update is that by this power of the likelihood, and what its log-probability then lacks."""
+    scale = power.sqrt().unsqueeze(-1)
+    slope, residuals = (x * scale.unsqueeze(-1) for x in (fit.slope, fit.residuals))
+    normaliser = log_normaliser(sensor.whiten(fit.observed, fit.std, fit.slope)[1], fit.observed)
+    return fit._replace(innovation=fit.innovation * scale, slope=slope, residuals=residuals), (1 - power) * normaliser
+
+
 def has_many_channels(fit: Regression, sensor: GaussianNoise, positive: bool) -> bool:
     (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
     return sensor.independent and positive and m > nodes + d

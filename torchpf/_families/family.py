@@ -47,6 +47,7 @@ class Family(Tables, abc.ABC):
     affine_nodes: ClassVar[bool] = True  # whether the model may be read anywhere
     takes_jumps: ClassVar[bool] = False
     default_tolerance: ClassVar[float] = 1e-5
+    component: "Family | None" = None  # if a density is a weighted sum of that family's
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:
         require_integer("d", d, 1)
@@ -89,6 +90,9 @@ class Family(Tables, abc.ABC):
     def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
         """The density of the jump's result, if the family `takes_jumps`."""
         raise NotImplementedError
+
+    def require_room(self, sequences: int, steps: int, device: torch.device) -> None:
+        """Refuses a call that the device's memory cannot hold, if the family's size is the user's to choose."""
 
     def within(self, limits: Limits) -> "Family":
         """The family for states with these bounds."""

@@ -17,7 +17,7 @@ from .._model.likelihood import Sensor
 from .._model.sde import Diffusion, Dynamics
 from .._model.sensor import GaussianNoise
 from .censoring import condition_censored
-from .conditioning import Regression, choose_turns, condition
+from .conditioning import Regression, choose_turns, condition, tempered
 from .family import Family, Update, narrowest
 from .frame import Frame, Tilt
 from .posterior import NormalPosterior
@@ -58,9 +58,16 @@ class GaussianFamily(Family):
     def start(self, frame: Frame) -> Tensor:
         return self.pack(frame.mean, frame.whitener)
 
+    def place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
+        """The states that standard normal points z stand for. The mean is a row `(..., 1, d)`."""
+        return mean + matmul(z, root)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """To inside any bounds."""
+        return x
+
     def rule(self, mean: Tensor, root: Tensor) -> Rule:
-        """For the mean as a row `(..., 1, d)`."""
-        return Rule(mean + matmul(self.z, root), self.z, self.projector)
+        return Rule(self.place(mean, root, self.z), self.z, self.projector)
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, _ = self.unpack(density.double())
@@ -70,18 +77,26 @@ class GaussianFamily(Family):
         return self.pack_rate(frame, velocity, spreading).to(density.dtype)
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
-        (frame, _), dtype = self.unpack(density.double()), density.dtype
         if not isinstance(sensor, GaussianNoise):
-            posterior, log_evidence, status = self._temper(frame, log_likelihood_of(sensor, reading, tilt))
-            return Update(self.start(posterior).to(dtype), log_evidence.to(dtype), status)
+            return self.search(sensor, reading, density, tilt)
+        (frame, _), dtype = self.unpack(density.double()), density.dtype
         posterior, inner = frame, None
         for _ in range(sensor.iterations):
             fit = self._regress(sensor, reading, posterior, inner)
             fit, gain = choose_turns(fit, sensor) if sensor.angles else (fit, None)
+            if reading.power is not None:
+                fit, lack = tempered(fit, sensor, reading.power)
+                gain = lack if gain is None else lack + reading.power * gain
             inner, log_evidence = (condition if fit.side is None else condition_censored)(fit, sensor, self._positive)
             posterior = frame.compose(inner)
         log_evidence = log_evidence if gain is None else log_evidence + gain
         return Update(self.start(posterior).to(dtype), log_evidence.to(dtype))
+
+    def search(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
+        """Bayes' rule on dense nodes, for any likelihood."""
+        frame = self.unpack(density.double())[0]
+        posterior, log_evidence, status = self._temper(frame, log_likelihood_of(sensor, reading, tilt))
+        return Update(self.start(posterior).to(density.dtype), log_evidence.to(density.dtype), status)
 
     @property
     def watched_nodes(self) -> int:
@@ -104,7 +119,7 @@ class GaussianFamily(Family):
         residuals = change - offset - matmul(z, spread)
         return values[:, :1] + offset, spread, matmul(residuals.mT * self.weights, residuals)
 
-    def within(self, limits: Limits) -> Family:
+    def within(self, limits: Limits) -> "GaussianFamily":
         from .bounded import bounded_family  # which is built on this class
 
         return bounded_family(self.d, self._quadrature, limits)

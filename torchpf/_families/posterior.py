@@ -30,6 +30,9 @@ class NormalPosterior(MultivariateNormal):
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""
         return normal_quantile(self.mean, self.stddev, q)
 
+    def _marginal_cdf(self, x: Tensor) -> Tensor:
+        return torch.special.ndtr((x - self.mean) / self.stddev)
+
 
 class NodePosterior(Distribution):
     """A density known up to a constant, as `log_kernel(parameters, z)` in a frame, and normalised on nodes.

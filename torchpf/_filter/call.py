@@ -18,6 +18,7 @@ from .cautions import review, warn_of
 from .data import prepare
 from .failures import Outcome, survive
 from .foreign import plain, scanned, watched_dynamics
+from .mixed.steps import MixedSteps
 from .output import FilterOutput, Moments
 from .prediction import Prediction
 from .pulses import Scan, sharp_times
@@ -63,6 +64,7 @@ class Call:
         batch = len(data.y)
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
+        flow.family.require_room(*data.t.shape, data.y.device)
         self.model, self.family, self.data, self.status = model, flow.family.like(data.y), data, status.expand(batch)
         self.density = density.to(data.y).expand(batch, -1).clone()
         self.pieces = cut(data, breaks := model.sde._break_times())
@@ -154,9 +156,10 @@ class Call:
         model, y = self.model, self.data.y
         compiler = None if is_transformed() else model._compiler  # a program has only a plain backward pass
         parts = self.dynamics, family, bind(model.sensor, y.shape[-1], y), solver, model.on_failure == "raise"
-        steps = Steps(*parts, compiler, self.pieces.data, self.density)
+        kind: Any = Steps if family.component is None else MixedSteps
+        steps = kind(*parts, compiler, self.pieces.data, self.density)
         if solver.adjoint or solver.checkpoint:
-            steps.snapshot = Snapshot(model)
+            steps.keep(Snapshot(model))
         return steps
 
     def _automatic(self, steps: Steps) -> Steps:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compiler.build import library
 from .._compiler.capture import Compiled
 from .._compiler.graph import Unsupported
 from .._families.family import Function
@@ -44,6 +45,14 @@ class Compiler:
     def takes_loops(self, device: torch.device) -> bool:
         """Whether the functions go to the CPU backend, which follows `_compiler.control`."""
         return device.type == "cpu" and not self.options
+
+    def has_backend(self) -> bool:
+        """Whether the CPU backend can be built here."""
+        try:
+            library()
+        except Unsupported:
+            return False
+        return True
 
     def wrap(self, function: Function, batch: int, device: torch.device) -> Function:
         """`function(constants, density, *rest)` for one pass, in which `constants` must stay the same.

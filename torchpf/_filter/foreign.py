@@ -8,7 +8,9 @@ from torch import Tensor
 from .._checks import has_values
 from .._compiler.graph import Branching, Impure
 from .._compiler.watch import Foreign, Record
+from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
+from .._model.sensor import GaussianNoise
 from .crossing.moments import Form
 from .data import Data
 from .pulses import Scan
@@ -31,9 +33,33 @@ def plain(dynamics: Dynamics) -> Dynamics:
 
 
 def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
+    """Their degree is in x."""
     examples = _examples(data.observed.any(-1), data.t, mean, data.inputs)
-    h, std = (part if part is None else Foreign(part, examples, [0] * len(examples)) for part in (sensor.h, sensor.std))
+    degrees = (0, 1, 0)[: len(examples)]
+    h, std = (part if part is None else Foreign(part, examples, degrees) for part in (sensor.h, sensor.std))
     return sensor._replace(h=h, std=std)
+
+
+def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
+    """The sensor with what watching proves about it. One that gives a `Normal` of steady scale becomes Gaussian noise."""
+    leading = torch.Size((1, nodes))
+    try:
+        gaussian = sensor if isinstance(sensor, GaussianNoise) else sensor.as_noise(mean.device)
+        watched = watched_sensor(gaussian, data, mean)
+        gaussian = gaussian._replace(steady=watched.std is None or not watched.std.record(leading).reads & Foreign.smooth)
+    except Exception:  # it is another law, or cannot be watched, or the update is about to meet the same error
+        return sensor
+    if not gaussian.additive:
+        return sensor
+    return gaussian._replace(linear=not gaussian.angles and is_affine(watched.h, nodes))
+
+
+def is_affine(function: Any, nodes: int) -> bool:
+    """Whether watching proves that."""
+    try:
+        return function.record(torch.Size((1, nodes))).degree <= 1
+    except Exception:  # as in `form_of`
+        return False
 
 
 def form_of(dynamics: Dynamics, data: Data, nodes: int) -> Form:

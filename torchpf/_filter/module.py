@@ -15,6 +15,7 @@ from .._families.family import Family
 from .._families.flow import Flow
 from .._families.gaussian import GaussianFamily
 from .._families.gram import GramFamily
+from .._families.mixture.family import MixtureFamily
 from .._families.sos import SOSFamily
 from .._model.prior import Prior
 from .._model.sde import SDE
@@ -43,6 +44,7 @@ class ProjectionFilter(nn.Module):
         resolution: At degree 4 and up, multiplies the nodes on each axis: more is slower and more accurate.
         family: A family such as `SOSFamily(d, degree)`, in place of `degree`, `quadrature` and `resolution`.
         hold: Between two rows, inputs stay "constant" at the first, or run "linear" to the second.
+        components: A mixture of up to this many Gaussians, for several modes in any number of states.
 
     >>> import torchpf as pf
     >>> sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
@@ -67,6 +69,7 @@ class ProjectionFilter(nn.Module):
         resolution: float | None = None,
         family: Family | None = None,
         hold: Literal["constant", "linear"] | str = "constant",
+        components: int | None = None,
     ) -> None:
         super().__init__()
         require_type("prior", prior, Prior)
@@ -79,7 +82,7 @@ class ProjectionFilter(nn.Module):
             raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
         self.sde, self.sensor, self.prior, self.solver, self.on_failure = sde, sensor, prior, solver, on_failure
         self.hold = hold
-        self.family = _choose_family(prior._dimension, degree, quadrature, resolution, family)
+        self.family = _choose_family(prior._dimension, degree, quadrature, resolution, family, components)
         self._compiler: Compiler | None = None
         if self.flow.family.d != prior._dimension:
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
@@ -197,17 +200,19 @@ class ProjectionFilter(nn.Module):
 
 
 def _choose_family(
-    d: int, degree: int, quadrature: Quadrature | None, resolution: float | None, family: Family | None
+    d: int, degree: int, quadrature: Quadrature | None, resolution: float | None, family: Family | None, components: int | None
 ) -> Family:
     require_degree(degree, 2)
     if family is not None:
-        if (degree, quadrature, resolution) != (2, None, None):
-            raise ValueError("family replaces degree, quadrature and resolution: give those to the family itself.")
+        if (degree, quadrature, resolution, components) != (2, None, None, None):
+            raise ValueError("family replaces degree, quadrature, resolution and components: give those to the family itself.")
         return family
     if degree == 2:
         if resolution is not None:
             raise ValueError("resolution is for degree 4 and up. At degree 2, choose a quadrature.")
-        return GaussianFamily(d, quadrature)
+        return GaussianFamily(d, quadrature) if components is None else MixtureFamily(d, components, quadrature)
+    if components is not None:
+        raise ValueError(f"components are Gaussians, so they cannot go with degree={degree}. Give one or the other.")
     if quadrature is not None:
         raise ValueError("quadrature is for degree 2. At degree 4 and up, choose a resolution.")
     return GramFamily(d, degree, 1.0 if resolution is None else resolution)

@@ -1,7 +1,7 @@
 """The settings of the propagation between readings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._checks import require_integer
 
@@ -52,6 +52,10 @@ class Solver:
         require_integer("max_steps", self.max_steps, 1)
         if not isinstance(self.checkpoint, bool):
             require_integer("checkpoint", self.checkpoint, 1)
+
+    def _with_tolerance(self, default: float) -> "Solver":
+        rtol, atol = self._tolerances(default)
+        return replace(self, rtol=rtol, atol=atol)
 
     def _tolerances(self, default: float) -> tuple[float, float]:
         """rtol and atol. One that is not given is no looser than the other."""

@@ -72,12 +72,15 @@ class Steps:
         self._reading = family.compiled(wrap), sensor
         self._jump: Function = wrap(jump) if family.normal else jump
         self._jumping = None if dynamics.g is None else (self._reading[0], dynamics)
-        self.whole = compiler if whole else None
+        self.wrap, self.whole = wrap, compiler if whole else None
         self._sweeps = traceable and solver.method not in ADAPTIVE_ORDERS
 
     @property
     def automatic(self) -> bool:
         return self.solver.method == "auto"
+
+    def keep(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
 
     def predict(self, density: Tensor, status: Tensor, *interval: Any, first_step: Tensor) -> tuple[Tensor, ...]:
         """The density at the interval's end, the status, and the next interval's first step."""

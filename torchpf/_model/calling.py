@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     when: When
     y: Tensor
     observed: Tensor
+    power: Tensor | None = None  # (...,), to which the likelihood is raised
 
 
 def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str) -> Tensor:

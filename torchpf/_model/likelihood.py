@@ -1,12 +1,13 @@
 """Sensors that return any `torch.distributions.Distribution`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, Normal
 
 from .calling import ModelError, Reading, When
 from .law_density import log_prob
@@ -77,6 +78,20 @@ class Likelihood(NamedTuple):
                 raise ModelError(f"The period of the sensor's {name_of(law)} varies. Give it a constant scale.")
         return self._replace(name=name_of(law), turn=turn)
 
+    def as_noise(self, device: torch.device) -> GaussianNoise:
+        """The same sensor, whose functions raise unless it returns a `Normal`."""
+
+        def part(name: str, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+            with Unvalidated():
+                law = self._checked(self.function(t, x, *u), x)
+            if type(law) is not Normal:
+                raise ModelError(f"The sensor has returned both a Normal and a {name_of(law)}. Keep to one law.")
+            value = _by_channel(getattr(law, name), x)
+            return value if name == "loc" else torch.where(value > 0, value, torch.nan)
+
+        h, std = (functools.partial(part, name) for name in ("loc", "scale"))
+        return GaussianNoise(h, torch.ones(self.channels or 1, dtype=torch.float64, device=device), (), None, 1, std)
+
     def _parts(self, when: When, x: Tensor) -> tuple[Parts, Tensor | None, Tensor]:
         with Unvalidated():
             law = self._law(when, x)
@@ -86,7 +101,9 @@ class Likelihood(NamedTuple):
             return parts, None if turn is None else _by_channel(turn, x), _invalid(law, x)
 
     def _law(self, when: When, x: Tensor) -> Distribution:
-        law: Any = when.call("sensor", self.function, x)
+        return self._checked(when.call("sensor", self.function, x), x)
+
+    def _checked(self, law: Any, x: Tensor) -> Distribution:
         if not isinstance(law, Distribution):
             raise ModelError(
                 f"sensor must return a torch.distributions.Distribution, but returned a {type(law).__name__}. "

@@ -127,6 +127,14 @@ class GaussianNoise(NamedTuple):
     iterations: int
     std: Callable[..., Any] | None = None  # in place of `root`, which is then all ones
     limits: Limits | None = None
+    # What watching the functions has proved:
+    steady: bool = False  # `std` does not read x
+    linear: bool = False  # the noise is additive, and h is affine in x
+
+    @property
+    def additive(self) -> bool:
+        """Whether a power of the likelihood is that of the same sensor with more noise."""
+        return self.limits is None and (self.std is None or self.steady)
 
     @property
     def independent(self) -> bool:
@@ -193,17 +201,19 @@ class GaussianNoise(NamedTuple):
             return torch.where(observed, std, 1).diag_embed()
         return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
 
+    def whiten(self, observed: Tensor, std: Tensor, errors: Float[Tensor, "*batch n m"]) -> tuple[Tensor, Tensor]:
+        """Errors, zero where missing, as independent ones of variance 1; and the log-determinant of the noise's root."""
+        if self.independent:
+            std = torch.where(observed, std, 1)
+            return errors / std.unsqueeze(-2), std.log().sum(-1)
+        root = factor_rows(self.noise_rows(observed, std), None)
+        return matmul(errors, invert_lower(root).mT), log_det(root)
+
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         if self.std is not None or self.limits is not None:
             return self._by_channel(reading, x).sum(-1)
         error = self.wrap(reading.y.unsqueeze(-2).double() - self.mean(reading.when, x))
-        error = torch.where(reading.observed.unsqueeze(-2), error, 0)
-        if self.independent:
-            std = torch.where(reading.observed, self.root, 1)
-            error, log_size = error / std.unsqueeze(-2), std.log().sum(-1)
-        else:
-            root = factor_rows(self.noise_rows(reading.observed, self.root), None)
-            error, log_size = matmul(error, invert_lower(root).mT), log_det(root)
+        error, log_size = self.whiten(reading.observed, self.root, torch.where(reading.observed.unsqueeze(-2), error, 0))
         return -error.square().sum(-1) / 2 - log_normaliser(log_size, reading.observed).unsqueeze(-1)
 
     def _by_channel(self, reading: Reading, x: Tensor) -> Float[Tensor, "*batch nodes m"]:

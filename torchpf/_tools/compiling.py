@@ -56,7 +56,7 @@ def _obstacle(model: ProjectionFilter, y: Tensor, iterations: int) -> str:
         return "compiling for this device takes minutes"
     if y.ndim < 2 or y.shape[-2] * iterations < _LEAST_WORK:
         return "it is too short to repay compiling"
-    most = _MOST_STATES if model.family.normal else 1
+    most = _MOST_STATES if (model.family.component or model.family).normal else 1
     if model.family.d > most or sum(p.numel() for p in model.parameters()) > _MOST_NUMBERS:
         return "the model is too large to gain by compiling"
     return ""

@@ -71,8 +71,7 @@ def _wobble(crossing: Crossing, moments: Tensor, position: Tensor, share: Tensor
 
     A step of whole days would meet a daily cycle at the same phase three times, so this looks at an irrational time.
     """
-    mean = crossing.family.forgive(moments[:, :1], moments[:, :1], moments.new_tensor(torch.inf))  # inside any bounds
-    x = mean.to(crossing.dtype).repeat(1, len(crossing.family.weights), 1)
+    x = crossing.family.clamp(moments[:, :1]).to(crossing.dtype).repeat(1, len(crossing.family.weights), 1)
 
     def read(fraction: float) -> Tensor:
         when = interval.at(position + fraction * share)

@@ -1,0 +1,1 @@
+"""Mixtures of Gaussians, which split where the model bends and merge back."""

@@ -1,0 +1,96 @@
+"""Pools the components that differ least. The grouping carries no gradient; the pooled moments do."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._algebra.grouping import leaders
+from ..._algebra.linalg import matmul, vecmat
+from ..family import Function
+from ..frame import Frame
+from ..gaussian import GaussianFamily
+from .components import Components
+
+_LIGHTEST = -60.0  # the log-weight below which a component is dropped
+_POWER = 0.5  # on the weights, when grouping: a light component may be the one that the next reading picks
+_FREE = 1e-6  # a join that costs no more is made even if there is room
+_BLOCK = 2**22  # about this many distances are held at once
+_SHAPE = lambda D: D
+
+
+class Merger(NamedTuple):
+    """`features`, `relative` and `pooled` below, with their constants."""
+
+    features: Function
+    relative: Function
+    pooled: Function
+    native: bool
+
+    def merge(self, parts: Components, most: int) -> tuple[Components, Tensor]:
+        """At most `most` a sequence, whose weights sum to 1; and the log of the sum that they had."""
+        log_total = parts.log_total(parts.log_weight)
+        parts = parts._replace(log_weight=parts.log_weight - log_total[parts.owner])
+        if (light := parts.log_weight < _LIGHTEST).any():
+            parts = parts.take((~light).nonzero()[:, 0])
+        if len(parts.owner) == parts.sequences:
+            return parts, log_total
+        leader = self._leaders(parts, most)
+        leads = leader == torch.arange(len(leader), device=leader.device)
+        if len(rows := leads.nonzero()[:, 0]) == len(leader):
+            return parts, log_total
+        group, weight, frames = (leads.cumsum(0) - 1)[leader], parts.log_weight.exp(), parts.density.detach()
+        (terms,) = self.relative(parts.density, frames[leader], weight)
+        sums = terms.new_zeros(len(rows), terms.shape[1]).index_add(0, group, terms)
+        density, log_weight = self.pooled(sums, frames[rows])
+        return Components(parts.owner[rows], log_weight, density, parts.sequences), log_total
+
+    @torch.no_grad()
+    def _leaders(self, parts: Components, most: int) -> Tensor:
+        sizes, starts, place = parts.layout()
+        n = int(sizes.max())
+        # A split's mirror images tie, and rounding must not decide between them.
+        weight = parts.padded((_POWER * parts.log_weight + 1e-4 * (place + 1).sqrt()).exp(), 0, n)
+        heaviest = parts.density[(starts + weight.argmax(1))[parts.owner]]
+        both = parts.padded(self.features(parts.density, heaviest)[0], 0, n)
+        found = []
+        for own, weights in zip(*(x.split(1 + _BLOCK // n**2) for x in (both, weight)), strict=True):
+            distance = _SHAPE(own.bmm(own.roll(own.shape[-1] // 2, -1).mT))
+            if not self.native:
+                distance = (distance + distance.mT) / 2
+            found.append(leaders(distance, weights, most, _FREE, self.native))
+        return (torch.cat(found) + starts.unsqueeze(1))[parts.owner, place]
+
+
+def features(family: GaussianFamily, density: Tensor, reference: Tensor) -> tuple[Tensor]:
+    """[s, θ] such that s·θ' + θ·s' is the symmetric divergence of two components, which is blind to units.
+
+    s holds the moments (1, z, zᵀz), and θ the natural parameters, both in the reference's z.
+    """
+    own, around = (family.unpack(x.double())[0] for x in (density, reference))
+    offset, second = _moments(own, around)
+    whitener = matmul(around.root, own.whitener)
+    precision, white = matmul(whitener, whitener.mT), vecmat(offset, whitener)
+    doubled = family.triangle.vecs(family.triangle.half(precision))
+    level, one = (white.square().sum(-1, keepdim=True) - family.d) / 2, torch.ones_like(offset[:, :1])
+    parts = one, offset, family.triangle.vecs(second), level, -vecmat(white, whitener.mT), doubled
+    return (torch.cat(parts, -1),)
+
+
+def relative(family: GaussianFamily, density: Tensor, leader: Tensor, weight: Tensor) -> tuple[Tensor]:
+    """A component's share of its group's moments. In the leader's z, a narrow direction keeps its digits."""
+    offset, second = _moments(*(family.unpack(x.double())[0] for x in (density, leader)))
+    return (torch.cat([torch.ones_like(offset[:, :1]), offset, family.triangle.vecs(second)], -1) * weight[:, None],)
+
+
+def pooled(family: GaussianFamily, sums: Tensor, leader: Tensor) -> tuple[Tensor, Tensor]:
+    """The density with those moments, and its log-weight."""
+    _, mean, second = (sums / sums[:, :1]).split([1, family.d, family.triangle.size], -1)
+    inner = Frame.of_moments(mean, family.triangle.unvecs(second) - mean.unsqueeze(-1) * mean.unsqueeze(-2))
+    return family.start(family.unpack(leader.double())[0].compose(inner)).to(leader.dtype), sums[:, 0].log()
+
+
+def _moments(own: Frame, around: Frame) -> tuple[Tensor, Tensor]:
+    offset, root = vecmat(own.mean - around.mean, around.whitener), matmul(own.root, around.whitener)
+    rows = torch.cat([root, offset.unsqueeze(-2)], -2)
+    return offset, matmul(rows.mT, rows)

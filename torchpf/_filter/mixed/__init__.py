@@ -1,0 +1,1 @@
+"""The filter's moves for a family that is made of components."""
