@@ -79,7 +79,9 @@ def require_memory(what: str, needed: float, device: torch.device) -> None:
     else:
         there = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
     if needed > there:
-        raise ValueError(f"{what} need about {needed / 1e9:,.0f} GB, but the device has {there / 1e9:,.0f}. Ask for fewer.")
+        raise ValueError(
+            f"{what} need about {needed / 1e9:,.0f} GB, but the device has {there / 1e9:,.0f}. Ask for fewer."
+        )
 
 
 def require_type(name: str, value: Any, kind: type) -> None:

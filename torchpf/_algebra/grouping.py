@@ -57,7 +57,9 @@ def _join_in_sweeps(
         height.scatter_(1, names, torch.where(leaves, least, height.gather(1, names)))
 
         taken = torch.where(paired, other / (weight + other), 0)
-        within = taken * torch.where(paired, weight / (weight + other), 0) * distance.gather(2, partner[..., None])[..., 0]
+        within = (
+            taken * torch.where(paired, weight / (weight + other), 0) * distance.gather(2, partner[..., None])[..., 0]
+        )
         weight = (weight + other * paired).masked_fill(leaves, 0)
         order = (weight == 0).argsort(dim=1, stable=True)[:, : int((weight > 0).sum(1).max())]
         names, weight, partner, taken, within = (x.gather(1, order) for x in (names, weight, partner, taken, within))

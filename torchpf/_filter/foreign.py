@@ -46,7 +46,9 @@ def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
     try:
         gaussian = sensor if isinstance(sensor, GaussianNoise) else sensor.as_noise(mean.device)
         watched = watched_sensor(gaussian, data, mean)
-        gaussian = gaussian._replace(steady=watched.std is None or not watched.std.record(leading).reads & Foreign.smooth)
+        gaussian = gaussian._replace(
+            steady=watched.std is None or not watched.std.record(leading).reads & Foreign.smooth
+        )
     except Exception:  # it is another law, or cannot be watched, or the update is about to meet the same error
         return sensor
     if not gaussian.additive:

@@ -200,12 +200,19 @@ class ProjectionFilter(nn.Module):
 
 
 def _choose_family(
-    d: int, degree: int, quadrature: Quadrature | None, resolution: float | None, family: Family | None, components: int | None
+    d: int,
+    degree: int,
+    quadrature: Quadrature | None,
+    resolution: float | None,
+    family: Family | None,
+    components: int | None,
 ) -> Family:
     require_degree(degree, 2)
     if family is not None:
         if (degree, quadrature, resolution, components) != (2, None, None, None):
-            raise ValueError("family replaces degree, quadrature, resolution and components: give those to the family itself.")
+            raise ValueError(
+                "family replaces degree, quadrature, resolution and components: give those to the family itself."
+            )
         return family
     if degree == 2:
         if resolution is not None:

@@ -77,7 +77,9 @@ class MixtureFamily(Family):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         each, log_weight = self.slots(density, trimmed=True)
         frame, family = self.component.unpack(each.double())[0], self.component
-        z, weights = (family.z, family.weights) if isinstance(sensor, GaussianNoise) else moderate(self.d).like(family.z).rule
+        z, weights = (
+            (family.z, family.weights) if isinstance(sensor, GaussianNoise) else moderate(self.d).like(family.z).rule
+        )
         x = family.place(frame.mean.unsqueeze(-2), frame.root, z).flatten(-3, -2)
         return x.to(density.dtype), (log_weight.exp().unsqueeze(-1) * weights).flatten(-2).to(density.dtype)
 

@@ -64,7 +64,9 @@ def _corrected(constants: Constants, density: Tensor, *row: Any, checking: bool 
         fitted = proposal.root.sum((-2, -1)).isfinite() & proposal.mean.sum(-1).isfinite()
         fitted &= proposal.root.square().sum(-2).amax(-1) < 1 / _FLATTEST
         still = torch.zeros_like(frame.mean), identity(z), identity(z)
-        proposal = Frame(*(torch.where(fitted.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(proposal, still, strict=True)))
+        proposal = Frame(
+            *(torch.where(fitted.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(proposal, still, strict=True))
+        )
     u = proposal.place(z)
     nodes = family.place(frame.mean.unsqueeze(-2), frame.root, u)
     log_ratio = log_likelihood(nodes) + (z.square().sum(-1) - u.square().sum(-1)) / 2

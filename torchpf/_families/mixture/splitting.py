@@ -15,7 +15,7 @@ from .components import Components
 
 # For 1, 3, 5 and 7 children: the share of the variance that stays within each. Any less, and their sum would ripple.
 _KEPT = [1.0, 0.45, 0.22, 0.14]
-_ONSETS = [0.003, 0.02, 0.15]  # the bends from which 3, 5 and 7 are taken
+_ONSETS = [0.006, 0.015, 0.1]  # the bends from which 3, 5 and 7 are taken
 _GAMMA = 0.5
 _CLEARANCE = 0.7  # the share of its way to a bound that a child may go
 MOST_CHILDREN = 2 * len(_KEPT) - 1
@@ -36,7 +36,7 @@ class Splitter(Tables):
 
         `importance` is 1 for a component of a full mixture's average weight.
         """
-        level = torch.bucketize(bend.size * importance.clamp(max=4)**_GAMMA, self._onsets) * (bend.reach > 0.3)
+        level = torch.bucketize(bend.size * importance.clamp(max=4) ** _GAMMA, self._onsets) * (bend.reach > 0.3)
         return level, (1 - self._kept[level]).sqrt().minimum(_CLEARANCE * bend.reach / self._outermost[level])
 
     def split(self, narrow: Function, parents: Components, bend: Bend, level: Tensor, width: Tensor) -> Components:

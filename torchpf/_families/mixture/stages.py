@@ -35,7 +35,11 @@ def update(family: "MixtureFamily", sensor: Sensor, reading: Reading, density: T
 def _stage(
     family: "MixtureFamily", sensor: Sensor, density: Tensor, evidence: Tensor, status: Tensor, done: Tensor, *row: Any
 ) -> tuple[Tensor, ...]:
-    additive, parts, left = isinstance(sensor, GaussianNoise) and sensor.additive, family.live(density), 1 - done.detach()
+    additive, parts, left = (
+        isinstance(sensor, GaussianNoise) and sensor.additive,
+        family.live(density),
+        1 - done.detach(),
+    )
     probe, absorb = (family.run(sensed), family.run(conditioned)) if additive else (quadratic.probe, quadratic.absorb)
     constants, power = (family.component, family.stencil, sensor), left
     if family.components > 1 and not (additive and sensor.linear):  # type: ignore[union-attr]

@@ -22,7 +22,7 @@ from ..crossing.auto import carry, least_deviations
 from ..crossing.interval import Interval
 from ..crossing.moments import Crossing, at_rest, split
 
-_TOLERANCE = 0.05  # the bend, in deviations, that a round may leave to the children
+_TOLERANCE = 0.04  # the bend, in deviations, that a round may leave to the children
 _SLACK = 1.6  # a round that bends up to this many times more is not planned again
 _ORDER = 1.5  # the bend grows as about this power of a round's length
 _SHORTEST = 1e-9  # of an interval
@@ -40,12 +40,16 @@ class Rounds(NamedTuple):
         state, rows = (density, zero.long(), zero, zero + 1, zero), torch.arange(len(zero), device=zero.device)
         return repeat(zero == 0, self._round, state, rows, *interval)[:2]  # type: ignore[return-value]
 
-    def _round(self, density: Tensor, status: Tensor, position: Tensor, wish: Tensor, count: Tensor, rows: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    def _round(
+        self, density: Tensor, status: Tensor, position: Tensor, wish: Tensor, count: Tensor, rows: Tensor, *rest: Any
+    ) -> tuple[Tensor, ...]:
         family, interval, left = self.family, Interval(*rest), 1 - position
         parts, share = family.live(density), left
         if family.components > 1 and not (self.scouting.form.linear and family.component.affine_nodes):
             bend, share, wish = self._plan(parts, interval, position, wish)
-            parts = family.split(parts, bend, *family.splitter.plan(bend, family.components * parts.log_weight.detach().exp()))
+            parts = family.split(
+                parts, bend, *family.splitter.plan(bend, family.components * parts.log_weight.detach().exp())
+            )
         piece = interval.part(position, share)
         if self.note is not None:
             self.note(rows, parts, piece)
@@ -55,7 +59,9 @@ class Rounds(NamedTuple):
         return going & (status <= 0), family.merged(parts)[0], status, position + share, wish, count + 1
 
     @torch.no_grad()
-    def _plan(self, parents: Components, interval: Interval, position: Tensor, wish: Tensor) -> tuple[Bend, Tensor, Tensor]:
+    def _plan(
+        self, parents: Components, interval: Interval, position: Tensor, wish: Tensor
+    ) -> tuple[Bend, Tensor, Tensor]:
         """The parents' bends, this round's share of the interval, and the next one's."""
         weight, left, constants = parents.log_weight.exp(), 1 - position, (self.scouting, self.family.stencil)
         while True:
@@ -84,7 +90,11 @@ def scout(constants: tuple[Crossing, Stencil], density: Tensor, *piece: Any) -> 
     reached = matmul(matmul(carried, matrix), carried.mT)
     kept = diagonal(reached).sum(-1).minimum((matmul(resting, matrix) * resting).sum((-2, -1)))
     unreached = (diagonal(matrix).sum(-1) - kept).clamp(min=0).sqrt()
-    return *stencil.bend(family, start, reached), torch.where((status == 0) & (unreached < 10), unreached, 10 * (status != int(Status.NON_FINITE_FLOW)) * (unreached == unreached))
+    return *stencil.bend(family, start, reached), torch.where(
+        (status == 0) & (unreached < 10),
+        unreached,
+        10 * (status != int(Status.NON_FINITE_FLOW)) * (unreached == unreached),
+    )
 
 
 def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, length: Tensor) -> Tensor:
@@ -98,5 +108,7 @@ def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, len
     diffusion = crossing.dynamics.diffusion(when, x)
     if diffusion.constant:
         return matrix
-    widening = stencil.differences(diffusion.variances().double() * (lasting * frame.whitener.square().sum(-1)[:, None] / 2))
+    widening = stencil.differences(
+        diffusion.variances().double() * (lasting * frame.whitener.square().sum(-1)[:, None] / 2)
+    )
     return matrix + gram(widening.first) + widening.beyond_linear
