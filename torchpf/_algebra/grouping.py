@@ -1,46 +1,46 @@
-"""Ward's clustering of weighted points that are known by their squared distances, for a batch of sets.
+"""Ward's clustering of weighted points, for many sets at once.
 
-Joining two clusters costs D / (1/w + 1/w'), where D is the squared distance of their centres, and the cheapest pair
-goes first. A join brings no cluster nearer to another. So pairs that are each other's nearest may join in any order,
-or all at once, with the same result.
+A point is a pair of vectors [s, θ], and the squared distance of two is s·θ' + θ·s'. Joining two clusters costs
+D / (1/w + 1/w'), where D is that of their centres, and the cheapest pair goes first. A join brings no cluster nearer to
+another. So pairs that are each other's nearest may join in any order, or all at once, with the same result.
 """
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from .._compiler.machine import join_natively
+from .._compiler.machine import ward
+
+_BLOCK = 2**22  # about this many distances are held at once
 
 
 def leaders(
-    distance: Float[Tensor, "sets n n"], weight: Float[Tensor, "sets n"], most: int, free: float, native: bool
-) -> Int[Tensor, "sets n"]:
-    """For each point, the one that stands for its cluster. There are at most `most`, and no join left that is `free`.
+    points: Float[Tensor, "N size"], weight: Float[Tensor, " N"], sizes: Tensor, most: int, free: float, native: bool
+) -> Int[Tensor, " N"]:
+    """For each point, the one that stands for its cluster. The sets, of these `sizes`, are listed one after another.
 
-    Points of no weight are padding, and come last. If `native`, the CPU backend does the work and spoils `distance`.
+    Each is left with at most `most` clusters, and with no join that would cost `free` or less. If `native`, the CPU
+    backend does the work.
     """
-    n = weight.shape[1]
-    index = torch.arange(n, device=weight.device).expand_as(weight)
-    parent, height = index.clone(), torch.full_like(weight, torch.inf)
-    excess = (weight > 0).sum(1, keepdim=True) - most
     if native:
-        join_natively(distance, weight, parent, height)
-    else:
-        _join_in_sweeps(distance, weight, parent, height, excess, free)
-    rank = torch.empty_like(parent).scatter_(1, height.argsort(dim=1, stable=True), index)
-    parent = torch.where((rank < excess) | (height <= free), parent, index)
-    for _ in range((n - 1).bit_length().bit_length()):  # the heavier of a pair stays, so a chain is usually short
-        parent = parent.gather(1, parent)
-    while not torch.equal(further := parent.gather(1, parent), parent):
-        parent = further
-    return parent
+        return ward(points, weight, sizes, most, free)
+    place, starts = torch.arange(n := int(sizes.max()), device=sizes.device), (sizes.cumsum(0) - sizes).unsqueeze(1)
+    present, found = place < sizes.unsqueeze(1), []
+    for rows, there in zip(*(x.split(1 + _BLOCK // n**2) for x in (starts + place * present, present)), strict=True):
+        first, second = points[rows].chunk(2, -1)
+        half, excess = first.bmm(second.mT), there.sum(1, keepdim=True) - most
+        parent, height = _join_in_sweeps(half + half.mT, weight[rows] * there, excess, free)
+        parent = torch.where((height.argsort(dim=1, stable=True).argsort(1) < excess) | (height <= free), parent, place)
+        for _ in range(n.bit_length()):
+            parent = parent.gather(1, parent)
+        found.append(parent)
+    return (torch.cat(found) + starts)[present]
 
 
-def _join_in_sweeps(
-    distance: Tensor, weight: Tensor, parent: Tensor, height: Tensor, excess: Tensor, free: float
-) -> None:
-    """Notes for each point which one it joins, and at what cost, until all the joins that count are known."""
-    names = parent.clone()
+def _join_in_sweeps(distance: Tensor, weight: Tensor, excess: Tensor, free: float) -> tuple[Tensor, Tensor]:
+    """Which point each one joins, and at what cost, for all the joins that count. Points of no weight are padding."""
+    names = torch.arange(weight.shape[1], device=weight.device).expand_as(weight)
+    parent, height = names.clone(), torch.full_like(weight, torch.inf)
     while True:
         inverse, own = weight.reciprocal(), torch.arange(weight.shape[1], device=weight.device)
         absent = torch.zeros_like(weight).masked_fill_(weight == 0, torch.inf)
@@ -50,7 +50,7 @@ def _join_in_sweeps(
         least = least + absent
         cheapest = least.amin(1, keepdim=True)
         if ((((height <= cheapest).sum(1, keepdim=True) >= excess) & (cheapest > free)) | ~cheapest.isfinite()).all():
-            return
+            return parent, height
         paired, other = (partner.gather(1, partner) == own) & least.isfinite(), weight.gather(1, partner)
         leaves = paired & ((weight < other) | ((weight == other) & (own > partner)))
         parent.scatter_(1, names, torch.where(leaves, names.gather(1, partner), parent.gather(1, names)))

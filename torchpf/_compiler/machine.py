@@ -76,11 +76,14 @@ class Run:
         return self._kernel.address, self._pool.ctypes.data, (ctypes.c_int64 * len(words))(*words), len(read)
 
 
-def join_natively(distance: Tensor, weight: Tensor, parent: Tensor, height: Tensor) -> None:
-    """`ward.cpp`. The tensors must be contiguous, `parent` in int64 and the rest in float64."""
-    sizes, threads = weight.shape, torch.get_num_threads()
-    first, second = ([x.data_ptr() for x in pair] for pair in ((distance, weight), (parent, height)))
-    _declared(library()).ward(*first, *sizes, *second, threads)
+def ward(points: Tensor, weight: Tensor, sizes: Tensor, most: int, free: float) -> Tensor:
+    """`ward.cpp`, for points and weights in float64."""
+    starts, leader = torch.nn.functional.pad(sizes.cumsum(0), (1, 0)), sizes.new_empty(len(weight))
+    tensors = points.contiguous(), weight.contiguous(), starts, leader
+    numbers = len(sizes), points.shape[1], most, free, torch.get_num_threads()
+    if not _declared(library()).ward(*(x.data_ptr() for x in tensors), *numbers):
+        raise MemoryError("There is not enough memory for the compiled pass.")
+    return leader
 
 
 @functools.cache
@@ -90,5 +93,5 @@ def _declared(machine: ctypes.CDLL) -> ctypes.CDLL:
     machine.backward.argtypes = *[pointer] * 3, size, pointer, size, size, pointer
     machine.backward.restype = ctypes.c_bool
     machine.release.argtypes, machine.release.restype = (pointer,), None
-    machine.ward.argtypes, machine.ward.restype = (pointer, pointer, size, size, pointer, pointer, size), None
+    machine.ward.argtypes, machine.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size), ctypes.c_bool
     return machine

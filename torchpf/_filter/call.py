@@ -18,6 +18,7 @@ from .cautions import review, warn_of
 from .data import prepare
 from .failures import Outcome, survive
 from .foreign import plain, scanned, watched_dynamics
+from .mixed import smoothing as mixed
 from .mixed.steps import MixedSteps
 from .output import FilterOutput, Moments
 from .prediction import Prediction
@@ -108,7 +109,9 @@ class Call:
 
     def smoothed(self) -> Moments:
         steps, (trace, status, _) = self._filter()
-        if steps.automatic or (self.family.normal and (steps.jumps or not self.family.affine_nodes)):
+        if isinstance(steps, MixedSteps):
+            mean, covariance = mixed.by_recursion(steps, self.pieces.data, trace.filtered, status)
+        elif steps.automatic or (self.family.normal and (steps.jumps or not self.family.affine_nodes)):
             mean, covariance = smoothing.by_recursion(self._automatic(steps), self.pieces.data, trace.filtered, status)
         else:
             mean, covariance, status = self._by_gradient(steps, trace.filtered, status)
@@ -118,12 +121,17 @@ class Call:
         return Moments(self._times(), shaped(mean), shaped(std), shaped(covariance), shaped(status), self.family)
 
     def paths(self, samples: int) -> Tensor:
-        if not self.family.normal:
-            raise ValueError(f"sample_paths needs degree=2, but the family is {self.family}. Use smooth for moments.")
+        if not (self.family.component or self.family).normal:
+            raise ValueError(f"sample_paths needs degree=2 or components, but the family is {self.family}. Use smooth.")
         if (values := samples * self.pieces.data.t.numel() * self.family.d) > _MOST_VALUES:
             raise ValueError(f"These paths would hold {values:,} numbers, and the limit is {_MOST_VALUES:,}.")
         steps, (trace, status, _) = self._filter()
-        drawn = smoothing.paths(self._automatic(steps), self.pieces.data, trace.filtered, status, samples)
+        given = self.pieces.data, trace.filtered, status, samples
+        drawn = (
+            mixed.paths(steps, *given)
+            if isinstance(steps, MixedSteps)
+            else smoothing.paths(self._automatic(steps), *given)
+        )
         return self._shaped(self._unless_failed(drawn.movedim(0, 2), status)).movedim(-2, 0)
 
     def _look_for_pulses(self, breaks: Tensor | None) -> None:

@@ -24,7 +24,7 @@ from . import merging, stages
 from .bending import Bend, stencil
 from .components import UNUSED, Components
 from .posterior import MixturePosterior
-from .splitting import MOST_CHILDREN, Splitter, child
+from .splitting import MOST_CHILDREN, Plan, Splitter, child
 
 
 class MixtureFamily(Family):
@@ -131,14 +131,20 @@ class MixtureFamily(Family):
     def live(self, density: Tensor) -> Components:
         return Components.of(density.unflatten(-1, (self.components, -1)))
 
-    def split(self, parents: Components, bend: Bend, level: Tensor, width: Tensor) -> Components:
-        return self.splitter.split(self._bound(child), parents, bend, level, width)
+    def packed(self, parts: Components) -> Tensor:
+        return parts.slots(self.components).flatten(1)
+
+    def plan(self, bend: Bend, weight: Tensor) -> Plan:
+        return self.splitter.plan(bend, weight * self.components)
+
+    def split(self, parents: Components, bend: Bend, plan: Plan) -> Components:
+        return self.splitter.split(self._bound(child), parents, bend, plan)
 
     def merged(self, parts: Components) -> tuple[Tensor, Tensor]:
         """The densities, and the log of each sequence's total weight."""
-        functions = map(self._bound, (merging.features, merging.relative, merging.pooled))
-        parts, log_total = merging.Merger(*functions, native=self._native).merge(parts, self.components)  # type: ignore[misc]
-        return parts.slots(self.components).flatten(1), log_total
+        features, relative, pooled = map(self._bound, (merging.features, merging.relative, merging.pooled))
+        parts, log_total = merging.Merger(features, relative, pooled, self._native).merge(parts, self.components)
+        return self.packed(parts), log_total
 
     def _bound(self, function: Function) -> Any:
         return functools.partial(self.run(function), self.component)

@@ -15,8 +15,6 @@ from .components import Components
 _LIGHTEST = -60.0  # the log-weight below which a component is dropped
 _POWER = 0.5  # on the weights, when grouping: a light component may be the one that the next reading picks
 _FREE = 1e-6  # a join that costs no more is made even if there is room
-_BLOCK = 2**22  # about this many distances are held at once
-_SHAPE = lambda D: D
 
 
 class Merger(NamedTuple):
@@ -48,18 +46,10 @@ class Merger(NamedTuple):
     @torch.no_grad()
     def _leaders(self, parts: Components, most: int) -> Tensor:
         sizes, starts, place = parts.layout()
-        n = int(sizes.max())
+        (points,) = self.features(parts.density, parts.density[starts[parts.owner]])
         # A split's mirror images tie, and rounding must not decide between them.
-        weight = parts.padded((_POWER * parts.log_weight + 1e-4 * (place + 1).sqrt()).exp(), 0, n)
-        heaviest = parts.density[(starts + weight.argmax(1))[parts.owner]]
-        both = parts.padded(self.features(parts.density, heaviest)[0], 0, n)
-        found = []
-        for own, weights in zip(*(x.split(1 + _BLOCK // n**2) for x in (both, weight)), strict=True):
-            distance = _SHAPE(own.bmm(own.roll(own.shape[-1] // 2, -1).mT))
-            if not self.native:
-                distance = (distance + distance.mT) / 2
-            found.append(leaders(distance, weights, most, _FREE, self.native))
-        return (torch.cat(found) + starts.unsqueeze(1))[parts.owner, place]
+        weight = (_POWER * parts.log_weight + 1e-4 * place.double().sqrt()).exp()
+        return leaders(points, weight, sizes, most, _FREE, self.native)
 
 
 def features(family: GaussianFamily, density: Tensor, reference: Tensor) -> tuple[Tensor]:

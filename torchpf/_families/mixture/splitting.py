@@ -1,5 +1,7 @@
 """Replaces a component with narrower ones that keep its moments, on Gauss–Hermite nodes along one direction."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,9 +18,16 @@ from .components import Components
 # For 1, 3, 5 and 7 children: the share of the variance that stays within each. Any less, and their sum would ripple.
 _KEPT = [1.0, 0.45, 0.22, 0.14]
 _ONSETS = [0.006, 0.015, 0.1]  # the bends from which 3, 5 and 7 are taken
-_GAMMA = 0.5
 _CLEARANCE = 0.7  # the share of its way to a bound that a child may go
+_CRAMPED = 0.3  # deviations to a bound, within which a split would gain nothing
 MOST_CHILDREN = 2 * len(_KEPT) - 1
+
+
+class Plan(NamedTuple):
+    """For each component."""
+
+    level: Tensor  # it gets 2·level + 1 children
+    width: Tensor  # the deviation of their means, in its z
 
 
 class Splitter(Tables):
@@ -31,16 +40,15 @@ class Splitter(Tables):
         self._outermost = torch.from_numpy(np.array([max(rule[0][-1], 1) for rule in rules]))
         self._kept, self._onsets = torch.from_numpy(np.array(_KEPT)), torch.from_numpy(np.array(_ONSETS))
 
-    def plan(self, bend: Bend, importance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each component's level, for 2·level + 1 children, and the deviation of their means in its z.
+    def plan(self, bend: Bend, importance: Tensor) -> Plan:
+        """`importance` is 1 for a component of a full mixture's average weight."""
+        level = torch.bucketize(bend.size * importance.clamp(max=4).sqrt(), self._onsets) * (bend.reach > _CRAMPED)
+        room = _CLEARANCE * bend.reach / self._outermost[level]
+        return Plan(level, (1 - self._kept[level]).sqrt().minimum(room))
 
-        `importance` is 1 for a component of a full mixture's average weight.
-        """
-        level = torch.bucketize(bend.size * importance.clamp(max=4) ** _GAMMA, self._onsets) * (bend.reach > 0.3)
-        return level, (1 - self._kept[level]).sqrt().minimum(_CLEARANCE * bend.reach / self._outermost[level])
-
-    def split(self, narrow: Function, parents: Components, bend: Bend, level: Tensor, width: Tensor) -> Components:
+    def split(self, narrow: Function, parents: Components, bend: Bend, plan: Plan) -> Components:
         """`narrow` is `child` with its constants."""
+        level, width = plan
         if not level.any():
             return parents
         counts = 2 * level + 1

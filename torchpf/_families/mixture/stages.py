@@ -48,13 +48,13 @@ def _stage(
             bend, later = Bend(*found), parts.log_weight + expected.nan_to_num(0, 0)
             weight = (parts.log_weight.exp() + (later - parts.log_total(later)[parts.owner]).exp().nan_to_num(0)) / 2
             urgency = (left.sqrt() if additive else left)[parts.owner]
-            level, width = family.splitter.plan(bend._replace(size=bend.size * urgency), family.components * weight)
-            remaining = total.nan_to_num(0, 0) - bend.size.square() * (1 - (1 - width.square()).square())
+            plan = family.plan(bend._replace(size=bend.size * urgency), weight)
+            remaining = total.nan_to_num(0, 0) - bend.size.square() * (1 - (1 - plan.width.square()).square())
             error = parts.total(weight * remaining.clamp(min=0).sqrt())
             power = (_TOLERANCE / error).square() if additive else _LOG_TOLERANCE / error
             power = power.maximum(_GROWTH * done).clamp(min=_FIRST)
             power = torch.where(power > 0.7 * left, left, power.minimum(left / 2))
-        parts = family.split(parts, bend, level, width)
+        parts = family.split(parts, bend, plan)
     parts, code = parts.moved(functools.partial(absorb, constants), *row, power)
     posterior, gain = family.merged(parts)
     status = torch.where(code == 0, status, code)

@@ -26,6 +26,7 @@ _TOLERANCE = 0.04  # the bend, in deviations, that a round may leave to the chil
 _SLACK = 1.6  # a round that bends up to this many times more is not planned again
 _ORDER = 1.5  # the bend grows as about this power of a round's length
 _SHORTEST = 1e-9  # of an interval
+_LOST = 10.0  # no bend counts for more
 
 
 class Rounds(NamedTuple):
@@ -45,18 +46,21 @@ class Rounds(NamedTuple):
     ) -> tuple[Tensor, ...]:
         family, interval, left = self.family, Interval(*rest), 1 - position
         parts, share = family.live(density), left
-        if family.components > 1 and not (self.scouting.form.linear and family.component.affine_nodes):
+        if self._bends:
             bend, share, wish = self._plan(parts, interval, position, wish)
-            parts = family.split(
-                parts, bend, *family.splitter.plan(bend, family.components * parts.log_weight.detach().exp())
-            )
+            parts = family.split(parts, bend, family.plan(bend, parts.log_weight.detach().exp()))
         piece = interval.part(position, share)
         if self.note is not None:
             self.note(rows, parts, piece)
         parts, code = parts.moved(self.move, *piece)
         status, going = torch.where(code == 0, status, code), share < left
         status = status.masked_fill(going & (count + 1 >= self.scouting.max_steps), int(Status.TOO_MANY_STEPS))
-        return going & (status <= 0), family.merged(parts)[0], status, position + share, wish, count + 1
+        moved = family.merged(parts)[0] if self._bends else family.packed(parts)
+        return going & (status <= 0), moved, status, position + share, wish, count + 1
+
+    @property
+    def _bends(self) -> bool:
+        return self.family.components > 1 and not (self.scouting.form.linear and self.scouting.family.affine_nodes)
 
     @torch.no_grad()
     def _plan(
@@ -89,12 +93,10 @@ def scout(constants: tuple[Crossing, Stencil], density: Tensor, *piece: Any) -> 
     carried, resting = matmul(spread, end.whitener), matmul(start.root, end.whitener)
     reached = matmul(matmul(carried, matrix), carried.mT)
     kept = diagonal(reached).sum(-1).minimum((matmul(resting, matrix) * resting).sum((-2, -1)))
-    unreached = (diagonal(matrix).sum(-1) - kept).clamp(min=0).sqrt()
-    return *stencil.bend(family, start, reached), torch.where(
-        (status == 0) & (unreached < 10),
-        unreached,
-        10 * (status != int(Status.NON_FINITE_FLOW)) * (unreached == unreached),
-    )
+    unreached = (diagonal(matrix).sum(-1) - kept).clamp(min=0).sqrt().nan_to_num(0)
+    # One that is lost on the way calls for a shorter round. If it fails at once, so will its children.
+    unreached = torch.where((status == 0) & (unreached < _LOST), unreached, _LOST)
+    return *stencil.bend(family, start, reached), unreached * (status != int(Status.NON_FINITE_FLOW))
 
 
 def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, length: Tensor) -> Tensor:

@@ -47,12 +47,13 @@ class MixedSteps(Steps):
         simple = simplified(sensor, data, first[:, : family.d], nodes)
         self.each = steps_by(solver._with_tolerance(family.default_tolerance))
         self.automatic_each = self.each if self.each.automatic else steps_by(Solver())
-        self.family = family.compiled(self.each.wrap, native=self.each.whole is not None and compiler.has_backend())
+        self._native = self.each.whole is not None and self.each.whole.has_backend()
+        self.family = family.compiled(self.each.wrap, self._native)
         self.sensor, self.solver, self.stop_at_first, self.adaptive = sensor, solver, stop_at_first, True
         self._reading = self.family, self.each._reading[1]
         self._update, self._jumping = update, self.each._jumping
         crossing = self.automatic_each.constants
-        self.rounds = Rounds(self.family, crossing._replace(rtol=_SCOUTING, atol=_SCOUTING), self._move)
+        self.rounds = Rounds(self.family, crossing._replace(rtol=_SCOUTING, atol=_SCOUTING), self.move)
         self._straight_jump = watched.g is None or is_affine(watched.g, nodes)
         straight = crossing.form.linear and self._straight_jump and getattr(simple, "linear", False)
         self._straight = straight and family.component.affine_nodes
@@ -62,7 +63,7 @@ class MixedSteps(Steps):
         return torch.where((code <= 0).unsqueeze(1), moved, density), code, first_step
 
     def jump(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> tuple[Tensor, ...]:
-        parts, code = self.before_jump(density, t, inputs).moved(self._leap, t, inputs)
+        parts, code = self.before_jump(density, t, inputs).moved(self.leap, t, inputs)
         return torch.where((code <= 0).unsqueeze(1), self.family.merged(parts)[0], density), code
 
     def before_jump(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> Components:
@@ -73,8 +74,8 @@ class MixedSteps(Steps):
         with torch.no_grad():
             constants = family.component, family.stencil, self.rounds.scouting.dynamics
             bend = Bend(*family.run(landing)(constants, parts.density, *parts.spread(t, inputs)))
-            plan = family.splitter.plan(bend, family.components * parts.log_weight.exp())
-        return family.split(parts, bend, *plan)
+            plan = family.plan(bend, parts.log_weight.exp())
+        return family.split(parts, bend, plan)
 
     def sweep(self, density: Tensor, status: Tensor, *series: Any) -> tuple[Tensor, ...] | None:
         """If nothing can bend a lone Gaussian, the pass is that Gaussian's."""
@@ -87,15 +88,19 @@ class MixedSteps(Steps):
 
         return embedded(swept[0][:, -1:]), swept[1], embedded(swept[2]), embedded(swept[3]), *swept[4:]
 
+    def in_double(self) -> MixtureFamily:
+        """The family with programs of its own, for densities in float64 whatever the data's dtype."""
+        return self.family.compiled(self.each.wrap, self._native)
+
     def keep(self, snapshot: Snapshot) -> None:
         self.snapshot = self.each.snapshot = snapshot
 
-    def _move(self, density: Tensor, *interval: Any) -> tuple[Tensor, ...]:
+    def move(self, density: Tensor, *interval: Any) -> tuple[Tensor, ...]:
         zero, whole = torch.zeros_like(interval[0]), torch.ones((), dtype=torch.float64, device="cpu")
         moved, code, _ = self.each.predict(density, zero.long(), *interval, first_step=whole)
         return moved, zero, code
 
-    def _leap(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> tuple[Tensor, ...]:
+    def leap(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> tuple[Tensor, ...]:
         moved, code = self.each.jump(density, t, inputs)
         return moved, torch.zeros_like(t), code
 
