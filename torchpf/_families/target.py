@@ -25,17 +25,14 @@ class LogLikelihood:
     def __call__(self, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         states = x.to(self.reading.y.dtype)
         value = self.sensor.log_likelihood(self.reading, states).to(x.dtype)
-        if self.reading.power is not None:
-            value = value * self.reading.power.unsqueeze(-1)
         return value if self.tilt is None else value + self.tilt(states)
 
     def of(self, members: Tensor) -> "LogLikelihood":
-        ((t, inputs), y, observed, power), tilt = self.reading, self.tilt
+        ((t, inputs), y, observed, _), tilt = self.reading, self.tilt
         when = When(t.expand(len(y))[members], None if inputs is None else inputs[members])
         if tilt is not None:
             tilt = Tilt(Frame(*(part[members] for part in tilt.frame)), tilt.linear[members], tilt.quadratic[members])
-        reading = Reading(when, y[members], observed[members], None if power is None else power[members])
-        return LogLikelihood(self.sensor, reading, tilt)
+        return LogLikelihood(self.sensor, Reading(when, y[members], observed[members]), tilt)
 
 
 class Target(NamedTuple):

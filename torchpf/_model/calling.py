@@ -39,7 +39,7 @@ class Reading(NamedTuple):
     when: When
     y: Tensor
     observed: Tensor
-    power: Tensor | None = None  # (...,), to which the likelihood is raised
+    power: Tensor | None = None  # (...,), to which a likelihood with additive noise is raised
 
 
 def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str) -> Tensor:

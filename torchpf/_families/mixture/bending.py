@@ -16,7 +16,7 @@ from ..gaussian import GaussianFamily
 
 _STEP = math.sqrt(1.5)  # at which a second difference along an axis is the mean second derivative, up to degree 5
 _SQUARINGS = 5
-_FAR = 8.0  # deviations, beyond which no child goes
+_FAR = 12.0  # deviations, beyond which no child goes
 
 
 class Differences(NamedTuple):

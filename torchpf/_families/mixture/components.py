@@ -65,6 +65,9 @@ class Components(NamedTuple):
         top = self.greatest(log_values.detach())
         return top + self.total((log_values - top[self.owner]).exp()).log()
 
+    def shares(self, log_values: Tensor) -> Tensor:
+        return (log_values - self.log_total(log_values)[self.owner]).exp()
+
     def moved(self, move: Callable[..., tuple[Tensor, ...]], *given: Tensor | None) -> tuple["Components", Tensor]:
         """The components after `density, gain in log-weight, status = move(density, *given)`, and a status a sequence.
 
@@ -81,7 +84,7 @@ class Components(NamedTuple):
             return self.take((~dropped).nonzero()[:, 0]).moved(move, *given)
         code = code.masked_fill(gain.isneginf(), int(Status.NON_FINITE_UPDATE))
         log_weight = self.log_weight + gain.masked_fill(code > 0, 0)
-        notable = (log_weight - self.log_total(log_weight)[self.owner]).exp() > _NOTABLE
+        notable = self.shares(log_weight.detach()) > _NOTABLE
         fault, note = self.greatest(code), -self.greatest(-code * notable)
         density = torch.where((code > 0).unsqueeze(1), self.density, density)
         return self._replace(density=density, log_weight=log_weight), torch.where(fault > 0, fault, note)

@@ -20,11 +20,11 @@ from ..._model.sensor import GaussianNoise
 from ..family import Family, Function, Update, Wrap
 from ..frame import Frame, Tilt
 from ..gaussian import GaussianFamily
-from . import merging, stages
+from . import merging, quadratic, stages
 from .bending import Bend, stencil
 from .components import UNUSED, Components
 from .posterior import MixturePosterior
-from .splitting import MOST_CHILDREN, Plan, Splitter, child
+from .splitting import USUAL_CHILDREN, Plan, Splitter, child
 
 
 class MixtureFamily(Family):
@@ -72,7 +72,9 @@ class MixtureFamily(Family):
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
         assert tilt is None, "a mixture has a smoother of its own"
-        return stages.update(self, sensor, reading, density)
+        if isinstance(sensor, GaussianNoise) and sensor.additive:
+            return stages.update(self, sensor, reading, density)
+        return quadratic.update(self, sensor, reading, density)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         each, log_weight = self.slots(density, trimmed=True)
@@ -106,7 +108,7 @@ class MixtureFamily(Family):
         return self.component.from_normal(mean, std, u)
 
     def require_room(self, sequences: int, steps: int, device: torch.device) -> None:
-        children, d = MOST_CHILDREN * self.components, self.d
+        children, d = USUAL_CHILDREN * self.components, self.d
         stored, moving = 4 * steps * sum(self.sizes), 40 * children * d * d + 10 * self.components * d**3
         needed = 8 * (sequences * (stored + moving) + 5 * children**2)
         require_memory(f"{self.components:,} components for {sequences:,} × {steps:,} steps", needed, device)
@@ -134,8 +136,8 @@ class MixtureFamily(Family):
     def packed(self, parts: Components) -> Tensor:
         return parts.slots(self.components).flatten(1)
 
-    def plan(self, bend: Bend, weight: Tensor) -> Plan:
-        return self.splitter.plan(bend, weight * self.components)
+    def plan(self, bend: Bend, weight: Tensor, surprise: Tensor | None = None) -> Plan:
+        return self.splitter.plan(bend, weight * self.components, surprise)
 
     def split(self, parents: Components, bend: Bend, plan: Plan) -> Components:
         return self.splitter.split(self._bound(child), parents, bend, plan)

@@ -22,7 +22,7 @@ from ..crossing.auto import carry, least_deviations
 from ..crossing.interval import Interval
 from ..crossing.moments import Crossing, at_rest, split
 
-_TOLERANCE = 0.04  # the bend, in deviations, that a round may leave to the children
+_TOLERANCE = 0.03  # the bend, in deviations, that a round may leave to the children
 _SLACK = 1.6  # a round that bends up to this many times more is not planned again
 _ORDER = 1.5  # the bend grows as about this power of a round's length
 _SHORTEST = 1e-9  # of an interval
