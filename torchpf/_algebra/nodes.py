@@ -8,13 +8,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .quadrature import MOST_NODES, GaussHermite, product_rule
+from .quadrature import MOST_NODES, GaussHermite, hermite, product_rule
 from .tables import Tables
 
 # By dimension: points on each axis, and the radius in deviations.
 _GRIDS = {1: (96, 12.0), 2: (56, 9.0), 3: (32, 7.5)}
 _STRETCH = 3.0
 _SCATTERED = 4096
+_LINE = 0.42  # the resolution of `sliced`: 40 nodes, a third of a deviation apart in the middle
 
 
 class Nodes(Tables):
@@ -107,6 +108,25 @@ def moderate(d: int) -> Rule:
         return Rule(*GaussHermite((9, 5, 4)[d - 1])(d))
     z = scattered(d, max(64, 4 * 2 ** (d - 1).bit_length())).z
     return Rule(z, torch.full_like(z[:, 0], 1 / len(z)))
+
+
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def sliced(d: int) -> Rule:
+    """A fine line along the first axis, with a small rule across it at each node: `(slices, nodes, d)`.
+
+    Beyond three states that rule is the cubature, turned another way in each slice.
+    """
+    line = grid(1, _LINE)
+    along, mass = line.z.numpy(), (line.log_volume - line.z[:, 0].square() / 2).softmax(0).numpy()
+    if d > 3:
+        turns = np.linalg.qr(np.random.default_rng(0).normal(size=(len(along), d - 1, d - 1)))[0]
+        across, weights = np.concatenate([turns, -turns], 1) * math.sqrt(d - 1), np.full(2 * d - 2, 0.5 / (d - 1))
+    else:
+        across, weights = product_rule([hermite(7 - d)] * (d - 1)) if d > 1 else (np.zeros((1, 0)), np.ones(1))
+    shape = len(along), len(weights)
+    z = np.concatenate([np.broadcast_to(along[:, None], (*shape, 1)), np.broadcast_to(across, (*shape, d - 1))], -1)
+    return Rule(torch.from_numpy(z), torch.from_numpy(mass[:, None] * weights))
 
 
 def dense(d: int) -> Nodes:

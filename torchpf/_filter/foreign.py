@@ -52,7 +52,7 @@ def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
     except Exception:  # it is another law, or cannot be watched, or the update is about to meet the same error
         return sensor
     if not gaussian.additive:
-        return sensor
+        return gaussian if gaussian.steady else sensor
     return gaussian._replace(linear=not gaussian.angles and is_affine(watched.h, nodes))
 
 

@@ -1,6 +1,6 @@
 """The live components of a batch of mixtures as one list, so that a sequence pays only for those that it has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -49,7 +49,8 @@ class Components(NamedTuple):
         return whole.index_copy_(0, self.owner * width + self.layout()[2], values).unflatten(0, (-1, width))
 
     def take(self, rows: Tensor) -> "Components":
-        return Components(*(x.index_select(0, rows) for x in self[:3]), self.sequences)  # type: ignore[call-arg]
+        owner, log_weight, density = (x.index_select(0, rows) for x in self[:3])
+        return Components(owner, log_weight, density, self.sequences)
 
     def spread(self, *by_sequence: Tensor | None) -> list[Any]:
         """Each with one row for each component."""
@@ -68,20 +69,23 @@ class Components(NamedTuple):
     def shares(self, log_values: Tensor) -> Tensor:
         return (log_values - self.log_total(log_values)[self.owner]).exp()
 
-    def moved(self, move: Callable[..., tuple[Tensor, ...]], *given: Tensor | None) -> tuple["Components", Tensor]:
+    def moved(
+        self, move: Callable[..., tuple[Tensor, ...]], *given: Tensor | None, own: Sequence[Tensor] = ()
+    ) -> tuple["Components", Tensor]:
         """The components after `density, gain in log-weight, status = move(density, *given)`, and a status a sequence.
 
-        `given` has a row for each sequence. A component whose gain is −∞ is dropped, and so is a negligible one that
+        `given` has a row for each sequence. `own`, with one for each component, goes before it.
+        A component whose gain is −∞ is dropped, and so is a negligible one that
         fails. The others then move again without them, since a NaN would reach the shared gradients.
         """
-        density, gain, code = move(self.density, *self.spread(*given))
+        density, gain, code = move(self.density, *own, *self.spread(*given))
         if not (code.any() or gain.isneginf().any()):
             return self._replace(density=density, log_weight=self.log_weight + gain), code.new_zeros(self.sequences)
         weight = self.log_weight.detach().exp()
         dropped = gain.isneginf() | ((code > 0) & (weight < _NEGLIGIBLE))
         dropped &= (self.total((~dropped).long()) > 0)[self.owner]
         if dropped.any():
-            return self.take((~dropped).nonzero()[:, 0]).moved(move, *given)
+            return self.take((~dropped).nonzero()[:, 0]).moved(move, *given, own=[x[~dropped] for x in own])
         code = code.masked_fill(gain.isneginf(), int(Status.NON_FINITE_UPDATE))
         log_weight = self.log_weight + gain.masked_fill(code > 0, 0)
         notable = self.shares(log_weight.detach()) > _NOTABLE

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.grouping import leaders
-from ..._algebra.linalg import matmul, vecmat
+from ..._algebra.linalg import identity, matmul, vecmat
 from ..family import Function
 from ..frame import Frame
 from ..gaussian import GaussianFamily
@@ -14,6 +14,7 @@ from .components import Components
 
 _LIGHTEST = -60.0  # the log-weight below which a component is dropped
 _POWER = 0.5  # on the weights, when grouping: a light component may be the one that the next reading picks
+_ROUNDING = 1e-13  # of a second moment: the least variance that is left where its digits cancel
 _FREE = 1e-6  # a join that costs no more is made even if there is room
 
 
@@ -76,7 +77,8 @@ def relative(family: GaussianFamily, density: Tensor, leader: Tensor, weight: Te
 def pooled(family: GaussianFamily, sums: Tensor, leader: Tensor) -> tuple[Tensor, Tensor]:
     """The density with those moments, and its log-weight."""
     _, mean, second = (sums / sums[:, :1]).split([1, family.d, family.triangle.size], -1)
-    inner = Frame.of_moments(mean, family.triangle.unvecs(second) - mean.unsqueeze(-1) * mean.unsqueeze(-2))
+    second = family.triangle.unvecs(second) * (1 + _ROUNDING * identity(mean))
+    inner = Frame.of_moments(mean, second - mean.unsqueeze(-1) * mean.unsqueeze(-2))
     return family.start(family.unpack(leader.double())[0].compose(inner)).to(leader.dtype), sums[:, 0].log()
 
 

@@ -5,35 +5,43 @@ on it correct for the rest. Where they find too much left, the Gaussian family's
 stages: a power of a likelihood with heavy tails has as narrow a peak, and merging would blur it.
 """
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import diagonal, identity, log_det, matmul, vecmat
-from ..._algebra.nodes import moderate
+from ..._algebra.nodes import sliced
 from ..._compiler.control import when
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
+from ..._model.sensor import GaussianNoise
 from ..._status import Status
 from ..family import Update
 from ..frame import Frame
 from ..gaussian import GaussianFamily
 from ..residuals import residuals
 from ..target import LogLikelihood
-from .bending import Differences, Stencil, gram
+from .bending import Bend, Differences, Stencil, gram
 from .components import Components
 from .refining import Look, refine
+from .stages import conditioned
 
 if TYPE_CHECKING:
     from .family import MixtureFamily
 
 _CLIFF = 10.0  # for finding a direction, a likelihood of zero counts as this far below the least other, in logarithms
 _FLATTEST = 0.2  # of the prior's precision, that the fit's must keep
-_EFFECTIVE = 0.9  # the share of the nodes that must still count after the correction
-_SHARP = 2.0  # a peak's widths in one of the component's deviations, beyond which it can hide between nodes
+_EFFECTIVE = 0.4  # the share of the nodes that must still count after the correction
+_MOST_IN_SLICE, _MOST_AT_ENDS = 0.4, 1e-3  # shares of the posterior
+_MOST_SEARCHES = 4  # for a sequence in many states, among components that have another result
+_SHARP = 2.5  # a peak's widths in one of the component's deviations, beyond which it can hide between nodes
 _PEAK = 0.3  # the bend that such a peak counts for
-_HOPELESS = 20.0  # a component this far below the best, in log-weight, is not worth a search
+_HIDDEN = 3.0  # and how far it may stand above all that the nodes saw, in logarithms
+# The logarithms of shares of the posterior, below which a component gets no search: if it has another result, and if not.
+_MINOR, _HOPELESS = -6.0, -14.0
+_NEVER = -1e300
 
 
 def update(family: "MixtureFamily", sensor: Sensor, reading: Reading, density: Tensor) -> Update:
@@ -41,10 +49,25 @@ def update(family: "MixtureFamily", sensor: Sensor, reading: Reading, density: T
     each = _Each(family.component, family.stencil, sensor)
     if family.components > 1:
         parts = refine(family, lambda parts: each.look(parts, *row), parts)[0]
-        parts = parts.take(each.hopeful(parts, *row).nonzero()[:, 0])
-    parts, status = parts.moved(each.absorb, *row)
+    if isinstance(sensor, GaussianNoise) and sensor.steady:  # it is censored, for which a Gaussian has a closed form
+        parts, status = parts.moved(functools.partial(family.run(conditioned), tuple(each)), *row)
+    else:
+        quick, searched, direction = each.sort(parts, *row)
+        kept = (quick | searched).nonzero()[:, 0]
+        parts, status = parts.take(kept).moved(each.absorb, *row, own=(searched[kept], direction[kept]))
     posterior, log_evidence = family.merged(parts)
     return Update(posterior, log_evidence.to(density.dtype), status)
+
+
+class _Survey(NamedTuple):
+    """What the stencil shows of the log-likelihood over each component."""
+
+    values: Tensor
+    fit: Differences
+    bend: Bend
+    total: Tensor
+    closeness: Tensor  # the log-chance of meeting a peak that is sharp beside the component
+    hidden: Tensor  # whether the values may give no sign of that peak
 
 
 class _Each(NamedTuple):
@@ -56,57 +79,81 @@ class _Each(NamedTuple):
 
     def look(self, parts: Components, *row: Any) -> Look:
         frame, likelihood = self._given(parts.density, *parts.spread(*row))
+        found = self._survey(frame, likelihood)
+        best = found.values.amax(-1)
+        relative = best - parts.greatest(best.nan_to_num(_NEVER))[parts.owner]
+        pull, stiffness = (x.flatten(1).norm(dim=1) for x in (found.fit.first, found.fit.second))
+        return Look(found.bend, found.total, relative.maximum(found.closeness), pull / (1 + stiffness))
+
+    @torch.no_grad()
+    def sort(self, parts: Components, *row: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Which components have a quick update, and which are worth a search; and the direction of each one's bend.
+
+        The reading rules the rest out.
+        """
+        found = self._survey(*self._given(parts.density, *(own := parts.spread(*row))))
+        posterior, log_evidence, effective = self._corrected(parts.density, found.bend.direction, *own)
+        sound, log_evidence = self.family.is_sound(posterior) & log_evidence.isfinite(), log_evidence.nan_to_num(_NEVER)
+        trusted = sound & (effective > _EFFECTIVE) & found.values.isfinite().all(-1) & ~found.hidden
+        # Where a centre of the law passes between the nodes, the likelihood may be as good as anywhere.
+        best = found.values.amax(-1).maximum(log_evidence)
+        hoped = found.closeness + parts.greatest(best.nan_to_num(_NEVER))[parts.owner] + _HIDDEN * found.hidden
+        share = parts.log_weight + best.maximum(hoped) - parts.log_total(parts.log_weight + log_evidence)[parts.owner]
+        doubtful = sound & ~trusted & (share > _MINOR)
+        if self.family.d > 2:  # where a search costs as much as all the rest
+            order = parts.padded(
+                share.masked_fill(~doubtful, -torch.inf), -torch.inf, most := int(parts.layout()[0].max())
+            )
+            doubtful &= share >= order.topk(min(_MOST_SEARCHES, most)).values[parts.owner, -1]
+        return sound, doubtful | (~sound & ~(share < _HOPELESS)), found.bend.direction
+
+    def absorb(self, density: Tensor, searched: Tensor, direction: Tensor, *row: Any) -> tuple[Tensor, ...]:
+        """The posterior, the log-evidence and the status."""
+        zero = torch.zeros_like(searched, dtype=torch.float64)
+        results = when(~searched, self._corrected, (density, zero, zero), density, direction, *row)[:2]
+        return when(searched, self._searched, (*results, zero.long()), density, *row)
+
+    def _given(self, density: Tensor, t: Tensor, inputs: Tensor | None, *rest: Tensor) -> tuple[Frame, LogLikelihood]:
+        reading = Reading(When(t, inputs), *rest)
+        return self.family.unpack(density.double())[0], LogLikelihood(self.sensor, reading, None)
+
+    def _survey(self, frame: Frame, likelihood: LogLikelihood) -> _Survey:
         values = likelihood(x := self.stencil.place(self.family, frame))
         least = values.nan_to_num(torch.inf, torch.inf, torch.inf).amin(-1, keepdim=True)
         fit = self.stencil.differences(values.maximum(least - _CLIFF).unsqueeze(-1))
-        closeness, across = self._peaks(likelihood, x)
-        matrix = torch.where(across.flatten(1).any(1)[:, None, None], gram(across) * _PEAK**2, fit.beyond_quadratic)
-        best = values.amax(-1)
-        relative = best - parts.greatest(best.nan_to_num(-torch.inf))[parts.owner]
-        pull, stiffness = (x.flatten(1).norm(dim=1) for x in (fit.first, fit.second))
+
+        centres = residuals(self.sensor, likelihood.reading, x.to(likelihood.reading.y.dtype))
+        peaks = self.stencil.differences(centres.value / centres.width)
+        steepness = (slope := peaks.first.nan_to_num(0, 0, 0)).norm(dim=1)
+        spread = 1 + steepness.square() + peaks.second.nan_to_num(0, 0, 0).square().sum((1, 2)) / 2
+        closeness = torch.where(spread > _SHARP**2, -peaks.centre.square() / spread / 2, _NEVER).nan_to_num(_NEVER)
+        hiding = (closeness > _HOPELESS) & (steepness > _SHARP) & (not centres.normal)
+        across = slope * (_PEAK * hiding / steepness.clamp(min=_SHARP)).unsqueeze(1)
+        matrix = torch.where(hiding.any(-1)[:, None, None], gram(across), fit.beyond_quadratic)
         bend = self.stencil.bend(self.family, frame, matrix)
-        return Look(bend, diagonal(matrix).sum(-1), relative.maximum(closeness), pull / (1 + stiffness))
+        return _Survey(values, fit, bend, diagonal(matrix).sum(-1), closeness.amax(-1), hiding.any(-1))
 
-    @torch.no_grad()
-    def hopeful(self, parts: Components, *row: Any) -> Tensor:
-        """Between the nodes, a likelihood may rise as far above its best as it falls below that on them."""
-        frame, likelihood = self._given(parts.density, *parts.spread(*row))
-        values = likelihood(x := self.stencil.place(self.family, frame))
-        best = parts.log_weight + values.amax(-1)
-        needed = parts.greatest(best.nan_to_num(-torch.inf))[parts.owner] - _HOPELESS
-        ruled_out = (best + (values.amax(-1) - values.amin(-1)) < needed) | (best.isneginf() & (needed > -1e300))
-        return ~ruled_out | (self._peaks(likelihood, x)[0] > -_HOPELESS)
-
-    def absorb(self, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
-        """The posterior, the log-evidence and the status."""
-        with torch.no_grad():
-            *results, trusted = self._corrected(density, *row)
-        if torch.is_grad_enabled():  # again, without those whose NaN would reach the shared gradients
-            results = list(when(trusted, self._corrected, (*results, trusted), density, *row)[:2])
-        return when(~trusted, self._searched, (*results, torch.zeros_like(trusted).long()), density, *row)
-
-    def _given(self, density: Tensor, t: Tensor, inputs: Tensor | None, *rest: Tensor) -> tuple[Frame, LogLikelihood]:
-        return self.family.unpack(density.double())[0], LogLikelihood(
-            self.sensor, Reading(When(t, inputs), *rest), None
-        )
-
-    def _corrected(self, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
-        """The posterior, the log-evidence, and whether they can be trusted."""
+    def _corrected(self, density: Tensor, direction: Tensor, *row: Any) -> tuple[Tensor, ...]:
+        """The posterior, the log-evidence, and the share of the nodes across the `direction` that still count."""
         family, (frame, likelihood) = self.family, self._given(density, *row)
-        z, weights = moderate(family.d).like(frame.mean).rule
-        x = self.stencil.place(family, frame)
-        proposal, fitted = _proposal(self.stencil.differences(likelihood(x).unsqueeze(-1)))
-        nodes = family.place(frame.mean.unsqueeze(-2), frame.root, u := proposal.place(z))
-        log_mass = likelihood(nodes) + (z.square().sum(-1) - u.square().sum(-1)) / 2 + weights.log()
+        z, weights = sliced(family.d).like(frame.mean).rule
+        values = likelihood(self.stencil.place(family, frame))
+        values = torch.where(values.isfinite().all(-1, keepdim=True), values, 0)
+        proposal = _proposal(self.stencil.differences(values.unsqueeze(-1)))
+        turned = _onto_first_axis(vecmat(direction, proposal.root.detach().mT)) @ proposal.root
+        u = proposal.mean.unsqueeze(-2) + (z := z.flatten(0, 1)) @ turned
+        nodes = family.place(frame.mean.unsqueeze(-2), frame.root, u)
+        log_mass = likelihood(nodes) + (z.square().sum(-1) - u.square().sum(-1)) / 2 + weights.flatten().log()
         mass, around = log_mass.softmax(-1), frame.compose(proposal).detach()
         mean = vecmat(mass, white := around.whiten(nodes))
         centred = white - mean.unsqueeze(-2)
         inner = Frame.of_moments(mean, matmul(centred.mT * mass.unsqueeze(-2), centred))
+        with torch.no_grad():
+            slices = (mass := mass.view(-1, *weights.shape)).sum(-1, keepdim=True)
+            crowding = (mass.square() * weights.sum(-1, keepdim=True) / weights / slices.clamp(min=1e-300)).sum((1, 2))
+            resolved = (slices.amax((1, 2)) < _MOST_IN_SLICE) & (slices[:, [0, -1]].sum((1, 2)) < _MOST_AT_ENDS)
         posterior = family.start(around.compose(inner)).to(density.dtype)
-        trusted = fitted & ((mass.square() / weights).sum(-1) < 1 / _EFFECTIVE) & family.is_sound(posterior)
-        if not torch.is_grad_enabled():
-            trusted &= ~self._peaks(likelihood, x)[1].flatten(1).any(1)
-        return posterior, log_mass.logsumexp(-1) - log_det(proposal.whitener), trusted
+        return posterior, log_mass.logsumexp(-1) - log_det(proposal.whitener), resolved / crowding
 
     def _searched(self, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
         """One whose search fails where the reading has no probability is ruled out."""
@@ -119,23 +166,19 @@ class _Each(NamedTuple):
             impossible = likelihood(self.stencil.place(self.family, frame)).isneginf().all(-1)
         return posterior, log_evidence.double().masked_fill((status > 0) & impossible, -torch.inf), status
 
-    def _peaks(self, likelihood: LogLikelihood, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-chance of meeting a peak that the nodes could miss, and `(N, d, peaks)` across those that hide."""
-        found = residuals(self.sensor, likelihood.reading, x.to(likelihood.reading.y.dtype))
-        fit = self.stencil.differences(found.value / found.width)
-        slope = fit.first.nan_to_num(0, 0, 0)
-        steepness = slope.norm(dim=1)
-        spread = 1 + steepness.square() + fit.second.nan_to_num(0, 0, 0).square().sum((1, 2)) / 2
-        closeness = torch.where(spread > _SHARP**2, -fit.centre.square() / spread / 2, -torch.inf).nan_to_num(-1e300)
-        hidden = (closeness > -_HOPELESS) & (steepness > _SHARP) & (not found.normal)
-        return closeness.amax(-1), slope * (hidden / steepness.clamp(min=_SHARP)).unsqueeze(1)
+
+def _onto_first_axis(direction: Tensor) -> Tensor:
+    """A reflection whose first row lies along the direction."""
+    unit = direction / direction.norm(dim=-1, keepdim=True)
+    normal = unit + identity(unit)[0] * torch.where(unit[:, :1] < 0, -1, 1)
+    return identity(unit) - 2 * normal.unsqueeze(-1) * (normal / normal.square().sum(-1, keepdim=True)).unsqueeze(-2)
 
 
-def _proposal(fit: Differences) -> tuple[Frame, Tensor]:
-    """The normal density in z whose logarithm is the prior's plus the quadratic, or the prior; and whether it fits."""
+def _proposal(fit: Differences) -> Frame:
+    """The normal density in z whose logarithm is the prior's plus the quadratic. If there is none, the prior."""
     slope, eye = (fit.first + fit.third.sum(1) / 2)[..., 0], identity(fit.first[..., 0])
     precision = eye - fit.second[..., 0]
     fitted = (torch.linalg.cholesky_ex(precision.detach() - _FLATTEST * eye)[1] == 0) & slope.sum(-1).isfinite()
     fitted &= precision.sum((-2, -1)).isfinite()
     frame = Frame.of(slope, torch.linalg.cholesky_ex(torch.where(fitted[:, None, None], precision, eye))[0])
-    return frame._replace(mean=vecmat(torch.where(fitted[:, None], slope, 0), frame.covariance)), fitted
+    return frame._replace(mean=vecmat(torch.where(fitted[:, None], slope, 0), frame.covariance))

@@ -17,7 +17,7 @@ from ..._families.frame import Frame
 from ..._families.gaussian import GaussianFamily
 from ..._families.mixture.components import Components
 from ..._families.mixture.family import MixtureFamily
-from ..._families.mixture.merging import features, pooled
+from ..._families.mixture.merging import pooled
 from ..crossing import backward
 from ..crossing.interval import Interval
 from ..data import Data
@@ -25,7 +25,7 @@ from .steps import MixedSteps
 
 _WIDTH = 0.1  # the share of a smoothed component's variance that each of its nodes keeps, so that no child's is zero
 _LIGHTEST = 1e-14  # a child that gets less of the smoothed mass is left out
-_BLOCK = 2**22  # about this many pairs of a point and a child are held at once
+_BLOCK = 2**20  # about this many whitened numbers are held at once
 
 
 class _Link(NamedTuple):
@@ -94,19 +94,22 @@ def _rows_backwards(steps: MixedSteps, data: Data, filtered: Tensor, status: Ten
 def _smoothed_before(family: MixtureFamily, link: _Link, smoothed: Tensor) -> Tensor:
     """Each smoothed component is cut into nodes, and each node is shared out among the children."""
     each, log_weight = family.slots(smoothed, trimmed=True)
-    component, (z, weights), reference = family.component, moderate(family.d).like(each).rule, each[:, 0]
-    frame, around = component.unpack(each)[0], component.unpack(reference)[0]
-    points = around.whiten(frame.place(z * (1 - _WIDTH) ** 0.5).flatten(1, 2))
-    mass, thin = (log_weight.exp().unsqueeze(-1) * weights).flatten(1).unsqueeze(-1), _statistics(component, points)
-    root = frame.root @ around.whitener.unsqueeze(1)
-    width = torch.nn.functional.pad(component.triangle.vecs(root.mT @ root) * _WIDTH, (1 + family.d, 0))
-    terms = (thin + width.repeat_interleave(len(z), 1)) * mass
-    sums = sum(odds.softmax(-1).mT @ terms[:, block] for block, odds in _log_odds(component, link, reference, thin))
-    sums = torch.as_tensor(sums)[link.ends.owner, link.ends.layout()[2]]
+    component, (z, weights) = family.component, moderate(family.d).like(each).rule
+    frame, mass = component.unpack(each)[0], (log_weight.exp().unsqueeze(-1) * weights).flatten(1).unsqueeze(1)
+    widths = (_WIDTH * frame.covariance).flatten(2).repeat_interleave(len(z), 1)
+    moments, width = torch.zeros(()), torch.zeros(())
+    for block, white, odds in _seen_by_children(component, link, frame.place(z * (1 - _WIDTH) ** 0.5).flatten(1, 2)):
+        shares, rows = odds.softmax(1) * mass[..., block], torch.nn.functional.pad(white, (0, 0, 1, 0), value=1)
+        moments, width = moments + (rows * shares.unsqueeze(2)) @ rows.mT, width + shares @ widths[:, block]
+    moments, width = (x[link.ends.owner, link.ends.layout()[2]] for x in (moments, width))
 
-    kept = (sums[:, 0] > _LIGHTEST).nonzero()[:, 0]
+    kept = (moments[:, 0, 0] > _LIGHTEST).nonzero()[:, 0]
     children, before = link.ends.take(kept), Frame(*(x[kept] for x in link.before))
-    ends, log_mass = pooled(component, sums[kept], reference[children.owner])
+    whitener = component.unpack(children.density)[0].whitener
+    second = moments[kept, 1:, 1:] + whitener.mT @ width[kept].view_as(whitener) @ whitener
+    ends, log_mass = pooled(
+        component, torch.cat([moments[kept, 0], component.triangle.vecs(second)], -1), children.density
+    )
     end = component.unpack(ends)[0]
     mean, root = backward.smoother(None, end.mean.unsqueeze(1), end.root, *(x[kept] for x in link.kernel))
     mean, shrinking = component.confine(before, mean[:, 0], torch.linalg.vector_norm(root, dim=-2))
@@ -116,12 +119,12 @@ def _smoothed_before(family: MixtureFamily, link: _Link, smoothed: Tensor) -> Te
 
 def _drawn_before(family: GaussianFamily, link: _Link, x: Tensor) -> Tensor:
     """For draws `(rows, samples, d)` at the link's end."""
-    starts = link.ends.layout()[1]
-    statistics = _statistics(family, family.unpack(reference := link.ends.density[starts])[0].whiten(x))
+    sizes, starts, _ = link.ends.layout()
     start, end, gain, spread, noise = link.kernel
     root, found = backward.root_of(spread, noise), []
-    for block, odds in _log_odds(family, link, reference, statistics):
-        chosen = starts.unsqueeze(1) + (odds - torch.empty_like(odds).exponential_().log()).argmax(-1)
+    for block, _, odds in _seen_by_children(family, link, x):
+        below = odds.softmax(1).cumsum(1) < torch.rand_like(odds[:, :1])
+        chosen = starts.unsqueeze(1) + below.sum(1).minimum(sizes.unsqueeze(1) - 1)
         mean = start[chosen, 0] + vecmat(x[:, block] - end[chosen, 0], gain[chosen])
         std, step = torch.linalg.vector_norm(root, dim=-2)[chosen], vecmat(torch.randn_like(mean), root[chosen])
         mean, shrinking = family.confine(Frame(*(part[chosen] for part in link.before)), mean, std)
@@ -129,20 +132,13 @@ def _drawn_before(family: GaussianFamily, link: _Link, x: Tensor) -> Tensor:
     return torch.cat(found, 1)
 
 
-def _statistics(family: GaussianFamily, z: Tensor) -> Tensor:
-    """The s of `features`, for points."""
-    return torch.cat(
-        [torch.ones_like(z[..., :1]), z, z[..., family.triangle.rows] * z[..., family.triangle.columns]], -1
-    )
-
-
-def _log_odds(
-    family: GaussianFamily, link: _Link, reference: Tensor, statistics: Tensor
-) -> Iterator[tuple[slice, Tensor]]:
-    """For each block of the points, each child's log-weight plus its log-density there: `(rows, points, children)`."""
+def _seen_by_children(family: GaussianFamily, link: _Link, x: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """For each block of the points x: their z `(rows, children, d, points)`, and the log of weight times density."""
     ends, n = link.ends, int(link.ends.layout()[0].max())
-    natural = ends.padded(features(family, ends.density, reference[ends.owner])[0].chunk(2, -1)[1], 0, n)
-    level = ends.padded(ends.log_weight + log_det(family.unpack(ends.density)[0].whitener), -torch.inf, n)
-    size = 1 + _BLOCK // (len(level) * max(n, family.d**2))
-    for block in (slice(first, first + size) for first in range(0, statistics.shape[1], size)):
-        yield block, level.unsqueeze(1).baddbmm(statistics[:, block], natural.mT, alpha=-1)
+    frame = family.unpack(ends.density)[0]
+    mean, whitener = (ends.padded(part, 0, n) for part in (frame.mean.unsqueeze(-1), frame.whitener.mT))
+    level = ends.padded(ends.log_weight + log_det(frame.whitener), -torch.inf, n).unsqueeze(-1)
+    size = 1 + _BLOCK // (len(x) * family.d * max(n, family.d))
+    for block in (slice(first, first + size) for first in range(0, x.shape[1], size)):
+        white = whitener @ (x[:, None, block].mT - mean)
+        yield block, white, level - white.square().sum(2) / 2

@@ -17,11 +17,19 @@ from ..compiled import Compiler
 from ..data import Data
 from ..foreign import is_affine, simplified
 from ..recompute import Snapshot
-from ..solver import Solver
+from ..solver import FIXED_TABLEAUS, Solver
 from ..steps import Steps, update
 from .rounds import Rounds
 
 _SCOUTING = 1e-2  # the solver's tolerance, when it only looks ahead
+
+
+def require_adaptive(solver: Solver) -> None:
+    if solver.method in FIXED_TABLEAUS:
+        raise ValueError(
+            f"components cannot go with the fixed steps of {solver.method!r}: a split makes narrow Gaussians, whose "
+            "flow those cannot follow. Use the default Solver()."
+        )
 
 
 class MixedSteps(Steps):
@@ -43,6 +51,7 @@ class MixedSteps(Steps):
         def steps_by(solver: Solver) -> Steps:
             return Steps(watched, family.component, simple, solver, False, compiler, data, first)
 
+        require_adaptive(solver)
         first, nodes = family.slots(density)[0][:, 0], family.watched_nodes
         simple = simplified(sensor, data, first[:, : family.d], nodes)
         self.each = steps_by(solver._with_tolerance(family.default_tolerance))
