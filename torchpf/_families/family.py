@@ -87,6 +87,18 @@ class Family(Tables, abc.ABC):
         """On how many states the model's functions are watched. As many as `rate` takes saves a second look."""
         return 2
 
+    @property
+    def rough(self) -> bool:
+        """Whether the likelihood has small jumps in the parameters, as where components split or group otherwise."""
+        return self.component is not None
+
+    def of_components(self, densities: Tensor, log_weights: Tensor) -> Tensor:
+        """The member made of `component`'s densities `(..., n, size)`, heaviest first, with log-weights `(..., n)`."""
+        raise ValueError(
+            f"The prior is a mixture, which {self} cannot hold. "
+            f"Give the filter components={densities.shape[-2]} or more, or a prior of one Gaussian."
+        )
+
     def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
         """The density of the jump's result, if the family `takes_jumps`."""
         raise NotImplementedError

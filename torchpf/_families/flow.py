@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from .._checks import require_entries
+from .._checks import has_values, require_entries
 from .._model.calling import When
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
 from .family import Family
 from .frame import Frame
@@ -57,15 +57,19 @@ class Flow(nn.Module):
         """
         return error.detach().square().mean(-1).sqrt().nan_to_num(torch.inf, torch.inf).max()
 
-    def initial(self, prior: Prior) -> Tensor:
+    def initial(self, prior: AnyPrior) -> Tensor:
         """The state that stands for `prior`, in float64."""
-        mean, whitener = prior._factored()
+        mean, whitener = (prior := as_prior(prior))._factored()
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
         if self.sde._limits is not None:
             low, high = mean.new_tensor(self.sde._limits)
             require_entries("The prior's mean", mean, (low <= mean) & (mean <= high), "within the bounds, low and high")
-        return self.family.like(mean).start(Frame.of(mean, whitener))
+        family, frame = self.family.like(mean), Frame.of(mean, whitener)
+        if prior.weights is None:
+            return family.start(frame)
+        weights = prior._shares().to(mean).expand(mean.shape[:-1])
+        return family.of_components(*_heaviest_first((family.component or family).start(frame), weights))
 
     def split(self, state: Tensor) -> tuple[Tensor, ...]:
         """The mean `(..., d)`, ν `(..., d(d+1)/2)`, and the family's other coordinates; of a state or a rate."""
@@ -78,3 +82,12 @@ class Flow(nn.Module):
         if state.shape[-1:] != (size := sum(self.family.sizes),):
             raise ValueError(f"state must have shape (..., {size}) for {self.family}, but has {tuple(state.shape)}.")
         return self.family.like(state)
+
+
+def _heaviest_first(densities: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The densities and log-weights that count. A sequence with fewer repeats its heaviest, with no weight."""
+    weights, order = weights.sort(dim=-1, descending=True, stable=True)
+    live = weights > 0
+    count = int(live.sum(-1).max()) if has_values(live) else live.shape[-1]
+    order, log_weights = order.where(live, order[..., :1]), weights.where(live, 1).log().where(live, -torch.inf)
+    return densities.take_along_dim(order[..., :count, None], -2), log_weights[..., :count]

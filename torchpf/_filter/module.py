@@ -17,7 +17,7 @@ from .._families.gaussian import GaussianFamily
 from .._families.gram import GramFamily
 from .._families.mixture.family import MixtureFamily
 from .._families.sos import SOSFamily
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, Prior, as_prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
 from .._status import FilterError
@@ -36,7 +36,8 @@ class ProjectionFilter(nn.Module):
     Args:
         sde: The state's dynamics.
         sensor: A `GaussianSensor`, or any callable `(t, x)` that returns a `torch.distributions.Distribution`.
-        prior: The state's density at `t0`. It fixes the number of states.
+        prior: The state's density at `t0`. It fixes the number of states. With `components`, it may be a
+            `Prior` with weights, or a `MixtureSameFamily` of normals.
         degree: 2 is Gaussian. 4, 6, ... hold skewed and multimodal densities, in up to three dimensions.
         solver: How to cross the intervals between readings.
         on_failure: "raise" a `FilterError`, or "mask" the sequence that fails and go on with the rest.
@@ -60,7 +61,7 @@ class ProjectionFilter(nn.Module):
         self,
         sde: SDE,
         sensor: Any,
-        prior: Prior,
+        prior: AnyPrior,
         degree: int = 2,
         solver: Solver = Solver(),  # noqa: B008
         on_failure: Literal["raise", "mask"] | str = "raise",
@@ -72,7 +73,7 @@ class ProjectionFilter(nn.Module):
         components: int | None = None,
     ) -> None:
         super().__init__()
-        require_type("prior", prior, Prior)
+        prior = as_prior(prior)
         require_type("solver", solver, Solver)
         if not callable(sensor):
             raise ValueError(f"sensor must be a GaussianSensor or a callable, but is a {type(sensor).__name__}.")
@@ -88,8 +89,8 @@ class ProjectionFilter(nn.Module):
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
         if isinstance(self.family, SOSFamily) and isinstance(sensor, GaussianSensor) and sensor.low is not None:
             raise ValueError(f"A sensor with low or high is not conjugate to {self.family}. Use degree=2 or degree=4.")
-        if sde._limits is not None:
-            self.flow.initial(prior)  # which refuses one outside the bounds
+        if sde._limits is not None or prior.weights is not None:
+            self.flow.initial(prior)  # which refuses one outside the bounds, or that the family cannot hold
 
     @property
     def flow(self) -> Flow:
@@ -114,7 +115,7 @@ class ProjectionFilter(nn.Module):
         *,
         inputs: Any = None,
         t0: Any = None,
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         state: FilterState | None = None,
     ) -> FilterOutput:
         """Filter readings y at times t, in the dtype and on the device of y.
@@ -131,7 +132,7 @@ class ProjectionFilter(nn.Module):
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
         with self._calling(y):
-            return Call(self, y, t, inputs, t0, prior, state).filtered()
+            return Call(self, y, t, inputs, t0, _given(prior), state).filtered()
 
     def smooth(
         self,
@@ -140,12 +141,12 @@ class ProjectionFilter(nn.Module):
         *,
         inputs: Any = None,
         t0: Any = None,
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         state: FilterState | None = None,
     ) -> Moments:
         """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
         with torch.inference_mode(False), torch.no_grad(), self._calling(y):
-            return Call(self, y, t, inputs, t0, prior, state).smoothed()
+            return Call(self, y, t, inputs, t0, _given(prior), state).smoothed()
 
     def sample_paths(
         self,
@@ -155,13 +156,13 @@ class ProjectionFilter(nn.Module):
         samples: int = 1,
         inputs: Any = None,
         t0: Any = None,
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         state: FilterState | None = None,
     ) -> Tensor:
         """Whole trajectories `(samples, B, T, d)` given all of y, from torch's global generator, with no gradient."""
         require_integer("samples", samples, 1)
         with torch.inference_mode(False), torch.no_grad(), self._calling(y):
-            return Call(self, y, t, inputs, t0, prior, state).paths(samples)
+            return Call(self, y, t, inputs, t0, _given(prior), state).paths(samples)
 
     def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
         """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold.
@@ -197,6 +198,10 @@ class ProjectionFilter(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         require_known_version("state_dict", local_metadata.get("version", 1), self._version)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+
+def _given(prior: AnyPrior | None) -> Prior | None:
+    return None if prior is None else as_prior(prior)
 
 
 def _choose_family(

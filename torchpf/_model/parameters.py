@@ -55,7 +55,7 @@ def require_one_of(owner: str, **options: Any) -> None:
         raise ValueError(f"{owner} takes exactly one of {' and '.join(options)}.")
 
 
-def checked_cholesky(name: str, matrix: Tensor) -> Float[Tensor, "... n n"]:
+def checked_cholesky(name: str, matrix: Tensor, members: tuple[str, ...] = ("sequence",)) -> Float[Tensor, "... n n"]:
     """The Cholesky factor in float64, or an error that names the member that has none."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must be a square matrix, but has shape {tuple(matrix.shape)}.")
@@ -64,10 +64,13 @@ def checked_cholesky(name: str, matrix: Tensor) -> Float[Tensor, "... n n"]:
     deviations = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
     symmetric = (matrix - matrix.mT).abs() <= 1e-3 * deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
     lower, info = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
+
+    def message(*index: int) -> str:
+        which = ", ".join(f"{member} {i}" for member, i in zip(members[-len(index) :], index, strict=False))
+        return f"{name} must be symmetric and positive definite, but is not" + (f" for {which}." if which else ".")
+
     require(
         symmetric.all(-1).all(-1) & (info == 0),
-        lambda *i: (
-            f"{name} must be symmetric and positive definite, but is not" + (f" for sequence {i[0]}." if i else ".")
-        ),
+        message,
     )
     return lower

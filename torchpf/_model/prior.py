@@ -1,42 +1,50 @@
 """The state's density before any reading."""
 
-import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Independent, MixtureSameFamily, MultivariateNormal, Normal
 
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
-from .._checks import as_tensor, require_entries
+from .._checks import as_tensor, require, require_entries
 from .covariance import protect
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
 
 
 class Prior(nn.Module):
-    """A Gaussian density for the state at `t0`.
+    """A Gaussian density for the state at `t0`, or with `weights` a mixture of K.
 
     Args:
         mean: `(d,)`, or `(B, d)` for one prior a sequence.
         std: A number, `(d,)`, `(B, d)`, or a `Positive`.
         cov: `(d, d)` or `(B, d, d)`, in place of `std`.
+        weights: `(K,)` or `(B, K)`, for a filter with `components`. Only their ratios count, and a `Positive` learns
+            them. `mean` is then `(K, d)` or `(B, K, d)`, and `std` or `cov` is likewise, or shared.
+
+    >>> prior = Prior([[-1.0], [1.0]], 0.2, weights=[0.3, 0.7])
     """
 
     mean: Tensor | Positive
     std: Tensor | Positive | None
     cov: Tensor | None
+    weights: Tensor | Positive | None
 
-    def __init__(self, mean: Any, std: Any = None, *, cov: Any = None) -> None:
+    def __init__(self, mean: Any, std: Any = None, *, cov: Any = None, weights: Any = None) -> None:
         super().__init__()
         require_one_of("Prior", std=std, cov=cov)
         if isinstance(cov, Positive):
             raise ValueError("Prior takes a Positive as its std, not as its cov.")
-        for name, value in (("mean", mean), ("std", std), ("cov", cov)):
+        for name, value in (("mean", mean), ("std", std), ("cov", cov), ("weights", weights)):
             hold(self, name, value)
         self._dimension = self._factored()[0].shape[-1]
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
+        if not hasattr(self, "weights"):
+            self.weights = None
         protect(self.cov)
 
     @classmethod
@@ -62,9 +70,15 @@ class Prior(nn.Module):
         return cls((cov @ theta_l.double().unsqueeze(-1)).squeeze(-1), cov=cov)
 
     def _factored(self) -> tuple[Tensor, Tensor]:
-        """The mean, and the Cholesky factor of the precision, broadcast together in float64."""
+        """The mean, and the Cholesky factor of the precision, broadcast together in float64.
+
+        A mixture's have a dimension of components before the states.
+        """
         mean = torch.atleast_1d(read(self.mean)).double()
-        if mean.ndim > 2 or not mean.shape[-1]:
+        members: tuple[str, ...] = ("sequence",)
+        if mixed := self.weights is not None:
+            mean, members = _beside(self._shares(), mean), ("sequence", "component")
+        elif mean.ndim > 2 or not mean.shape[-1]:
             raise ValueError(f"The prior's mean must have shape (d,) or (B, d), but has {tuple(mean.shape)}.")
         require_entries("The prior's mean", mean, mean.abs() < torch.inf, "finite")
         d = mean.shape[-1]
@@ -78,17 +92,76 @@ class Prior(nn.Module):
             protect(self.cov)
             name, spread = "cov", self.cov.to(mean)
             fits = spread.shape[-2:] == (d, d)
-            whitener = _precision_factor(spread) if fits else None
-        sizes = {math.prod(mean.shape[:-1]), 1 if whitener is None else math.prod(whitener.shape[:-2])}
-        if whitener is None or whitener.ndim > 3 or len(sizes - {1}) > 1:
+            whitener = _precision_factor(spread, members) if fits else None
+        batch = None if whitener is None else _broadcast(mean.shape[:-1], whitener.shape[:-2])
+        if whitener is None or batch is None or len(batch) > len(members) or (mixed and batch[-1] != mean.shape[-2]):
             raise ValueError(
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
-        batch = max(mean.shape[:-1], whitener.shape[:-2])
         return mean.expand(*batch, d), whitener.expand(*batch, d, d)
 
+    def _shares(self) -> Tensor:
+        """A mixture's weights in float64, with a sum of 1."""
+        assert self.weights is not None
+        weights = read(self.weights).double()
+        if weights.ndim not in (1, 2) or not weights.numel():
+            raise ValueError(f"The prior's weights must have shape (K,) or (B, K), but have {tuple(weights.shape)}.")
+        require_entries("The prior's weights", weights, (weights >= 0) & (weights < torch.inf), "finite and at least 0")
+        require(
+            (total := weights.sum(-1)) > 0,
+            lambda *i: "The prior's weights are all zero" + (f" for sequence {i[0]}." if i else "."),
+        )
+        return weights / total.unsqueeze(-1)
 
-def _precision_factor(cov: Tensor) -> Tensor:
+
+AnyPrior = Prior | MixtureSameFamily
+
+
+def as_prior(prior: Any, constant: bool = False) -> Prior:
+    """A `Prior` as it is, or that of a mixture of normals. If `constant`, the latter leaves its graph behind."""
+    if isinstance(prior, Prior):
+        return prior
+    if not isinstance(prior, MixtureSameFamily):
+        raise ValueError(f"prior must be a torchpf.Prior or a MixtureSameFamily, but is a {type(prior).__name__}.")
+    if len(prior.batch_shape) > 1:
+        raise ValueError(
+            f"prior must have batch shape () or (B,), but has {tuple(prior.batch_shape)}. Of a posterior, take one step."
+        )
+    each, parts = prior.component_distribution, {"weights": prior.mixture_distribution.probs}
+    if isinstance(each, MultivariateNormal):
+        lower = each.scale_tril.double()
+        parts |= {"mean": each.loc, "cov": lower @ lower.mT}
+    elif isinstance(each, Independent) and isinstance(each.base_dist, Normal) and len(each.event_shape) == 1:
+        parts |= {"mean": each.base_dist.loc, "std": each.base_dist.scale}
+    elif isinstance(each, Normal):
+        parts |= {"mean": each.loc.unsqueeze(-1), "std": each.scale.unsqueeze(-1)}
+    else:
+        raise ValueError(
+            "The prior's components must be MultivariateNormal, Independent(Normal, 1) or, for one state, Normal, "
+            f"but are {type(each).__name__}. Give their moments to Prior(mean, cov=, weights=)."
+        )
+    return Prior(**{name: part.detach() if constant else part for name, part in parts.items()})
+
+
+def _beside(weights: Tensor, mean: Tensor) -> Tensor:
+    """A mixture's means, with a row for each weight."""
+    batch = _broadcast(weights.shape, mean.shape[:-1])
+    if batch is None or mean.ndim not in (2, 3) or mean.shape[-2] != weights.shape[-1] or not mean.shape[-1]:
+        raise ValueError(
+            f"With weights of shape {tuple(weights.shape)}, the prior's mean must have shape "
+            f"({weights.shape[-1]}, d) or (B, {weights.shape[-1]}, d), but has {tuple(mean.shape)}."
+        )
+    return mean.expand(*batch, -1)
+
+
+def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        return None
+
+
+def _precision_factor(cov: Tensor, members: tuple[str, ...]) -> Tensor:
     """Reversing rows and columns turns a Cholesky factor into an upper one, whose inverse is what we want."""
-    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1)).flip(-2, -1).mT)
+    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1), members).flip(-2, -1).mT)

@@ -13,7 +13,7 @@ from .._filter.output import FilterOutput
 from .._filter.solver import Solver
 from .._filter.state import FilterState
 from .._model.parameters import Positive
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, Prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
 
@@ -146,7 +146,7 @@ class FilterLayer(nn.Module):
         *,
         inputs: Any = None,
         t0: Any = None,
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         state: FilterState | None = None,
     ) -> tuple[Tensor, FilterOutput]:
         """`features` is the filter's y. Without t, steps are one unit of time apart."""

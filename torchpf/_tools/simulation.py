@@ -15,7 +15,7 @@ from .._filter.module import ProjectionFilter
 from .._model.bounds import Bounds
 from .._model.calling import When
 from .._model.likelihood import Likelihood, Sensor
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
 
@@ -37,7 +37,7 @@ def simulate(
     *,
     inputs: Any = None,
     t0: Any = None,
-    prior: Prior | None = None,
+    prior: AnyPrior | None = None,
     steps: int = 100,
 ) -> Simulation:
     """Paths of the model's SDE from its prior, and its sensor's readings, from torch's global generator.
@@ -54,7 +54,9 @@ def simulate(
     """
     require_integer("steps", steps, 1)
     t = as_tensor("t", t)
-    mean, whitener = (prior := model.prior if prior is None else prior)._factored()
+    mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._factored()
+    if mixed := prior.weights is not None:
+        mean = mean[..., 0, :]  # for its shape
     if t.ndim not in (1, 2):
         raise ValueError(f"t must have shape (T,) or (B, T), but has {tuple(t.shape)}.")
     if sequences is not None:
@@ -71,10 +73,11 @@ def simulate(
     pieces, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
-    x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
+    if mixed or model.sde._limits is not None:
+        x = model.flow.distribution(model.flow.initial(prior).expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
+    else:
+        x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
-    if bounds is not None:
-        x = model.flow.distribution(model.flow.initial(prior).expand(len(x), -1)).sample().unsqueeze(1).to(x)
     inside, states = (lambda x: x) if bounds is None else bounds.clamp, []
     for j, moving in enumerate(pieces.data.moving.T):
         (rows,) = moving.nonzero(as_tuple=True)
