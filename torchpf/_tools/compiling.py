@@ -1,11 +1,15 @@
 """Whether `fit` compiles a model's filters, for as long as it runs."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 from torch import Tensor, nn
 
 from .._filter.compiled import Compiler
 from .._filter.module import ProjectionFilter
+from .._status import FilterError
+
+_Result = TypeVar("_Result")
 
 _LEAST_WORK = 200  # readings in a row, over all iterations. Eagerly, that takes about as long as a trace.
 # Beyond these a trace takes many seconds, and torch's own products are no longer dwarfed by their overhead.
@@ -36,13 +40,16 @@ class Compiling:
         for part, compiler in self._before.items():
             part._compiler = compiler
 
-    def give_up(self, reason: str) -> bool:
-        """Undoes what the user did not ask for, and says whether there was any."""
-        if not any(part._compiler and part._compiler.quiet for part in self._before):
-            return False
-        self._reason = reason
+    def attempt(self, run: Callable[[], _Result]) -> _Result:
+        """If `run` raises under compiling that the user did not ask for, this undoes that and runs it again."""
+        try:
+            return run()
+        except RuntimeError as error:  # as from a module that differentiates the filter twice
+            if isinstance(error, FilterError) or not any(p._compiler and p._compiler.quiet for p in self._before):
+                raise
+            self._reason = f"the model raises when compiled ({error})"
         self.__exit__()
-        return True
+        return run()
 
     @property
     def why_eager(self) -> str:

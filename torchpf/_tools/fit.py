@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
+from .._filter.module import ProjectionFilter
 from .._model.covariance import is_covariance, unconstrained
 from .._model.parameters import Positive
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
 from .._status import FilterError, FilterWarning, Status
 from . import lbfgs
@@ -45,7 +46,7 @@ def fit(
     progress: bool = True,
     inputs: Any = None,
     t0: Any = None,
-    prior: Prior | None = None,
+    prior: AnyPrior | None = None,
     compile: bool | None = None,
 ) -> History:
     """Maximise the likelihood of y in place, over every parameter of `model` that requires a gradient.
@@ -82,7 +83,8 @@ def fit(
         raise ValueError(f"lr must be positive, but is {lr}.")
 
     data = {"y": y, "t": t, "inputs": inputs, "t0": t0}
-    objective = _Objective(model, parameters, data, {} if prior is None else {"prior": prior}, batch_size)
+    options = {} if prior is None else {"prior": as_prior(prior, constant=True)}
+    objective = _Objective(model, parameters, data, options, batch_size)
     history = History()
     with (
         Compiling(model, compile, objective.data["y"], steps) as objective.compiling,
@@ -116,6 +118,7 @@ class _Objective:
     """Calling it gives the loss and the number of failed sequences, and leaves the gradients in place."""
 
     compiling: Compiling
+    readings: int  # by which the last loss was divided
 
     def __init__(
         self,
@@ -137,14 +140,7 @@ class _Objective:
 
     def __call__(self) -> tuple[float, int]:
         data = self._batch()
-        try:
-            return self._evaluate(**data)
-        except FilterError:
-            raise
-        except RuntimeError as error:  # as from a module that differentiates the filter twice
-            if not self.compiling.give_up(f"the model raises when compiled ({error})"):
-                raise
-        return self._evaluate(**data)
+        return self.compiling.attempt(lambda: self._evaluate(**data))
 
     def place(self) -> np.ndarray:
         with unconstrained(self.parameters):
@@ -171,7 +167,8 @@ class _Objective:
             raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
         missing = y.isnan() | out.t.isnan().unsqueeze(-1)
         missing = missing[out.status == 0] if failed else missing
-        loss = out.step_log_likelihood.sum(dtype=torch.float64) / -max(1, missing.numel() - int(missing.sum()))
+        self.readings = max(1, missing.numel() - int(missing.sum()))
+        loss = out.step_log_likelihood.sum(dtype=torch.float64) / -self.readings
         if loss.requires_grad:
             loss.backward()
         return loss.item(), failed
@@ -216,9 +213,15 @@ def _lbfgs(objective: _Objective, steps: int) -> Iterator[tuple[float, int]]:
     _require_finite(objective)
     yield loss, dropped
     first = lbfgs.Point(objective.place(), loss, objective.gradient(), dropped)
-    for point in itertools.islice(lbfgs.minimise(evaluate, first), steps - 1):
+    noise = lbfgs.Noise(1 / objective.readings) if is_rough(objective.model) else None
+    for point in itertools.islice(lbfgs.minimise(evaluate, first, noise), steps - 1):
         objective.good = point.place
         yield point.loss, point.dropped
+
+
+def is_rough(model: nn.Module) -> bool:
+    """Whether the likelihood of any of its filters has small jumps."""
+    return any(part.family.rough for part in model.modules() if isinstance(part, ProjectionFilter))
 
 
 def _flat(tensors: Sequence[Tensor]) -> np.ndarray:

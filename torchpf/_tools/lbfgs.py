@@ -3,6 +3,7 @@
 `torch.optim.LBFGS` cannot be told that, and takes steps long enough to make a model very stiff.
 """
 
+import collections
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,6 +12,9 @@ import numpy as np
 
 _CONVERGED = 3e-8  # it stops when its next step promises less than this
 _MEMORY = 30
+# In units of log-likelihood, where a step that promises 1 is a standard error long:
+_SHORT, _LARGEST_JUMP = 4.0, 4.0
+_PATIENCE = 4  # trials that find nothing above the noise
 
 
 class Point(NamedTuple):
@@ -20,14 +24,51 @@ class Point(NamedTuple):
     dropped: int  # sequences that failed. Fewer is better than any loss.
 
 
-def minimise(evaluate: Callable[[np.ndarray], Point | None], best: Point) -> Iterator[Point]:
-    """Each point that improves on the one before. `evaluate` gives None for a trial that fails."""
+class Noise:
+    """Judges the trials of a loss that has small jumps, which its gradient does not see.
+
+    Over a short step the trapezoid rule on the gradients gives the gain, and what the loss says otherwise is noise.
+    `unit` is the change in the loss for 1 in the log-likelihood.
+    """
+
+    def __init__(self, unit: float) -> None:
+        self._unit, self._idle = unit, 0
+        self._jumps: collections.deque[float] = collections.deque([0.0], maxlen=_PATIENCE)
+
+    @property
+    def level(self) -> float:
+        return sum(self._jumps) / len(self._jumps)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._idle >= _PATIENCE
+
+    def gain(self, measured: float, promised: float, left: float) -> float:
+        """`promised` and `left` are the descent along the step, at its start and at its end."""
+        gain = (promised + left) / 2
+        if promised < _SHORT * self._unit and abs(measured - gain) < _LARGEST_JUMP * self._unit:
+            self._jumps.append(abs(measured - gain))
+        else:
+            gain = measured
+        if gain > self.level:
+            self._idle = 0
+        elif promised < 2 * self.level and left < promised / 2:  # with more left, the step was only too short
+            self._idle += 1
+        return gain
+
+
+def minimise(
+    evaluate: Callable[[np.ndarray], Point | None], best: Point, noise: Noise | None = None
+) -> Iterator[Point]:
+    """Each point that improves on the one before, but for any `noise`. `evaluate` gives None for a trial that fails."""
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         gradient = best.gradient
         step = _direction(gradient, pairs) if pairs else -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
         step = step / max(1, (np.abs(step) / (1 + np.abs(best.place) / 4)).max())
         while (promised := -float(gradient @ step)) > _CONVERGED:
+            if noise and noise.exhausted:
+                return
             if (trial := evaluate(best.place + step)) is None:
                 gain = -math.inf
             else:
@@ -36,6 +77,8 @@ def minimise(evaluate: Callable[[np.ndarray], Point | None], best: Point) -> Ite
                     if trial.dropped == best.dropped
                     else math.inf * (best.dropped - trial.dropped)
                 )
+                if noise and math.isfinite(gain) and np.isfinite(trial.gradient).all():
+                    gain = noise.gain(gain, promised, -float(trial.gradient @ step))
                 if gain >= 1e-4 * promised and np.isfinite(trial.gradient).all():
                     break
             # The least point of the parabola through what is known. Under the solver's noise that shrinks fast.
@@ -43,6 +86,9 @@ def minimise(evaluate: Callable[[np.ndarray], Point | None], best: Point) -> Ite
         else:
             return
         change = trial.gradient - gradient
+        if noise and pairs and promised < 2 * noise.level:
+            # Powell's damping: so short a step may show any curvature, and must not undo what longer ones have shown.
+            change = change - gradient * max(0, 0.25 - step @ change / promised)
         if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change) and trial.dropped == best.dropped:
             pairs = [*pairs[1 - _MEMORY :], (step, change)]
         else:

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor
 from .._filter.output import FilterOutput
-from .._model.prior import Prior
+from .._model.prior import AnyPrior, as_prior
 from .._status import FilterError, FilterWarning, Status
 from .compiling import Compiling
-from .summary_differences import Point, differentiate
+from .fit import is_rough
+from .summary_differences import DOUBLE, ROUGH, SINGLE, Derivatives, Point, differentiate
 from .summary_information import Errors, standard_errors
 from .summary_parameters import Block, borrowed, choose
 from .summary_table import Summary
@@ -22,8 +23,8 @@ from .summary_whiteness import whiteness
 
 _MOST_NUMBERS, _MOST_SCORES = 200, 2**26
 _PASSES = 6  # for each number, as a rule
-_REACH, _SINGLE_REACH = 0.05, 0.2  # of a difference's step, in standard errors: in float64, and otherwise
-_NEAR = 0.25  # standard errors from the maximum
+_NEAR, _ROUGHLY_NEAR = 0.25, 0.5  # standard errors from the maximum
+_MOST_ROUGHNESS = 0.3  # the relative disagreement in curvature between a step and its half
 
 
 def summary(
@@ -33,7 +34,7 @@ def summary(
     *,
     inputs: Any = None,
     t0: Any = None,
-    prior: Prior | None = None,
+    prior: AnyPrior | None = None,
     level: float = 0.95,
     compile: bool | None = None,
 ) -> Summary:
@@ -59,13 +60,15 @@ def summary(
         _require_modest(blocks, data["y"])
         passes = 1 + _PASSES * sum(block.size for block in blocks)
         with Compiling(model, compile, data["y"], passes) as compiling:
-            likelihood = _Likelihood(model, data | ({} if prior is None else {"prior": prior}), compiling)
+            options = {} if prior is None else {"prior": as_prior(prior, constant=True)}
+            likelihood = _Likelihood(model, data | options, compiling)
             out, blocks, centre = likelihood.out, likelihood.blocks, likelihood.centre
             with torch.no_grad():  # before any parameter moves, since predictions are computed on first use
                 channels = whiteness(out)
             logarithms = _joined([torch.full((b.size,), b.logarithm, device="cpu") for b in blocks]).bool()
             double = all(x.dtype == torch.float64 for x in (out.step_log_likelihood, *(b.parameter for b in blocks)))
-            found = differentiate(likelihood, centre, logarithms, _REACH if double else _SINGLE_REACH)
+            rough = is_rough(model)
+            found = differentiate(likelihood, centre, logarithms, ROUGH if rough else DOUBLE if double else SINGLE)
     errors = standard_errors(found, centre.gradient, logarithms)
 
     labels = [label for block in blocks for label in block.labels()]
@@ -76,11 +79,13 @@ def summary(
         else {}
         for column in columns
     )
-    notes = list(_notes(errors, labels, networks, frozen, out))
+    at_maximum = errors.distance <= (_ROUGHLY_NEAR if rough else _NEAR)
+    cautions = [*(_roughness(found, labels, logarithms) if rough else []), *([] if at_maximum else [_far(errors)])]
+    notes = [*cautions, *_notes(errors, labels, networks, frozen, out)]
     if not channels:
         notes.append("The innovations are untested: the sensor gives neither draws nor moments.")
-    if not (at_maximum := errors.distance <= _NEAR):
-        warnings.warn(notes[0], FilterWarning, stacklevel=2)
+    if cautions:
+        warnings.warn(" ".join(cautions), FilterWarning, stacklevel=2)
     return Summary(
         estimate=estimate,
         std_error=std_error,
@@ -103,12 +108,7 @@ class _Likelihood:
 
     def __init__(self, model: nn.Module, data: dict[str, Any], compiling: Compiling) -> None:
         self.model, self.data = model, data
-        try:
-            self._start()
-        except RuntimeError as error:  # as from a module that differentiates the filter twice
-            if isinstance(error, FilterError) or not compiling.give_up(f"the model raises when compiled ({error})"):
-                raise
-            self._start()
+        compiling.attempt(self._start)
 
     def __call__(self, place: Tensor) -> Point | None:
         for block, part in zip(self.blocks, place.split([block.size for block in self.blocks]), strict=True):
@@ -176,13 +176,25 @@ def _in_own_units(place: Tensor, error: Tensor, logarithms: Tensor, positive: Te
     return [estimate, error, *ends]
 
 
+def _far(errors: Errors) -> str:
+    finite = math.isfinite(errors.distance)
+    why = f"one is about {errors.distance:.2g} standard errors away" if finite else "the likelihood curves upwards"
+    return f"The model is not at a maximum: {why}. Standard errors and intervals hold only at one. Run fit further."
+
+
+def _roughness(found: Derivatives, labels: list[str], logarithms: Tensor) -> Iterator[str]:
+    size = found.information.diagonal().abs().maximum(found.scores.square().sum(0))
+    uneven = found.information_error.diagonal().abs() / ROUGH.doubt > _MOST_ROUGHNESS * size
+    if names := _among(labels, uneven & ~(logarithms & (size < 1))):  # a scale so vague has no curvature to speak of
+        yield (
+            f"The mixture's likelihood is too rough in {', '.join(names)} for these standard errors to be trusted. "
+            "Use more components."
+        )
+
+
 def _notes(
     errors: Errors, labels: list[str], networks: dict[str, int], frozen: list[str], out: FilterOutput
 ) -> Iterator[str]:
-    if not errors.distance <= _NEAR:
-        finite = math.isfinite(errors.distance)
-        why = f"one is about {errors.distance:.2g} standard errors away" if finite else "the likelihood curves upwards"
-        yield f"The model is not at a maximum: {why}. Standard errors and intervals hold only at one. Run fit further."
     if names := _among(labels, errors.tangled):
         which = ", ".join(names) if len(names) > 1 else f"{names[0]} and the rest"
         yield f"The data cannot tell apart: {which}. Hold one fixed, or add data that separate them."

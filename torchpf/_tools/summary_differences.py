@@ -7,8 +7,22 @@ import torch
 from torch import Tensor
 
 _TRIES, _GROWTH = 12, 30.0
-_MOST_BEND = 0.05  # the curvature's relative change over a step. The difference's error is about its square.
-_LONGEST_IN_LOGARITHM = 0.04
+
+
+class Stride(NamedTuple):
+    """How long the steps are, and how the differences over a step and over its half are combined."""
+
+    reach: float  # in standard errors
+    most_bend: float = 0.05  # the curvature's relative change over a step. The difference's error is about its square.
+    longest_in_logarithm: float = 0.04
+    noisy_below: float = 1e-3  # the share of `reach` under which a bend may be noise
+    extrapolation: float = 1 / 3  # Richardson's
+    doubt: float = 1.0  # the share of the two differences' disagreement that counts as error
+
+
+DOUBLE, SINGLE = Stride(0.05), Stride(0.2)
+# Steps span many of a rough likelihood's jumps. The two differences are weighted as in least squares.
+ROUGH = Stride(2.0, most_bend=0.4, longest_in_logarithm=0.4, noisy_below=0.5, extrapolation=-0.8, doubt=0.15)
 
 
 class Point(NamedTuple):
@@ -39,38 +53,38 @@ class _Column(NamedTuple):
 Evaluate = Callable[[Tensor], Point | None]  # None where the model cannot be run
 
 
-def differentiate(evaluate: Evaluate, centre: Point, logarithms: Tensor, reach: float) -> Derivatives:
-    """Steps are about `reach` standard errors. A number that cannot be moved both ways gets columns of zeros."""
+def differentiate(evaluate: Evaluate, centre: Point, logarithms: Tensor, stride: Stride) -> Derivatives:
+    """A number that cannot be moved both ways gets columns of zeros."""
     k, n = len(centre.place), len(centre.terms)
     found = Derivatives(*(centre.place.new_zeros(rows, k) for rows in (k, k, n, n)))
     for i in range(k):
-        long = _search(evaluate, centre, i, bool(logarithms[i]), reach)
+        long = _search(evaluate, centre, i, bool(logarithms[i]), stride)
         short = long and _difference(evaluate, centre, i, long.step / 2)
         if long and short:
-            found.information_error[:, i] = short.information - long.information
-            found.score_error[:, i] = short.scores - long.scores
-            # Richardson's extrapolation.
-            found.information[:, i] = short.information + found.information_error[:, i] / 3
-            found.scores[:, i] = short.scores + found.score_error[:, i] / 3
+            information, scores = short.information - long.information, short.scores - long.scores
+            found.information_error[:, i], found.score_error[:, i] = stride.doubt * information, stride.doubt * scores
+            found.information[:, i] = short.information + stride.extrapolation * information
+            found.scores[:, i] = short.scores + stride.extrapolation * scores
     return found
 
 
-def _search(evaluate: Evaluate, centre: Point, i: int, logarithm: bool, reach: float) -> _Column | None:
+def _search(evaluate: Evaluate, centre: Point, i: int, logarithm: bool, stride: Stride) -> _Column | None:
     """A number's size says little of its scale, so the step is found by what it does to the likelihood."""
+    reach = stride.reach
     step = 0.1 * reach * (1.0 if logarithm else abs(float(centre.place[i])) or 1.0)
-    longest = _LONGEST_IN_LOGARITHM if logarithm else torch.inf
+    longest = stride.longest_in_logarithm if logarithm else torch.inf
     best = None
     for _ in range(_TRIES):
         column = _difference(evaluate, centre, i, step)
         if column is None:
             step = longest = step / 10
             continue
-        straight = column.bend <= _MOST_BEND
+        straight = column.bend <= stride.most_bend
         if best is None or straight or column.bend < best.bend:
             best = column
         wanted = step * min(_GROWTH, reach / max(column.reach, 1e-300))
-        if not straight and column.reach > 1e-3 * reach:  # below that, the bend may be rounding
-            longest = step * max(0.4 * _MOST_BEND / column.bend, 1 / _GROWTH)
+        if not straight and column.reach > stride.noisy_below * reach:
+            longest = step * max(0.4 * stride.most_bend / column.bend, 1 / _GROWTH)
         wanted = max(min(wanted, longest), step * 1e-4)
         if step / 2 <= wanted <= step * 2:
             break
