@@ -20,7 +20,7 @@ from ._model.sensor import GaussianSensor
 from ._status import FilterError, FilterWarning, Status
 from ._tools.fit import fit
 from ._tools.layers import FilterLayer, HybridDrift, NeuralDiffusion
-from ._tools.plots import plot_calibration, plot_density, plot_states
+from ._tools.plots import plot_calibration, plot_density, plot_joint, plot_states
 from ._tools.simulation import simulate
 from ._tools.summary import summary
 from ._tools.tables import collate, from_table
@@ -56,6 +56,7 @@ __all__ = [
     "from_table",
     "plot_calibration",
     "plot_density",
+    "plot_joint",
     "plot_states",
     "simulate",
     "summary",

@@ -19,7 +19,7 @@ from .._status import Status
 from .family import Update
 from .frame import Frame, Tilt
 from .gaussian import GaussianFamily, Rule
-from .posterior import checked_levels, checked_line
+from .posterior import checked_levels, checked_line, normal_pair
 
 
 class BoundedFamily(GaussianFamily):
@@ -168,6 +168,17 @@ class BoundedPosterior(Distribution):
 
     def _marginal_cdf(self, x: Tensor) -> Tensor:
         return torch.special.ndtr(self._bounds.standardise(self._shape, self._bounds.clamp(x.double()))[0])
+
+    def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
+        """The density of two states at `points` `(n, 2)`, of shape `(*batch, n)`."""
+        x = self._frame.mean.expand(len(points), *self._frame.mean.shape).clone()
+        x[..., states] = points.to(x).view(-1, *[1] * len(self.batch_shape), 2)
+        u, log_slope = (
+            part[..., states].movedim(0, -2) for part in self._bounds.standardise(self._shape, self._bounds.clamp(x))
+        )
+        rows = (self._frame.root.mT / self._shape.std.unsqueeze(-1))[..., states, :]
+        inside = self._bounds.contain(x)[..., states].all(-1).movedim(0, -1)
+        return (normal_pair(u, rows) + log_slope.sum(-1)).exp() * inside
 
     def quantile(self, q: Any) -> Tensor:
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""

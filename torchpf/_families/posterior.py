@@ -33,6 +33,10 @@ class NormalPosterior(MultivariateNormal):
     def _marginal_cdf(self, x: Tensor) -> Tensor:
         return torch.special.ndtr((x - self.mean) / self.stddev)
 
+    def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
+        """The density of two states at `points` `(n, 2)`, of shape `(*batch, n)`."""
+        return normal_pair(points - self.mean[..., None, states], self.scale_tril[..., states, :]).exp()
+
 
 class NodePosterior(Distribution):
     """A density known up to a constant, as `log_kernel(parameters, z)` in a frame, and normalised on nodes.
@@ -114,6 +118,21 @@ class NodePosterior(Distribution):
         standard = torch.stack(found, -1).movedim(-2, 0).reshape(*q.shape, *self.mean.shape)
         return self.mean + self.stddev * standard.to(self.mean)
 
+    def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
+        """For one member. The two states fix z in a plane, and the directions across that are summed."""
+        turn, upper = torch.linalg.qr(self._frame.root[:, states].double(), mode="complete")
+        offset = (points - self.mean[states]).double()
+        z = torch.linalg.solve_triangular(upper[:2], offset, upper=True, left=False) @ turn[:, :2].mT
+        across, log_volume = z.new_zeros(1, len(turn)), z.new_zeros(1)
+        if len(turn) > 2:
+            rest = dense(len(turn) - 2).like(z)
+            across, log_volume = rest.z @ turn[:, 2:].mT, rest.log_volume
+        parts = []
+        for block in z.split(max(1, _BLOCK // len(across))):
+            log_density = self._log_density(slice(None), (block.unsqueeze(1) + across).view(1, -1, len(turn)))
+            parts.append((log_density.view(len(block), -1) + log_volume).exp().sum(-1))
+        return torch.cat(parts) / upper.diagonal().prod().abs()
+
     @lazy_property
     def _log_normaliser(self) -> Tensor:
         z, log_volume = self._nodes.z, self._nodes.log_volume
@@ -143,6 +162,13 @@ class NodePosterior(Distribution):
             log_density = self._log_density(rows, z.flatten(1, 2)).unflatten(1, z.shape[1:3])
             parts.append((log_density + plane.log_volume).exp().sum(-1))
         return torch.cat(parts).reshape(standard.shape)
+
+
+def normal_pair(offset: Tensor, rows: Tensor) -> Tensor:
+    """The log-density at `offset` `(..., n, 2)` of a centred normal whose covariance is rows rowsᵀ."""
+    upper = torch.linalg.qr(rows.mT.double())[1]
+    z = torch.linalg.solve_triangular(upper, offset.double(), upper=True, left=False)
+    return -z.square().sum(-1) / 2 - (2 * math.pi * upper[..., :1, 0] * upper[..., 1:, 1]).abs().log()
 
 
 def checked_levels(q: Any, like: Tensor) -> Tensor:
