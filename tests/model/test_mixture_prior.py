@@ -77,7 +77,8 @@ def test_gradients_reach_a_distributions_tensors(kind):
 
 def test_simulated_shares_are_learned_back():
     y = pf.simulate(still(pf.Prior([[-3.0], [3.0]], 0.3, weights=[1, 3])), [0.0], 400).y
-    assert (share := (y > 0).double().mean()) == pytest.approx(0.75, abs=0.06)
+    share = (y > 0).double().mean()
+    assert share == pytest.approx(0.75, abs=0.06)
     model = still(pf.Prior(nn.Parameter(torch.tensor([[-2.0], [2.0]])), 0.3, weights=pf.Positive([1.0, 1.0])))
     pf.fit(model, y, [0.0], progress=False, compile=False)
     close(model.prior.weights.log_value.softmax(0)[1], share, 1e-3)

@@ -128,7 +128,7 @@ class NodePosterior(Distribution):
             rest = dense(len(turn) - 2).like(z)
             across, log_volume = rest.z @ turn[:, 2:].mT, rest.log_volume
         parts = []
-        for block in z.split(max(1, _BLOCK // len(across))):
+        for block in z.split(max(1, _BLOCK // 32 // len(across))):
             log_density = self._log_density(slice(None), (block.unsqueeze(1) + across).view(1, -1, len(turn)))
             parts.append((log_density.view(len(block), -1) + log_volume).exp().sum(-1))
         return torch.cat(parts) / upper.diagonal().prod().abs()

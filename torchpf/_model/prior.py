@@ -126,7 +126,8 @@ def as_prior(prior: Any, constant: bool = False) -> Prior:
         raise ValueError(f"prior must be a torchpf.Prior or a MixtureSameFamily, but is a {type(prior).__name__}.")
     if len(prior.batch_shape) > 1:
         raise ValueError(
-            f"prior must have batch shape () or (B,), but has {tuple(prior.batch_shape)}. Of a posterior, take one step."
+            f"prior must have batch shape () or (B,), but has {tuple(prior.batch_shape)}. "
+            "Of a posterior, take one step."
         )
     each, parts = prior.component_distribution, {"weights": prior.mixture_distribution.probs}
     if isinstance(each, MultivariateNormal):

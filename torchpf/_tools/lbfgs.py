@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 _CONVERGED = 3e-8  # it stops when its next step promises less than this
-_MEMORY = 30
+_MEMORY, _RECENT = 30, 5
 # In units of log-likelihood, where a step that promises 1 is a standard error long:
 _SHORT, _LARGEST_JUMP = 4.0, 4.0
 _PATIENCE = 4  # trials that find nothing above the noise
@@ -32,7 +32,7 @@ class Noise:
     """
 
     def __init__(self, unit: float) -> None:
-        self._unit, self._idle = unit, 0
+        self.unit, self._idle = unit, 0
         self._jumps: collections.deque[float] = collections.deque([0.0], maxlen=_PATIENCE)
 
     @property
@@ -46,7 +46,7 @@ class Noise:
     def gain(self, measured: float, promised: float, left: float) -> float:
         """`promised` and `left` are the descent along the step, at its start and at its end."""
         gain = (promised + left) / 2
-        if promised < _SHORT * self._unit and abs(measured - gain) < _LARGEST_JUMP * self._unit:
+        if promised < _SHORT * self.unit and abs(measured - gain) < _LARGEST_JUMP * self.unit:
             self._jumps.append(abs(measured - gain))
         else:
             gain = measured
@@ -64,7 +64,10 @@ def minimise(
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
     while True:
         gradient = best.gradient
-        step = _direction(gradient, pairs) if pairs else -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
+        if pairs:
+            step = _direction(gradient, pairs, bold=noise is not None)
+        else:
+            step = -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
         step = step / max(1, (np.abs(step) / (1 + np.abs(best.place) / 4)).max())
         while (promised := -float(gradient @ step)) > _CONVERGED:
             if noise and noise.exhausted:
@@ -86,7 +89,7 @@ def minimise(
         else:
             return
         change = trial.gradient - gradient
-        if noise and pairs and promised < 2 * noise.level:
+        if noise and pairs and promised < max(noise.unit, 2 * noise.level):
             # Powell's damping: so short a step may show any curvature, and must not undo what longer ones have shown.
             change = change - gradient * max(0, 0.25 - step @ change / promised)
         if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change) and trial.dropped == best.dropped:
@@ -96,14 +99,21 @@ def minimise(
         yield (best := trial)
 
 
-def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The two-loop recursion."""
+def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], bold: bool) -> np.ndarray:
+    """The two-loop recursion.
+
+    If `bold`, a direction not yet tried is taken to be as flat as the flattest recent one. The usual guess is the
+    steepest, whose short steps along a valley would gain less than any noise.
+    """
     direction, weights = -gradient, []
     for step, change in reversed(pairs):
         weights.append(step @ direction / (step @ change))
         direction = direction - weights[-1] * change
     step, change = pairs[-1]
-    direction = direction * (step @ change) / (change @ change)
+    if bold:
+        direction = direction * max(step @ step / (step @ change) for step, change in pairs[-_RECENT:])
+    else:
+        direction = direction * (step @ change) / (change @ change)
     for (step, change), weight in zip(pairs, reversed(weights), strict=True):
         direction = direction + (weight - change @ direction / (step @ change)) * step
     return direction

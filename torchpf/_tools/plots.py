@@ -119,10 +119,10 @@ def plot_joint(
     if limits is not None:
         x, y, z = on_grid(_checked_limits(limits).to(density))
     ax = _axes(ax, f"state {pair[0]}", f"state {pair[1]}")
-    ax.pcolormesh(x, y, z, shading="gouraud", rasterized=True, **_shades(mixed, max(z.max(), whole[2].max())))
+    mesh = ax.pcolormesh(x, y, z, shading="gouraud", rasterized=True, **_shades(mixed, max(z.max(), whole[2].max())))
     if levels := [level for level in _levels(*whole) if z.min() < level < z.max()]:
         ax.contour(x, y, z, levels, colors="navy", linewidths=0.6)
-    ax.set(title=f"time {t[step]:g}")
+    ax.set(title=f"time {t[step]:g}", facecolor=mesh.cmap(0.0))
     if limits is None:
         ax.use_sticky_edges = False  # a margin, so that a narrow mode is not lost under the frame
         ax.autoscale_view()
