@@ -108,9 +108,10 @@ def plot_joint(
 
     def on_grid(ends: Tensor) -> tuple[np.ndarray, ...]:
         """Each component has points of its own besides, since it may be narrower than a cell."""
-        own = each.quantile(torch.special.ndtr(torch.linspace(-3.6, 3.6, 13 if len(weights) > 8 else 37).to(ends)))
+        count = 37 if mixed and len(weights) <= 8 else 13
+        own = each.quantile(torch.special.ndtr(torch.linspace(-3.6, 3.6, count).to(ends)))
         own = own.view(len(own), len(weights), -1)[:, weights > _TAIL / 10][..., pair].flatten(0, 1)
-        x, y = (_line(*end.tolist(), points) for end, points in zip(ends, own.T, strict=True))
+        x, y = (_line(end, points) for end, points in zip(ends, own.T, strict=True))
         blocks = torch.cartesian_prod(y, x).flip(1).split(_BLOCK)
         z = torch.cat([weights @ each._pair_density(pair, block).view(len(weights), -1) for block in blocks])
         return _array(x), _array(y), _array(z.view(len(y), len(x)))
@@ -153,7 +154,8 @@ def _cells(mixture: Any, state: int) -> tuple[np.ndarray, np.ndarray]:
     return (edges[1:] + edges[:-1]) / 2, _array(torch.stack(below, -1).diff().clamp(min=0))
 
 
-def _line(low: float, high: float, points: Tensor) -> Tensor:
+def _line(ends: Tensor, points: Tensor) -> Tensor:
+    low, high = ends.tolist()
     even = torch.linspace(low, high, _CELLS // 2, dtype=points.dtype, device=points.device)
     return torch.cat([even, points[(low < points) & (points < high)]]).unique()
 
