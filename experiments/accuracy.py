@@ -31,7 +31,7 @@ def run(config: Config) -> dict[str, list[float]]:
     print("Mean absolute error of the log-likelihood a step, and of degree 4's smoothed mean in deviations.")
     harness.row("Problem", *(f"Degree {k}" for k in config.degrees), f"{config.particles:,} particles", "Smoothed")
     errors = {}
-    for name, problem in problems.named(config.problems).items():
+    for name, problem in problems.named(config.problems, most_states=3).items():
         d = len(problem.prior[0])
         torch.manual_seed(config.seed)
         y, t = problem.data(config.sequences[d - 1], config.steps[d - 1])

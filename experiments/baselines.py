@@ -9,6 +9,10 @@ from torch import Tensor
 
 from .problems import Problem
 
+Drift = Callable[[Tensor], Tensor]
+_CACHED = 2**17  # numbers that cross an interval together, so that they stay in the processor's cache
+_FAR = 1e3
+
 
 class Exact(NamedTuple):
     step_log_likelihood: Tensor  # (B, T)
@@ -82,20 +86,62 @@ def _evolution(problem: Problem, axes: list[Tensor], points: Tensor) -> Callable
     return evolve
 
 
-def particle_filter(problem: Problem, y: Tensor, particles: int, substeps: int) -> Tensor:
-    """Each step's log-likelihood `(B, T)`, with systematic resampling. Paths and weights carry gradients."""
-    mean, std = map(torch.tensor, problem.prior)
-    x = mean + std * torch.randn(len(y), particles, len(mean))
-    h, evidence = problem.dt / substeps, []
+def particle_filter(problem: Problem, y: Tensor, particles: int, substeps: int, scheme: str = "heun") -> Tensor:
+    """Each step's log-likelihood `(B, T)`, in y's dtype. Paths and weights carry gradients."""
+    mean, std = map(y.new_tensor, problem.prior)
+    x = mean + std * torch.randn(len(y), particles, len(mean), dtype=y.dtype)
+    evidence, block = [], max(1, _CACHED // (len(y) * len(mean)))
     for reading in y.unbind(1):
-        for _ in range(substeps):  # Heun's method for the drift
-            # Single-precision draws cost a quarter as much, and lose nothing.
-            kicked = x + problem.diffusion(x) * (math.sqrt(h) * torch.randn(x.shape, dtype=torch.float32))
-            drift = problem.drift(x)
-            x = (kicked + h / 2 * (drift + problem.drift(kicked + h * drift))).clamp(-50, 50)
+        if scheme == "heun":
+            x = _heun(problem, x, substeps)
+        else:
+            moved = [_splitting(problem, part, substeps, _DRIFT_STEPS[scheme]) for part in x.split(block, 1)]
+            # A particle that a long step has thrown out is left where it gets no weight.
+            x = torch.cat(moved, 1).nan_to_num(_FAR).clamp(-_FAR, _FAR)
         log_weight = problem.law(x).log_prob(reading.unsqueeze(1)).sum(-1)
         evidence.append(log_weight.logsumexp(1) - math.log(particles))
-        comb = (torch.arange(particles) + torch.rand(len(y), 1)) / particles
-        chosen = torch.searchsorted(log_weight.detach().softmax(1).cumsum(1), comb).clamp(max=particles - 1)
-        x = x.gather(1, chosen.unsqueeze(-1).expand_as(x))
+        x = resample(x, log_weight)
     return torch.stack(evidence, 1)
+
+
+def resample(x: Tensor, log_weight: Tensor) -> Tensor:
+    """Systematic resampling of particles `(B, n, d)`."""
+    sequences, count = log_weight.shape
+    comb = (torch.arange(count) + torch.rand(sequences, 1, dtype=torch.float64)) / count
+    chosen = torch.searchsorted(log_weight.detach().double().softmax(1).cumsum(1), comb).clamp(max=count - 1)
+    return x.gather(1, chosen.unsqueeze(-1).expand_as(x))
+
+
+def _heun(problem: Problem, x: Tensor, substeps: int) -> Tensor:
+    """Heun's method, with each step's noise inside it."""
+    h = problem.dt / substeps
+    for _ in range(substeps):
+        # Single-precision draws cost a quarter as much, and lose nothing.
+        kicked = x + problem.diffusion(x) * (math.sqrt(h) * torch.randn(x.shape, dtype=torch.float32))
+        drift = problem.drift(x)
+        x = (kicked + h / 2 * (drift + problem.drift(kicked + h * drift))).clamp(-50, 50)
+    return x
+
+
+def _splitting(problem: Problem, x: Tensor, substeps: int, step: Callable[[Drift, Tensor, float], Tensor]) -> Tensor:
+    """Strang's splitting: noise between the drift's steps, and half at each end. Second order for constant noise."""
+    h = problem.dt / substeps
+    for k in range(substeps + 1):
+        x = step(problem.drift, x, h) if k else x
+        noise = problem.diffusion(x if callable(problem.noise) else x[0, 0])
+        x = x.addcmul(noise * math.sqrt(h if 0 < k < substeps else h / 2), torch.randn(x.shape, dtype=torch.float32))
+    return x
+
+
+def _midpoint(f: Drift, x: Tensor, h: float) -> Tensor:
+    return x.add(f(x.add(f(x), alpha=h / 2)), alpha=h)
+
+
+def _rk4(f: Drift, x: Tensor, h: float) -> Tensor:
+    first = f(x)
+    second = f(x.add(first, alpha=h / 2))
+    third = f(x.add(second, alpha=h / 2))
+    return x.add((first + f(x.add(third, alpha=h))).add(second + third, alpha=2), alpha=h / 6)
+
+
+_DRIFT_STEPS = {"midpoint": _midpoint, "rk4": _rk4}

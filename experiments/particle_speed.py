@@ -1,18 +1,15 @@
 """Degree 4 against a bootstrap filter with enough particles for the same error: loss and gradient."""
 
 import statistics
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from torch import Tensor
 
 import torchpf as pf
 
 from . import harness, problems
-from .baselines import grid_filter, particle_filter
-from .speed_cases import measure
+from .baselines import grid_filter
+from .shared import race
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,7 @@ class Config:
 
 def run(config: Config) -> float:
     harness.row("Problem", "Error a step", "Seconds", "Particles × substeps", "Their error", "Their seconds", "Ratio")
-    ratios = [_compare(name, problem, config) for name, problem in problems.named(config.problems).items()]
+    ratios = [_compare(*item, config) for item in problems.named(config.problems, most_states=2).items()]
     print(f"Median ratio: {statistics.median(ratios):.1f}")
     return statistics.median(ratios)
 
@@ -37,60 +34,14 @@ def run(config: Config) -> float:
 def _compare(name: str, problem: problems.Problem, config: Config) -> float:
     torch.manual_seed(config.seed)
     y, t = problem.data(config.batch, config.steps)
-    truth, scales = grid_filter(problem, y).step_log_likelihood.numpy(), torch.ones(3, requires_grad=True)
-
-    def timed(evidence: Callable[[], Tensor], repeats: int) -> tuple[float, float]:
-        def call() -> Tensor:
-            (found := evidence()).sum().backward()
-            return found.detach()
-
-        timing = measure(call, repeats)
-        return np.abs(timing.log_likelihood - truth).mean().item(), timing.warm
-
-    model = problem.scaled(scales).model(degree=4, solver=pf.Solver(rtol=config.tolerance, atol=config.tolerance))
-    if config.compile:
-        model.compile()
-
-    def ours() -> Tensor:
-        model.sde = problem.scaled(scales).model().sde  # a fresh graph from the scales
-        return model(y, t, t0=0).step_log_likelihood
-
-    target, seconds = timed(ours, 2)
-    particles, substeps = _enough(problem, y, truth, target, config)
-    # The backward pass keeps every particle at every substep, so many particles go a few sequences at a time.
-    pieces = y.split(max(1, 20_000_000 // (particles * substeps * config.steps)))
-
-    def theirs() -> Tensor:
-        found = []
-        for piece in pieces:
-            (evidence := particle_filter(problem.scaled(scales), piece, particles, substeps)).sum().backward()
-            found.append(evidence.detach())
-        return torch.cat(found).requires_grad_()
-
-    error, their_seconds = timed(theirs, 0)
-    ratio = their_seconds / seconds
-    harness.row(
-        name,
-        f"{target:.4f}",
-        f"{seconds:.2f}",
-        f"{particles:,} × {substeps}",
-        f"{error:.4f}",
-        f"{their_seconds:.2f}",
-        f"{ratio:.1f}",
-    )
+    truth, solver = grid_filter(problem, y).step_log_likelihood, pf.Solver(rtol=config.tolerance, atol=config.tolerance)
+    ours = race.time_filter(problem, y, t, truth, config.compile, degree=4, solver=solver)
+    part, peers = slice(0, max(1, len(y) // 2)), race.peers({"heun": config.substeps}, config.most_particles, 2)
+    peer = race.cheapest_peer(problem, y[part], truth[part], ours.error, peers)
+    theirs = race.time_peer(problem, y, truth, peer, repeats=0)
+    ratio = theirs.seconds / ours.seconds
+    harness.row(name, *ours.cells, f"{peer.particles:,} × {peer.substeps}", *theirs.cells, f"{ratio:.1f}")
     return ratio
-
-
-@torch.no_grad()
-def _enough(problem: problems.Problem, y: Tensor, truth: np.ndarray, target: float, config: Config) -> tuple[int, int]:
-    """The cheapest particles and substeps that reach `target` on a part of the batch, or else the best tried."""
-    counts = [n for n in (round(100 * 2**k) for k in range(20)) if n < config.most_particles] + [config.most_particles]
-    part, errors = slice(0, max(1, len(y) // 2)), {}
-    for setting in sorted(((n, k) for n in counts for k in config.substeps), key=lambda s: s[0] * (s[1] + 2)):
-        errors[setting] = np.abs(particle_filter(problem, y[part], *setting).numpy() - truth[part]).mean()
-        if errors[setting] <= target:
-            return setting
-    return min(errors, key=errors.__getitem__)
 
 
 if __name__ == "__main__":

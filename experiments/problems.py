@@ -1,6 +1,7 @@
 """Small filtering problems. The prior holds at time 0, and readings come at dt, 2 dt, ..."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,14 +21,18 @@ class Problem:
     law: Callable[[Tensor], Distribution]
     prior: tuple[list[float], list[float]]
     dt: float
-    box: list[tuple[float, int]]  # the exact grid's half-width and points on each axis
+    box: list[tuple[float, int]]  # the exact grid's half-width and points on each axis; none above two states
+    additive: bool = False  # whether the law is normal with a constant spread, and is given as a `GaussianSensor`
 
     def diffusion(self, x: Tensor) -> Tensor:
         return self.noise(x) if callable(self.noise) else torch.as_tensor(self.noise).to(x).expand_as(x)
 
     def model(self, **options: Any) -> pf.ProjectionFilter:
         sde = pf.SDE(lambda t, x: self.drift(x), (lambda t, x: self.noise(x)) if callable(self.noise) else self.noise)
-        return pf.ProjectionFilter(sde, lambda t, x: self.law(x), pf.Prior(*self.prior), **options)
+        sensor: Any = lambda t, x: self.law(x)  # noqa: E731
+        if self.additive:
+            sensor = pf.GaussianSensor(lambda t, x: self.law(x).mean, self.law(torch.tensor(self.prior[0])).stddev)
+        return pf.ProjectionFilter(sde, sensor, pf.Prior(*self.prior), **options)
 
     def data(self, sequences: int, steps: int) -> tuple[Tensor, Tensor]:
         t = self.dt * torch.arange(1, steps + 1, dtype=torch.float64)
@@ -57,6 +62,42 @@ def _chain(x: Tensor) -> Tensor:
     """A double well that drives two relaxing states."""
     a, b, c = x.unbind(-1)
     return torch.stack([a * (1 - a * a), 0.5 * a - b, b - c], -1)
+
+
+def _lorenz(x: Tensor) -> Tensor:
+    a, b, c = x.unbind(-1)
+    return torch.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], -1)
+
+
+def _vehicle(x: Tensor) -> Tensor:
+    """Two positions and their speeds, with drag and a weak pull to the origin."""
+    return x @ x.new_tensor([[0, 0, -0.05, 0], [0, 0, 0, -0.05], [1, 0, -0.3, 0], [0, 1, 0, -0.3]])
+
+
+def _beacons(x: Tensor) -> Distribution:
+    """Ranges to (-3, 0) and (3, 0), which leave the sign of north unknown."""
+    return Normal(((x[..., :1] + x.new_tensor([3, -3])) ** 2 + x[..., 1:2] ** 2).sqrt(), 0.3)
+
+
+def _terrain(x: Tensor) -> Distribution:
+    """The height of rolling ground."""
+    a, b = x[..., :1], x[..., 1:2]
+    return Normal(a.sin() + (0.8 * b).cos() + (0.6 * a + b).sin() / 2, 0.2)
+
+
+def _long_chain(d: int) -> Problem:
+    """A double well and d - 1 lags in a row. The well's square and the last lag are read."""
+    linear, cubic = 2 * (torch.ones(d - 1).diag(1) - torch.eye(d)), torch.zeros(d)
+    linear[0, 0], cubic[0] = 1.5, -1.5
+
+    def drift(x: Tensor) -> Tensor:
+        return (x @ linear.to(x)).addcmul(x[..., :1] ** 3, cubic.to(x))
+
+    def law(x: Tensor) -> Distribution:
+        return Normal(torch.cat([x[..., :1] ** 2, x[..., -1:]], -1), 0.4)
+
+    lags = d - 1
+    return Problem(drift, [0.7] + [0.2] * lags, law, ([0.3] + [0.0] * lags, [0.8] + [0.3] * lags), 0.5, [], True)
 
 
 _PROBLEMS = {
@@ -94,10 +135,21 @@ _PROBLEMS = {
         0.5,
         [],
     ),
+    "lorenz_sparse": Problem(
+        _lorenz, [2.0] * 3, lambda x: Normal(x[..., 2:], 2.0), ([1.0, 1, 25], [2.0] * 3), 0.2, [], True
+    ),
+    "two_beacons": Problem(
+        _vehicle, [0.05, 0.05, 0.5, 0.5], _beacons, ([0, 0.5, 0, 0], [1.5, 2, 0.5, 0.5]), 0.5, [], True
+    ),
+    "terrain": Problem(_vehicle, [0.05, 0.05, 0.3, 0.3], _terrain, ([0, 0, 0.5, 0], [1, 1, 0.3, 0.3]), 0.5, [], True),
+    "chain8": _long_chain(8),
+    "chain16": _long_chain(16),
 }
 
 
-def named(names: list[str]) -> dict[str, Problem]:
+def named(names: list[str], most_states: float = math.inf) -> dict[str, Problem]:
     if unknown := [name for name in names if name not in _PROBLEMS]:
         raise InputError(f"There is no problem {unknown[0]!r}. The problems are {', '.join(_PROBLEMS)}.")
+    if wide := [name for name in names if len(_PROBLEMS[name].prior[0]) > most_states]:
+        raise InputError(f"The problem {wide[0]!r} has too many states: at most {most_states} will do here.")
     return {name: _PROBLEMS[name] for name in names}
