@@ -56,6 +56,9 @@ def test_the_baselines_are_the_kalman_filter_on_linear_models():
         close(exact.step_log_likelihood[0], evidence, 1e-6)
         close(exact.moments(exact.smoothed)[0][0], smoothed, 1e-6)
         close(baselines.particle_filter(problem, y, 50_000, 10)[0], evidence, 0.02)
+        for scheme in ("midpoint", "rk4"):
+            with torch.random.fork_rng():
+                close(baselines.particle_filter(problem, y.float(), 50_000, 4, scheme)[0].double(), evidence, 0.02)
 
 
 def test_theophylline(run, monkeypatch):
@@ -91,7 +94,22 @@ def test_accuracy_and_three_dimensions(run):
 
 
 def test_gradients(run):
-    assert run("gradients", problems=["well_noisy"], sequences=[16, 1], steps=[5, 1])["well_noisy"] < 0.15
+    assert max(run("gradients", problems=["well_noisy"], sequences=[16, 1], steps=[5, 1])["well_noisy"]) < 0.15
+
+
+def test_components_beat_one_gaussian_on_a_grid_and_against_particles(run, capsys):
+    grid = {"grid_problems": ["well_squared"], "grid_components": [8], "grid_sequences": [2, 1], "grid_steps": [2, 1]}
+    wide = {"wide_problems": ["two_beacons"], "wide_components": 8, "wide_sequences": 2, "wide_steps": 2}
+    results = run("components", compile=False, judging_particles=20_000, most_particles=400, **grid, **wide)
+    assert results["well_squared"][2].error < results["well_squared"][0].error
+    assert results["two_beacons"][1].error < results["two_beacons"][0].error
+    assert capsys.readouterr().out.splitlines()[-1].startswith("Median ratio: ")
+
+
+@pytest.mark.parametrize("changes", [{"parts": ["all"]}, {"grid_problems": ["chain8"]}, {"grid_steps": [3]}])
+def test_components_refuses_what_it_cannot_run(run, changes):
+    with pytest.raises(harness.InputError):
+        run("components", **changes)
 
 
 def test_hidden_sign(run):
