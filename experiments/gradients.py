@@ -17,6 +17,7 @@ class Config:
     sequences: list[int]  # for problems of 1 and 2 states
     steps: list[int]  # likewise
     components: int = 32
+    compile: bool = True  # the mixture
 
 
 def run(config: Config) -> dict[str, list[float]]:
@@ -34,8 +35,10 @@ def run(config: Config) -> dict[str, list[float]]:
         exact, errors[name] = (sums[1:] - sums[0]) / 1e-5, []
         for options in ({"degree": config.degree}, {"components": config.components}):
             scales = torch.full((3,), config.scale, requires_grad=True)
-            total = problem.scaled(scales).model(**options)(y, t, t0=0).log_likelihood.sum()
-            (found,) = torch.autograd.grad(total, scales)
+            model = problem.scaled(scales).model(**options)
+            if config.compile and "components" in options:
+                model.compile()
+            (found,) = torch.autograd.grad(model(y, t, t0=0).log_likelihood.sum(), scales)
             errors[name].append(((found - exact).norm() / exact.norm()).item())
         harness.row(name, *(f"{error:.1%}" for error in errors[name]))
     return errors

@@ -35,7 +35,7 @@ def run(tmp_path):
 def test_the_baselines_are_the_kalman_filter_on_linear_models():
     A, noise = np.array([[-0.5, 1], [-1, -0.5]]), [0.5, 0.8]
     plane = problems.Problem(
-        lambda x: x @ torch.tensor(A).T,
+        lambda x: x @ x.new_tensor(A).T,
         noise,
         lambda x: torch.distributions.Normal(x[..., :1], 0.5),
         ([0.3, 0], [0.7, 0.7]),
@@ -94,7 +94,8 @@ def test_accuracy_and_three_dimensions(run):
 
 
 def test_gradients(run):
-    assert max(run("gradients", problems=["well_noisy"], sequences=[16, 1], steps=[5, 1])["well_noisy"]) < 0.15
+    errors = run("gradients", problems=["well_noisy"], sequences=[16, 1], steps=[5, 1], components=8, compile=False)
+    assert max(errors["well_noisy"]) < 0.15
 
 
 def test_components_beat_one_gaussian_on_a_grid_and_against_particles(run, capsys):
