@@ -59,7 +59,7 @@ def _against_grid(name: str, problem: problems.Problem, config: Config) -> list[
     y, t = problem.data(config.grid_sequences[len(problem.box) - 1], config.grid_steps[len(problem.box) - 1])
     truth = grid_filter(problem, y).step_log_likelihood
     settings: list[dict[str, Any]] = [{}, {"degree": 4}, *({"components": k} for k in config.grid_components)]
-    results = [race.time_filter(problem, y, t, truth, config.compile, **options) for options in settings]
+    results = [race.time_filter(problem, y, t, truth, config.compile, repeats=1, **options) for options in settings]
     harness.row(name, *(cell for result in results for cell in result.cells))
     return results
 
@@ -69,8 +69,8 @@ def _against_particles(name: str, problem: problems.Problem, config: Config) -> 
     y, t = problem.data(config.wide_sequences, config.wide_steps)
     single = y.float()  # particles lose nothing by it, and run faster
     truth, noise = _judge(problem, single, config)
-    gaussian = race.time_filter(problem, y, t, truth, config.compile)
-    ours = race.time_filter(problem, y, t, truth, config.compile, components=config.wide_components)
+    gaussian = race.time_filter(problem, y, t, truth, config.compile, repeats=1)
+    ours = race.time_filter(problem, y, t, truth, config.compile, repeats=1, components=config.wide_components)
     peers = race.peers(
         {"midpoint": config.midpoint_substeps, "rk4": config.rk4_substeps}, config.most_particles, 2**0.5
     )

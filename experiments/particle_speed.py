@@ -35,7 +35,7 @@ def _compare(name: str, problem: problems.Problem, config: Config) -> float:
     torch.manual_seed(config.seed)
     y, t = problem.data(config.batch, config.steps)
     truth, solver = grid_filter(problem, y).step_log_likelihood, pf.Solver(rtol=config.tolerance, atol=config.tolerance)
-    ours = race.time_filter(problem, y, t, truth, config.compile, degree=4, solver=solver)
+    ours = race.time_filter(problem, y, t, truth, config.compile, repeats=2, degree=4, solver=solver)
     part, peers = slice(0, max(1, len(y) // 2)), race.peers({"heun": config.substeps}, config.most_particles, 2)
     peer = race.cheapest_peer(problem, y[part], truth[part], ours.error, peers)
     theirs = race.time_peer(problem, y, truth, peer, repeats=0)

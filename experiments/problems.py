@@ -44,10 +44,15 @@ class Problem:
         def law(x: Tensor) -> Distribution:
             own: Any = self.law(x)
             spread = own.scale * scales[2]
-            return StudentT(own.df, own.loc, spread) if isinstance(own, StudentT) else Normal(own.loc, spread)
+            return StudentT(own.df, own.loc, spread) if isinstance(own, StudentT) else _normal(own.loc, spread)
 
         noise = (lambda x: self.noise(x) * scales[1]) if callable(self.noise) else torch.tensor(self.noise) * scales[1]
         return dataclasses.replace(self, drift=lambda x: self.drift(x) * scales[0], noise=noise, law=law)
+
+
+def _normal(mean: Tensor, std: Tensor | float) -> Normal:
+    """Without torch's check of the arguments, which branches on values and so cannot be compiled."""
+    return Normal(mean, std, validate_args=False)
 
 
 def _oscillator(force: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -76,13 +81,13 @@ def _vehicle(x: Tensor) -> Tensor:
 
 def _beacons(x: Tensor) -> Distribution:
     """Ranges to (-3, 0) and (3, 0), which leave the sign of north unknown."""
-    return Normal(((x[..., :1] + x.new_tensor([3, -3])) ** 2 + x[..., 1:2] ** 2).sqrt(), 0.3)
+    return _normal(((x[..., :1] + x.new_tensor([3, -3])) ** 2 + x[..., 1:2] ** 2).sqrt(), 0.3)
 
 
 def _terrain(x: Tensor) -> Distribution:
     """The height of rolling ground."""
     a, b = x[..., :1], x[..., 1:2]
-    return Normal(a.sin() + (0.8 * b).cos() + (0.6 * a + b).sin() / 2, 0.2)
+    return _normal(a.sin() + (0.8 * b).cos() + (0.6 * a + b).sin() / 2, 0.2)
 
 
 def _long_chain(d: int) -> Problem:
@@ -94,7 +99,7 @@ def _long_chain(d: int) -> Problem:
         return (x @ linear.to(x)).addcmul(x[..., :1] ** 3, cubic.to(x))
 
     def law(x: Tensor) -> Distribution:
-        return Normal(torch.cat([x[..., :1] ** 2, x[..., -1:]], -1), 0.4)
+        return _normal(torch.cat([x[..., :1] ** 2, x[..., -1:]], -1), 0.4)
 
     lags = d - 1
     return Problem(drift, [0.7] + [0.2] * lags, law, ([0.3] + [0.0] * lags, [0.8] + [0.3] * lags), 0.5, [], True)
@@ -136,7 +141,7 @@ _PROBLEMS = {
         [],
     ),
     "lorenz_sparse": Problem(
-        _lorenz, [2.0] * 3, lambda x: Normal(x[..., 2:], 2.0), ([1.0, 1, 25], [2.0] * 3), 0.2, [], True
+        _lorenz, [2.0] * 3, lambda x: _normal(x[..., 2:], 2.0), ([1.0, 1, 25], [2.0] * 3), 0.2, [], True
     ),
     "two_beacons": Problem(
         _vehicle, [0.05, 0.05, 0.5, 0.5], _beacons, ([0, 0.5, 0, 0], [1.5, 2, 0.5, 0.5]), 0.5, [], True

@@ -42,8 +42,10 @@ def error(found: Tensor, truth: Tensor) -> float:
     return (found - truth).abs().mean().nan_to_num(math.inf).item()
 
 
-def time_filter(problem: Problem, y: Tensor, t: Tensor, truth: Tensor, compile: bool, **options: Any) -> Result:
-    """The faster of two warm calls."""
+def time_filter(
+    problem: Problem, y: Tensor, t: Tensor, truth: Tensor, compile: bool, repeats: int, **options: Any
+) -> Result:
+    """The fastest of `repeats` warm calls."""
     model = problem.scaled(torch.ones(3, requires_grad=True)).model(**options)
     if compile:
         model.compile()
@@ -53,7 +55,7 @@ def time_filter(problem: Problem, y: Tensor, t: Tensor, truth: Tensor, compile: 
         found.sum().backward(retain_graph=True)  # the model's noise is a product with its factor
         return found.detach()
 
-    return _timed(call, truth, 2)
+    return _timed(call, truth, repeats)
 
 
 def time_peer(problem: Problem, y: Tensor, truth: Tensor, peer: Peer, repeats: int) -> Result:
@@ -79,7 +81,7 @@ def peers(substeps: dict[str, list[int]], most: int, growth: float) -> list[Peer
 
 @torch.no_grad()
 def cheapest_peer(problem: Problem, y: Tensor, truth: Tensor, target: float, candidates: list[Peer]) -> Peer:
-    """The first to reach an error of `target`, in order of work, or else the best."""
+    """The first to reach an error of `target`, in order of work, or else the first that is about as good as any."""
     errors: dict[Peer, float] = {}
     most = max(peer.particles for peer in candidates)
     for peer in sorted(candidates, key=lambda peer: peer.work):
@@ -92,7 +94,8 @@ def cheapest_peer(problem: Problem, y: Tensor, truth: Tensor, target: float, can
         errors[peer] = error(particle_filter(problem, y, *peer), truth)
         if errors[peer] <= target:
             return peer
-    return min(errors, key=errors.__getitem__)
+    largest = {peer: found for peer, found in errors.items() if peer.particles == most}
+    return next(peer for peer, found in largest.items() if found <= 1.2 * min(largest.values()))
 
 
 def _timed(call: Callable[[], Tensor], truth: Tensor, repeats: int) -> Result:
