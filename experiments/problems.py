@@ -92,11 +92,9 @@ def _terrain(x: Tensor) -> Distribution:
 
 def _long_chain(d: int) -> Problem:
     """A double well and d - 1 lags in a row. The well's square and the last lag are read."""
-    linear, cubic = 2 * (torch.ones(d - 1).diag(1) - torch.eye(d)), torch.zeros(d)
-    linear[0, 0], cubic[0] = 1.5, -1.5
 
     def drift(x: Tensor) -> Tensor:
-        return (x @ linear.to(x)).addcmul(x[..., :1] ** 3, cubic.to(x))
+        return torch.cat([_well(1.5)(x[..., :1]), 2 * (x[..., :-1] - x[..., 1:])], -1)
 
     def law(x: Tensor) -> Distribution:
         return _normal(torch.cat([x[..., :1] ** 2, x[..., -1:]], -1), 0.4)
