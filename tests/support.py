@@ -113,7 +113,12 @@ class Well(nn.Module):
 
 
 def well(family="gaussian", **options):
-    choice = {"gaussian": {}, "gram": {"degree": 4}, "sos": {"family": pf.SOSFamily(1, 4)}}[family]
+    choice = {
+        "gaussian": {},
+        "gram": {"degree": 4},
+        "mixture": {"components": 4},
+        "sos": {"family": pf.SOSFamily(1, 4)},
+    }[family]
     sensor = pf.GaussianSensor(lambda t, x, *u: x, pf.Positive(0.8))
     return pf.ProjectionFilter(pf.SDE(Well(), pf.Positive(0.6)), sensor, pf.Prior([0.2], 0.6), **choice, **options)
 
@@ -122,4 +127,4 @@ def gradients(loss, model, *others):
     return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [*model.parameters(), *others])])
 
 
-FAMILIES = ["gaussian", "gram", "sos"]
+FAMILIES = ["gaussian", "gram", "sos", "mixture"]

@@ -107,7 +107,7 @@ Linear.random().model(FIXED).smooth(*ragged())
 for family in FAMILIES:
     print(well(family)(torch.zeros(2, 2, 1), [0, 0.05]).posterior.sample().shape)
 """
-    assert python("-B", "-c", script).count("[2, 2, 1]") == 3
+    assert python("-B", "-c", script).count("[2, 2, 1]") == len(FAMILIES)
 
 
 def test_importing_loads_no_heavy_or_optional_package():

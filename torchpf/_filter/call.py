@@ -65,7 +65,7 @@ class Call:
         batch = len(data.y)
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
-        flow.family.require_room(*data.t.shape, data.y.device)
+        flow.family.require_room(batch, data.t.shape[1], data.y.device)
         self.model, self.family, self.data, self.status = model, flow.family.like(data.y), data, status.expand(batch)
         self.density = density.to(data.y).expand(batch, -1).clone()
         self.pieces = cut(data, breaks := model.sde._break_times())
@@ -166,7 +166,7 @@ class Call:
         parts = self.dynamics, family, bind(model.sensor, y.shape[-1], y), solver, model.on_failure == "raise"
         kind: Any = Steps if family.component is None else MixedSteps
         steps = kind(*parts, compiler, self.pieces.data, self.density)
-        if solver.adjoint or solver.checkpoint:
+        if solver.adjoint or solver.checkpoint or family.component is not None:
             steps.keep(Snapshot(model))
         return steps
 

@@ -41,7 +41,7 @@ def watched_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
 
 
 def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
-    """The sensor with what watching proves about it. One that gives a `Normal` of steady scale becomes Gaussian noise."""
+    """With what watching proves about it. One that gives a `Normal` of steady scale becomes Gaussian noise."""
     leading = torch.Size((1, nodes))
     try:
         gaussian = sensor if isinstance(sensor, GaussianNoise) else sensor.as_noise(mean.device)

@@ -24,6 +24,7 @@ from .._status import FilterError
 from .call import Call
 from .cautions import review_held_inputs
 from .compiled import Compiler
+from .mixed.steps import require_adaptive
 from .output import FilterOutput, Moments
 from .recompute import without_autocast
 from .solver import Solver
@@ -89,6 +90,8 @@ class ProjectionFilter(nn.Module):
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
         if isinstance(self.family, SOSFamily) and isinstance(sensor, GaussianSensor) and sensor.low is not None:
             raise ValueError(f"A sensor with low or high is not conjugate to {self.family}. Use degree=2 or degree=4.")
+        if self.family.component is not None:
+            require_adaptive(solver)
         if sde._limits is not None or prior.weights is not None:
             self.flow.initial(prior)  # which refuses one outside the bounds, or that the family cannot hold
 

@@ -202,7 +202,7 @@ class GaussianNoise(NamedTuple):
         return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
 
     def whiten(self, observed: Tensor, std: Tensor, errors: Float[Tensor, "*batch n m"]) -> tuple[Tensor, Tensor]:
-        """Errors, zero where missing, as independent ones of variance 1; and the log-determinant of the noise's root."""
+        """Errors, zero where missing, as independent ones of variance 1; and log det of the noise's root."""
         if self.independent:
             std = torch.where(observed, std, 1)
             return errors / std.unsqueeze(-2), std.log().sum(-1)

@@ -20,9 +20,10 @@ from ..._model.sensor import GaussianNoise
 from ..family import Family, Function, Update, Wrap
 from ..frame import Frame, Tilt
 from ..gaussian import GaussianFamily
-from . import merging, quadratic, stages
+from . import quadratic, stages
 from .bending import Bend, stencil
 from .components import UNUSED, Components
+from .merging import Merger, features, pooled, relative
 from .posterior import MixturePosterior
 from .splitting import USUAL_CHILDREN, Plan, Splitter, child
 
@@ -51,7 +52,6 @@ class MixtureFamily(Family):
         self.require_room(1, 1, torch.device("cpu"))
         self.stencil, self.splitter = stencil(d), Splitter()
         self._wrap: Wrap | None = None
-        self._native = False
 
     def start(self, frame: Frame) -> Tensor:
         alone = self.component.start(frame).unsqueeze(-2)
@@ -113,9 +113,10 @@ class MixtureFamily(Family):
         needed = 8 * (sequences * (stored + moving) + 5 * children**2)
         require_memory(f"{self.components:,} components for {sequences:,} × {steps:,} steps", needed, device)
 
-    def compiled(self, wrap: Wrap, native: bool = False) -> "MixtureFamily":
+    def on_backend(self, wrap: Wrap) -> "MixtureFamily":
+        """The family whose functions are programs of the CPU backend, and whose grouping is that backend's."""
         family = copy.copy(self)
-        family._wrap, family._native = functools.cache(wrap), native
+        family._wrap = functools.cache(wrap)
         return family
 
     def run(self, function: Function) -> Function:
@@ -144,8 +145,8 @@ class MixtureFamily(Family):
 
     def merged(self, parts: Components) -> tuple[Tensor, Tensor]:
         """The densities, and the log of each sequence's total weight."""
-        features, relative, pooled = map(self._bound, (merging.features, merging.relative, merging.pooled))
-        parts, log_total = merging.Merger(features, relative, pooled, self._native).merge(parts, self.components)
+        merger = Merger(self._bound(features), self._bound(relative), self._bound(pooled), self._wrap is not None)
+        parts, log_total = merger.merge(parts, self.components)
         return self.packed(parts), log_total
 
     def _bound(self, function: Function) -> Any:

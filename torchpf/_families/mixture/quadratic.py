@@ -35,12 +35,12 @@ _CLIFF = 10.0  # for finding a direction, a likelihood of zero counts as this fa
 _FLATTEST = 0.2  # of the prior's precision, that the fit's must keep
 _EFFECTIVE = 0.4  # the share of the nodes that must still count after the correction
 _MOST_IN_SLICE, _MOST_AT_ENDS = 0.4, 1e-3  # shares of the posterior
-_MOST_SEARCHES = 4  # for a sequence in many states, among components that have another result
 _SHARP = 2.5  # a peak's widths in one of the component's deviations, beyond which it can hide between nodes
 _PEAK = 0.3  # the bend that such a peak counts for
 _HIDDEN = 3.0  # and how far it may stand above all that the nodes saw, in logarithms
-# The logarithms of shares of the posterior, below which a component gets no search: if it has another result, and if not.
-_MINOR, _HOPELESS = -6.0, -14.0
+# Logarithms of shares of the posterior, from which a component gets a search: if it has no other result; if it has a
+# doubtful one; and the same in three states or more, where one search costs as much as all the rest.
+_HOPELESS, _MINOR, _MAJOR = -14.0, -6.0, -3.0
 _NEVER = -1e300
 
 
@@ -99,12 +99,7 @@ class _Each(NamedTuple):
         best = found.values.amax(-1).maximum(log_evidence)
         hoped = found.closeness + parts.greatest(best.nan_to_num(_NEVER))[parts.owner] + _HIDDEN * found.hidden
         share = parts.log_weight + best.maximum(hoped) - parts.log_total(parts.log_weight + log_evidence)[parts.owner]
-        doubtful = sound & ~trusted & (share > _MINOR)
-        if self.family.d > 2:  # where a search costs as much as all the rest
-            order = parts.padded(
-                share.masked_fill(~doubtful, -torch.inf), -torch.inf, most := int(parts.layout()[0].max())
-            )
-            doubtful &= share >= order.topk(min(_MOST_SEARCHES, most)).values[parts.owner, -1]
+        doubtful = sound & ~trusted & (share > (_MINOR if self.family.d <= 2 else _MAJOR))
         return sound, doubtful | (~sound & ~(share < _HOPELESS)), found.bend.direction
 
     def absorb(self, density: Tensor, searched: Tensor, direction: Tensor, *row: Any) -> tuple[Tensor, ...]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _DEEPEST = 4  # splits in a row
 _AGAIN = 0.07  # the mean bend from which the children are looked at in turn
+_CROWD = 4  # a split after the first takes at most this many parents for each of the K
 _DOUBT = 0.1  # the forecast of the posterior is rough, so half the attention goes by this power of it
 
 
@@ -40,7 +41,7 @@ def refine(family: "MixtureFamily", look: Callable[[Components], Look], parts: C
             weight, total = (first + second).nan_to_num(0) / 2, total.nan_to_num(0, 0)
             if depth:
                 usual, active = parts.spread(parts.total(burden := weight * bend.size).clamp(min=_AGAIN), going)
-                bend = bend._replace(size=bend.size * (active & (burden * family.components > usual)))
+                bend = bend._replace(size=bend.size * (active & (burden * family.components * _CROWD > usual)))
             plan = family.plan(bend, weight, surprise)
             left = (total - bend.size.square() * (1 - plan.kept.square())).maximum(total * plan.kept.square())
             error = torch.where(going, parts.total(weight * left.sqrt()), error)

@@ -28,7 +28,7 @@ _HEAVY = 6.0  # times the average weight
 _SURPRISING, _UNHEARD_OF = 2.2, 7.0  # deviations between a reading and its prediction
 _CLEARANCE = 0.7  # the share of its way to a bound that a child may go
 _CRAMPED = 0.3  # deviations to a bound, within which a split would gain nothing
-USUAL_CHILDREN = 10  # a bound on the average, but for odd cases
+USUAL_CHILDREN = 25  # for each of the K, after a reading's splits. A round has about a fifth as many.
 
 
 class Plan(NamedTuple):

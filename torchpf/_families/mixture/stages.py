@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 Constants = tuple[GaussianFamily, Stencil, GaussianNoise]
 
-_TOLERANCE = 0.05  # the mean bend of a stage, in the deviations of its noise
+_TOLERANCE = 0.08  # the mean bend of a stage, in the deviations of its noise
 _FIRST = 1e-9  # the least power
 
 

@@ -39,7 +39,7 @@ class _Link(NamedTuple):
 
 def by_recursion(steps: MixedSteps, data: Data, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance at each step in float64. On the way, the smoothed density is a mixture too."""
-    family, smoothed = steps.in_double(), filtered[:, -1].double()
+    family, smoothed = steps.fresh_family(), filtered[:, -1].double()
     found = [family.moments(smoothed)]
     for links in _rows_backwards(steps, data, filtered, status):
         for link in links:

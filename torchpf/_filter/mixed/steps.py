@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.linalg import matmul
+from ..._compiler.control import when
 from ..._families.gaussian import GaussianFamily
 from ..._families.mixture.bending import Bend, Stencil
 from ..._families.mixture.components import Components
@@ -16,7 +17,7 @@ from ..._model.sde import Dynamics
 from ..compiled import Compiler
 from ..data import Data
 from ..foreign import is_affine, simplified
-from ..recompute import Snapshot
+from ..recompute import Snapshot, recomputed
 from ..solver import FIXED_TABLEAUS, Solver
 from ..steps import Steps, update
 from .rounds import Rounds
@@ -56,8 +57,8 @@ class MixedSteps(Steps):
         simple = simplified(sensor, data, first[:, : family.d], nodes)
         self.each = steps_by(solver._with_tolerance(family.default_tolerance))
         self.automatic_each = self.each if self.each.automatic else steps_by(Solver())
-        self._native = self.each.whole is not None and self.each.whole.has_backend()
-        self.family = family.compiled(self.each.wrap, self._native)
+        self._plain, self._native = family, self.each.whole is not None and self.each.whole.has_backend()
+        self.family = self.fresh_family()
         self.sensor, self.solver, self.stop_at_first, self.adaptive = sensor, solver, stop_at_first, True
         self._reading = self.family, self.each._reading[1]
         self._update, self._jumping = update, self.each._jumping
@@ -68,8 +69,14 @@ class MixedSteps(Steps):
         self._straight = straight and family.component.affine_nodes
 
     def predict(self, density: Tensor, status: Tensor, *interval: Any, first_step: Tensor) -> tuple[Tensor, ...]:
-        moved, code = self.rounds.cross(density, *interval)
+        moved, code = when(status == 0, self.rounds.cross, (density, status), density, *interval)
         return torch.where((code <= 0).unsqueeze(1), moved, density), code, first_step
+
+    def update(self, density: Tensor, *reading: Tensor | None) -> tuple[Tensor, ...]:
+        """Any other likelihood takes hundreds of nodes for each child, so the backward pass finds those again."""
+        if getattr(self._reading[1], "steady", False):
+            return super().update(density, *reading)
+        return recomputed(self.snapshot, super().update, density, *reading)
 
     def jump(self, density: Tensor, t: Tensor, inputs: Tensor | None) -> tuple[Tensor, ...]:
         parts, code = self.before_jump(density, t, inputs).moved(self.leap, t, inputs)
@@ -97,9 +104,9 @@ class MixedSteps(Steps):
 
         return embedded(swept[0][:, -1:]), swept[1], embedded(swept[2]), embedded(swept[3]), *swept[4:]
 
-    def in_double(self) -> MixtureFamily:
-        """The family with programs of its own, for densities in float64 whatever the data's dtype."""
-        return self.family.compiled(self.each.wrap, self._native)
+    def fresh_family(self) -> MixtureFamily:
+        """If it is compiled, its programs then serve densities of one dtype."""
+        return self._plain.on_backend(self.each.wrap) if self._native else self._plain
 
     def keep(self, snapshot: Snapshot) -> None:
         self.snapshot = self.each.snapshot = snapshot
@@ -118,7 +125,7 @@ def landing(
     constants: tuple[GaussianFamily, Stencil, Dynamics], density: Tensor, t: Tensor, inputs: Tensor | None
 ) -> tuple[Tensor, ...]:
     """The jump's `Bend`, in the deviations of where it lands."""
-    (family, stencil, dynamics), when = constants, When(t, inputs)
-    start, end = (family.unpack(x.double())[0] for x in (density, family.jump(dynamics, when, density)))
-    values = dynamics.jump(when, stencil.place(family, start).to(density.dtype)).double()
+    (family, stencil, dynamics), row = constants, When(t, inputs)
+    start, end = (family.unpack(x.double())[0] for x in (density, family.jump(dynamics, row, density)))
+    values = dynamics.jump(row, stencil.place(family, start).to(density.dtype)).double()
     return stencil.bend(family, start, stencil.differences(matmul(values - values[:, :1], end.whitener)).beyond_linear)
