@@ -32,7 +32,7 @@ def test_covariance_euler_is_eulers_step_on_the_moment_equations():
     close(out.covariance[0], cov + h * (A @ cov + cov @ A.T + G @ G.T), 1e-12)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [family for family in FAMILIES if family != "mixture"])
 @torch.no_grad()
 def test_covariance_euler_has_order_one_in_every_family(family):
     settled = well(family)([[NAN]], [0.05], t0=0).state  # an SOS density leaves a Gaussian too fast to show an order

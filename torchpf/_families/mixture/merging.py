@@ -15,6 +15,7 @@ from .components import Components
 _LIGHTEST = -60.0  # the log-weight below which a component is dropped
 _POWER = 0.5  # on the weights, when grouping: a light component may be the one that the next reading picks
 _ROUNDING = 1e-13  # of a second moment: the least variance that is left where its digits cancel
+_CROWDED = 8  # times K
 _FREE = 1e-6  # a join that costs no more is made even if there is room
 
 
@@ -32,25 +33,30 @@ class Merger(NamedTuple):
         parts = parts._replace(log_weight=parts.log_weight - log_total[parts.owner])
         if (light := parts.log_weight < _LIGHTEST).any():
             parts = parts.take((~light).nonzero()[:, 0])
-        if len(parts.owner) == parts.sequences:
-            return parts, log_total
-        leader = self._leaders(parts, most)
-        leads = leader == torch.arange(len(leader), device=leader.device)
-        if len(rows := leads.nonzero()[:, 0]) == len(leader):
-            return parts, log_total
-        group, weight, frames = (leads.cumsum(0) - 1)[leader], parts.log_weight.exp(), parts.density.detach()
-        (terms,) = self.relative(parts.density, frames[leader], weight)
-        sums = terms.new_zeros(len(rows), terms.shape[1]).index_add(0, group, terms)
-        density, log_weight = self.pooled(sums, frames[rows])
-        return Components(parts.owner[rows], log_weight, density, parts.sequences), log_total
+        sizes, crowd = parts.layout()[0], _CROWDED * most
+        # Grouping takes time as the square of the count. Siblings stand together, so a crowd is first thinned in runs.
+        while (runs := (sizes + crowd - 1) // crowd).max() > 1:
+            (count, size), place = parts.spread(runs, sizes), parts.layout()[2]
+            run = (runs.cumsum(0) - runs)[parts.owner] + place * count // size
+            parts = self._pool(parts, torch.bincount(run), crowd // 3, count > 1)
+            sizes = parts.layout()[0]
+        return (parts if len(parts.owner) == parts.sequences else self._pool(parts, sizes, most, None)), log_total
 
-    @torch.no_grad()
-    def _leaders(self, parts: Components, most: int) -> Tensor:
-        sizes, starts, place = parts.layout()
-        (points,) = self.features(parts.density, parts.density[starts[parts.owner]])
-        # A split's mirror images tie, and rounding must not decide between them.
-        weight = (_POWER * parts.log_weight + 1e-4 * place.double().sqrt()).exp()
-        return leaders(points, weight, sizes, most, _FREE, self.native)
+    def _pool(self, parts: Components, sizes: Tensor, most: int, among: Tensor | None) -> Components:
+        """To at most `most` in each run of these sizes, but only `among` some components if those are given."""
+        own, frames = torch.arange(len(parts.owner), device=sizes.device), parts.density.detach()
+        with torch.no_grad():
+            first = torch.repeat_interleave(sizes.cumsum(0) - sizes, sizes)
+            # A split's mirror images tie, and rounding must not decide between them.
+            importance = (_POWER * parts.log_weight + 1e-4 * (own - first).double().sqrt()).exp()
+            leader = leaders(*self.features(frames, frames[first]), importance, sizes, most, _FREE, self.native)
+            leader = leader if among is None else torch.where(among, leader, own)
+        if len(rows := (leads := leader == own).nonzero()[:, 0]) == len(own):
+            return parts
+        (terms,) = self.relative(parts.density, frames[leader], parts.log_weight.exp())
+        sums = terms.new_zeros(len(rows), terms.shape[1]).index_add(0, (leads.cumsum(0) - 1)[leader], terms)
+        density, log_weight = self.pooled(sums, frames[rows])
+        return Components(parts.owner[rows], log_weight, density, parts.sequences)
 
 
 def features(family: GaussianFamily, density: Tensor, reference: Tensor) -> tuple[Tensor]:

@@ -88,29 +88,33 @@ def scout(constants: tuple[Crossing, Stencil], density: Tensor, *piece: Any) -> 
     mean, spread, noise = split(moments)
     root = factor(spread, noise, least_deviations(crossing, start, moments))[0]
     end = Frame(family.clamp(mean[:, 0]), invert_lower(root), root)
-    matrix = _bending(crossing, stencil, end, interval.at(torch.ones_like(interval.length)), interval.length)
+    matrix, stretch = _bending(crossing, stencil, end, interval.at(torch.ones_like(interval.length)), interval.length)
     # The start's z, in the end's: as it has been carried, and as it was.
     carried, resting = matmul(spread, end.whitener), matmul(start.root, end.whitener)
     reached = matmul(matmul(carried, matrix), carried.mT)
     kept = diagonal(reached).sum(-1).minimum((matmul(resting, matrix) * resting).sum((-2, -1)))
-    unreached = (diagonal(matrix).sum(-1) - kept).clamp(min=0).sqrt().nan_to_num(0)
+    unreached = (diagonal(matrix).sum(-1) - kept / stretch).clamp(min=0).sqrt().nan_to_num(0)
     # One that is lost on the way calls for a shorter round. If it fails at once, so will its children.
     unreached = torch.where((status == 0) & (unreached < _LOST), unreached, _LOST)
     return *stencil.bend(family, start, reached), unreached * (status != int(Status.NON_FINITE_FLOW))
 
 
-def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, length: Tensor) -> Tensor:
-    """Of how far the drift moves a state in this time, and of how much the noise widens it, in the frame's z."""
+def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, length: Tensor) -> tuple[Tensor, Tensor]:
+    """Of how far the drift moves a state in this time, and of how much the noise widens it, in the frame's z.
+
+    Also how many times more a narrow child's variance grows than its parent's, as on the top of a barrier.
+    """
     x, length = stencil.place(crossing.family, frame).to(crossing.dtype), length[:, None, None]
     drift = crossing.dynamics.drift(when, x).double()
     # A state that decays fast forgets all but its last moments.
     decay = -(frame.whitener * stencil.differences(drift).first.mT).sum(-1).unsqueeze(1)
     lasting = length / (1 + length * decay.relu() / 2)
-    matrix = stencil.differences(matmul(drift, frame.whitener * lasting.mT)).beyond_linear
+    motion = stencil.differences(matmul(drift, frame.whitener * lasting.mT))
+    matrix, stretch = motion.beyond_linear, (-diagonal(motion.third.sum(1))).relu().sum(-1).exp()
     diffusion = crossing.dynamics.diffusion(when, x)
     if diffusion.constant:
-        return matrix
+        return matrix, stretch
     widening = stencil.differences(
         diffusion.variances().double() * (lasting * frame.whitener.square().sum(-1)[:, None] / 2)
     )
-    return matrix + gram(widening.first) + widening.beyond_linear
+    return matrix + gram(widening.first) + widening.beyond_linear, stretch
