@@ -87,8 +87,11 @@ def cheapest_peer(problem: Problem, y: Tensor, truth: Tensor, target: float, can
     for peer in sorted(candidates, key=lambda peer: peer.work):
         # Error falls no faster than the root of the particles. Skip what would miss even then, with luck of 1.5.
         fewer = [other for other in errors if other[1:] == peer[1:]][-1:]
+        # That holds only near a count that was tried: with few particles, whole modes are lost.
         if peer.particles < most and any(
-            errors[other] * math.sqrt(other.particles / peer.particles) > 1.5 * target for other in fewer
+            peer.particles < 4 * other.particles
+            and errors[other] * math.sqrt(other.particles / peer.particles) > 1.5 * target
+            for other in fewer
         ):
             continue
         errors[peer] = error(particle_filter(problem, y, *peer), truth)
