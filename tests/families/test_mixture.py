@@ -103,7 +103,7 @@ def test_components_that_a_reading_rules_out_are_dropped():
     out = model([[5.0]], [0.0])
     close(out.log_likelihood, math.log(0.001 * math.erf(2**-0.5)), 0.005)
     close(out.mean, [[5.0]], 0.005)
-    with pytest.raises(pf.FilterError, match="no probability|too far"):
+    with pytest.raises(pf.FilterError, match=r"no probability|too far"):
         model([[50.0]], [0.0])
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._checks import has_values, require, require_type
+from .._checks import has_values, require_type
 from .._compiler.internals import is_transformed
 from .._families.family import Family
 from .._families.frame import Tilt
@@ -25,7 +25,7 @@ from .prediction import Prediction
 from .pulses import Scan, sharp_times
 from .recompute import Snapshot
 from .solver import FIXED_TABLEAUS, Solver
-from .state import FilterState
+from .state import FilterState, resumed_status
 from .steps import Steps
 
 if TYPE_CHECKING:
@@ -52,16 +52,9 @@ class Call:
             name, density, self.first_step = "prior", flow.initial(prior), 0.25
             status = torch.zeros((), dtype=torch.int64, device=data.y.device)
         else:
-            require_type("state", state, FilterState)
-            if t0 is not None or prior is not None:
-                raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
-            if state.family != flow.family.signature:
-                raise ValueError(f"state belongs to {state.family}, but the model has {flow.family.signature}.")
+            status = resumed_status(state, t0, prior, flow.family.signature, model.on_failure)
             data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold=model.hold)
-            name, density, self.first_step = "state", state.density, state.first_step
-            status = state.status.to(data.y.device)
-            if model.on_failure == "raise":
-                require(status.flatten() == 0, lambda b: f'Sequence {b} of state has failed. Use on_failure="mask".')
+            name, density, self.first_step, status = "state", state.density, state.first_step, status.to(data.y.device)
         batch = len(data.y)
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")

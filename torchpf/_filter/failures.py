@@ -19,6 +19,11 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
+def require_policy(on_failure: str) -> None:
+    if on_failure not in ("raise", "mask"):
+        raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
+
+
 def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without those that failed.
 

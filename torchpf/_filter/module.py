@@ -24,11 +24,12 @@ from .._status import FilterError
 from .call import Call
 from .cautions import review_held_inputs
 from .compiled import Compiler
+from .failures import require_policy
 from .mixed.steps import require_adaptive
 from .output import FilterOutput, Moments
 from .recompute import without_autocast
 from .solver import Solver
-from .state import FilterState, require_known_version
+from .state import FilterState, no_readings, require_known_version
 
 
 class ProjectionFilter(nn.Module):
@@ -78,8 +79,7 @@ class ProjectionFilter(nn.Module):
         require_type("solver", solver, Solver)
         if not callable(sensor):
             raise ValueError(f"sensor must be a GaussianSensor or a callable, but is a {type(sensor).__name__}.")
-        if on_failure not in ("raise", "mask"):
-            raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
+        require_policy(on_failure)
         if hold not in ("constant", "linear"):
             raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
         self.sde, self.sensor, self.prior, self.solver, self.on_failure = sde, sensor, prior, solver, on_failure
@@ -172,11 +172,7 @@ class ProjectionFilter(nn.Module):
 
         Each time is a row, so a model with a `jump` takes one there. If that repeats a dose, there is a warning.
         """
-        require_type("state", state, FilterState)
-        t = as_tensor("t", t)
-        if t.ndim not in (1, 2) or not t.numel():
-            raise ValueError(f"t must have a non-empty shape (T,) or (B, T), but has {tuple(t.shape)}.")
-        y = state.density.new_full((*state.time.shape, t.shape[-1], state.channels), torch.nan)
+        y = no_readings(state, t := as_tensor("t", t))
         out = self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
         if inputs is None and self.sde.jump is not None:
             review_held_inputs(self.sde.jump, state, self.family.d)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import require, require_type
+
 _VERSION = 1
 
 
@@ -56,6 +58,26 @@ class FilterState:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         require_known_version("FilterState", stored.get("version"), _VERSION)
         vars(self).update({field.name: stored[field.name] for field in dataclasses.fields(self)})
+
+
+def resumed_status(state: Any, t0: Any, prior: Any, signature: str, on_failure: str) -> Tensor:
+    """The state's, once it is known that a call can go on from there."""
+    require_type("state", state, FilterState)
+    if t0 is not None or prior is not None:
+        raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
+    if state.family != signature:
+        raise ValueError(f"state belongs to {state.family}, but the model has {signature}.")
+    if on_failure == "raise":
+        require(state.status.flatten() == 0, lambda b: f'Sequence {b} of state has failed. Use on_failure="mask".')
+    return state.status
+
+
+def no_readings(state: Any, t: Tensor) -> Tensor:
+    """The y of a forecast."""
+    require_type("state", state, FilterState)
+    if t.ndim not in (1, 2) or not t.numel():
+        raise ValueError(f"t must have a non-empty shape (T,) or (B, T), but has {tuple(t.shape)}.")
+    return state.density.new_full((*state.time.shape, t.shape[-1], state.channels), torch.nan)
 
 
 def require_known_version(name: str, found: Any, newest: int) -> None:

@@ -4,11 +4,20 @@ from typing import Any
 
 from .._compiler.internals import register_tree
 from .._model.calling import When
+from .heads.output import HeadsOutput
 from .output import FilterOutput, Moments
 from .prediction import Prediction
 from .state import FilterState
 
-_STATIC = {"family", "channels", "first_step", "_family", "_sensor", "_normal"}  # attributes that hold no result
+_STATIC = {
+    "family",
+    "channels",
+    "first_step",
+    "_family",
+    "_sensor",
+    "_normal",
+    "_single",
+}  # attributes that hold no result
 
 
 class _Rest:
@@ -40,6 +49,6 @@ def _unflatten(parts: Any, rest: _Rest) -> Any:
     return value
 
 
-_TREES = Moments, FilterOutput, Prediction, FilterState
+_TREES = Moments, FilterOutput, HeadsOutput, Prediction, FilterState
 for kind in _TREES:
     register_tree(kind, _flatten, _unflatten)

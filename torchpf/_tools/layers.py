@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
-from .._checks import require_integer
+from .._checks import as_tensor, require_integer
+from .._filter.heads.module import HeadsFilter
 from .._filter.module import ProjectionFilter
 from .._filter.output import FilterOutput
 from .._filter.solver import Solver
@@ -16,6 +18,8 @@ from .._model.parameters import Positive
 from .._model.prior import AnyPrior, Prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
+
+_SOLVER = Solver(rtol=1e-4, atol=1e-4)
 
 
 class _Network(nn.Sequential):
@@ -109,6 +113,9 @@ class FilterLayer(nn.Module):
         states: The output's last dimension.
         hidden, inputs: For the `HybridDrift`, whose physics is a slow decay.
         degree, solver, on_failure: For the `ProjectionFilter`, which is `layer.filter`.
+        heads: That many small linear filters side by side, of `states / heads` states each, in place of one with a
+            network. The cost is then linear in the width. Two states a head is a good choice.
+        time_scale: With heads, a typical gap between steps. They start with memories from a few of those to hundreds.
 
     >>> filtered, out = FilterLayer(5, 3)(torch.randn(2, 7, 5))
     >>> tuple(filtered.shape), tuple(out.log_likelihood.shape)
@@ -123,12 +130,25 @@ class FilterLayer(nn.Module):
         inputs: int = 0,
         *,
         degree: int = 2,
-        solver: Solver = Solver(rtol=1e-4, atol=1e-4),  # noqa: B008
+        solver: Solver = _SOLVER,
         on_failure: str = "raise",
+        heads: int | None = None,
+        time_scale: float = 1.0,
     ) -> None:
         super().__init__()
         require_integer("features", features, 1)
         require_integer("states", states, 1)
+        self.filter: ProjectionFilter | HeadsFilter
+        if heads is not None:
+            require_integer("heads", heads, 1)
+            if states % heads:
+                raise ValueError(f"states must be a multiple of heads, but they are {states} and {heads}.")
+            if hidden not in ((32,), [32], (), []) or (degree, solver) != (2, _SOLVER):
+                raise ValueError("Heads are linear and solved exactly, so they take no hidden, degree or solver.")
+            self.filter = HeadsFilter(features, heads, states // heads, inputs, time_scale, on_failure)
+            return
+        if time_scale != 1:
+            raise ValueError("time_scale is for a layer with heads. Without them, divide t by it.")
         sde = SDE(HybridDrift(states, _decay, hidden, inputs), Positive([0.5] * states))
         sensor = GaussianSensor(_Readout(states, features), Positive([1.0] * features))
         prior = Prior(nn.Parameter(torch.zeros(states)), Positive([1.0] * states))
@@ -141,18 +161,47 @@ class FilterLayer(nn.Module):
 
     def forward(
         self,
-        features: Tensor,
+        features: Tensor | PackedSequence,
         t: Any = None,
         *,
         inputs: Any = None,
         t0: Any = None,
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
-    ) -> tuple[Tensor, FilterOutput]:
-        """`features` is the filter's y. Without t, steps are one unit of time apart."""
-        if t is None and features.ndim > 1:
-            t = torch.arange(features.shape[-2], dtype=torch.float64, device=features.device)
+    ) -> tuple[Any, FilterOutput]:
+        """`features` is the filter's y. Without t, steps are one unit of time apart.
+
+        If `features` is a `PackedSequence`, so is the first result, and t and `inputs` may be. The second is padded.
+        """
+        y, lengths = _padded(features)
+        if lengths is None and (isinstance(t, PackedSequence) or isinstance(inputs, PackedSequence)):
+            raise ValueError("t and inputs can be packed only if the features are.")
+        t, inputs = _padded(t, lengths)[0], _padded(inputs, lengths)[0]
+        if t is None and y.ndim > 1:
+            t = torch.arange(y.shape[-2], dtype=torch.float64, device=y.device)
             if isinstance(state, FilterState):
                 t = t + 1 + state.time.nan_to_num(-1).unsqueeze(-1)
-        out = self.filter(features, t, inputs=inputs, t0=t0, prior=prior, state=state)
-        return out.mean, out
+        if not isinstance(features, PackedSequence):
+            out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+            return out.mean, out
+        t = as_tensor("t", t).to(y.device, torch.float64)
+        if t.ndim not in (1, 2) or t.shape[-1] < y.shape[1] or t.shape[:-1] not in ((), (1,), y.shape[:1]):
+            raise ValueError(
+                f"t must have shape {tuple(y.shape[:2])} for the packed features, but has {tuple(t.shape)}."
+            )
+        present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
+        t = torch.where(present, t[..., : y.shape[1]], torch.nan)
+        out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+        order = features.sorted_indices
+        ordered = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
+        return PackedSequence(pack_padded_sequence(*ordered, batch_first=True).data, *features[1:]), out
+
+
+def _padded(value: Any, lengths: Tensor | None = None) -> tuple[Any, Any]:
+    """A `PackedSequence` as a tensor and its lengths, which must be those given. Anything else stays as it is."""
+    if not isinstance(value, PackedSequence):
+        return value, None
+    padded, own = pad_packed_sequence(value, batch_first=True)
+    if lengths is not None and not torch.equal(own, lengths):
+        raise ValueError("Packed features, times and inputs must have the same lengths.")
+    return padded, own
