@@ -219,3 +219,9 @@ def test_phenobarbital_matches_the_published_fit(run):
     for name, (estimate, error) in {"clearance": (0.004696, 0.00021), "volume": (0.984, 0.027)}.items():
         assert float(result.estimate[f"sde.drift.{name}"]) == pytest.approx(estimate, abs=error)
         assert float(result.std_error[f"sde.drift.{name}"]) == pytest.approx(error, rel=0.25)
+
+
+def test_layer_speed(run):
+    times = run("layer_speed", widths=[4], batch=2, steps=3, repeats=1)
+    assert len(times[4]) == 3
+    assert min(times[4]) > 0

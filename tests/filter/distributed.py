@@ -1,11 +1,25 @@
 """Run under torchrun with two processes. Their shards are ragged, and in the second round one fails entirely."""
 
+import copy
 import warnings
 
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
+import torchpf as pf
 from tests.support import FIXED, close, gradients, ragged, well
+
+
+def trained(model, y, t, factor):
+    optimizer = torch.optim.Adam(model.parameters(), 0.05)
+    for _ in range(3):
+        optimizer.zero_grad()
+        out = model(y, t)
+        out = out[1] if isinstance(out, tuple) else out
+        (factor * (out.mean[:, -1].square().sum() - out.log_likelihood.sum())).backward()
+        optimizer.step()
+    return torch.cat([p.detach().flatten() for p in model.parameters()])
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
@@ -22,5 +36,15 @@ if __name__ == "__main__":
         model.zero_grad()
         (2 * shared(y[rows, :steps], t[rows, :steps], inputs=inputs[rows]).log_likelihood.sum()).backward()
         close(torch.cat([p.grad.flatten() for p in model.parameters()]), expected, 1e-10)
+    for model, search in (
+        (well(), False),
+        (pf.FilterLayer(1, 6, heads=3), False),
+        (pf.FilterLayer(1, 4, heads=2), True),
+    ):
+        alone = trained(copy.deepcopy(model), y, t, 1)
+        assert not torch.allclose(alone, torch.cat([p.flatten() for p in model.parameters()]), atol=0.01)
+        shared = DistributedDataParallel(model.compile(), find_unused_parameters=search)
+        close(trained(shared, y[rows, :steps], t[rows, :steps], 2), alone, 1e-8)
+        assert not getattr(model, "filter", model)._compiler.refusals
     print("agree")
     torch.distributed.destroy_process_group()

@@ -88,7 +88,7 @@ def test_a_gpu_gives_what_the_cpu_does(case):
     close(gradients(found.log_likelihood.sum(), model).cpu(), expected, 1e-5)
 
 
-def test_two_processes_give_the_gradients_of_one():
+def test_two_processes_give_the_gradients_and_the_trained_parameters_of_one():
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if os.uname().sysname == "Linux" else {}
     launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
     printed = python(*launch, "-m", "tests.filter.distributed", env=os.environ | loopback)

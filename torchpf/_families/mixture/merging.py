@@ -49,7 +49,7 @@ class Merger(NamedTuple):
             first = torch.repeat_interleave(sizes.cumsum(0) - sizes, sizes)
             # A split's mirror images tie, and rounding must not decide between them.
             importance = (_POWER * parts.log_weight + 1e-4 * (own - first).double().sqrt()).exp()
-            leader = leaders(*self.features(frames, frames[first]), importance, sizes, most, _FREE, self.native)
+            leader = leaders(self.features(frames, frames[first])[0], importance, sizes, most, _FREE, self.native)
             leader = leader if among is None else torch.where(among, leader, own)
         if len(rows := (leads := leader == own).nonzero()[:, 0]) == len(own):
             return parts

@@ -120,6 +120,9 @@ class HeadsFilter(nn.Module):
         y = no_readings(state, t := as_tensor("t", t))
         return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
 
+    def sample_paths(self, *_: Any, **__: Any) -> Tensor:
+        raise ValueError("sample_paths needs a layer without heads. Use smooth for the moments.")
+
     @property
     def _signature(self) -> str:
         return f"Heads(heads={self.heads}, size={self.size})"
@@ -178,14 +181,14 @@ class HeadsFilter(nn.Module):
             if (found := compiler.scan(step, None, state, rows, [])) is not None:
                 return tuple(x.unflatten(0, (batch, -1)).transpose(1, 2) for x in found)
         advance = step if compiler is None else compiler.wrap(step, len(start), start.device)
-        state, results = (x.movedim(0, -1).contiguous().movedim(-1, 0) for x in state), []
+        moments, results = [x.movedim(0, -1).contiguous().movedim(-1, 0) for x in state], []
         columns = (
             [None] * terms.shape[1] if x is None else x.permute(1, 2, 0, 3).flatten(2).double().mT.unbind()
             for x in series
         )
         for row in zip(*columns, strict=True):
-            *state, evidence = advance(None, *state, *row)
-            results.append([x.movedim(0, -1) for x in (*state, evidence)])
+            *moments, evidence = advance(None, *moments, *row)
+            results.append([x.movedim(0, -1) for x in (*moments, evidence)])
         return tuple(
             torch.stack(x).unflatten(-1, (batch, -1)).movedim((-2, -1), (0, 2)) for x in zip(*results, strict=True)
         )
