@@ -11,7 +11,7 @@ from torch.distributions import Categorical, Cauchy, MixtureSameFamily, Normal, 
 import torchpf as pf
 from experiments.baselines import grid_filter
 from experiments.problems import Problem, named
-from tests.support import Linear, close, gradients, ragged
+from tests.support import Linear, close, gradients, ragged, well
 from torchpf._families.mixture.splitting import _RULES, _rule
 
 
@@ -279,3 +279,32 @@ def test_a_stream_of_another_size_is_refused():
     problem = read_by(lambda x: Normal(x, 1.0))
     with pytest.raises(ValueError, match=r"state belongs to MixtureFamily\(d=1, components=4\)"):
         problem.model(components=8)([[0.0]], [1.0], state=problem.model(components=4)([[0.0]], [0.0]).state)
+
+
+@pytest.mark.parametrize("heavy_tails", [False, True])
+def test_every_way_to_a_gradient_gives_the_same(heavy_tails):
+    def build(**options):
+        model = well("mixture", **options)
+        sensor = (lambda t, x: StudentT(3.0, x * x, 0.4)) if heavy_tails else model.sensor
+        return pf.ProjectionFilter(model.sde, sensor, model.prior, components=4, **options)
+
+    y, t = ragged(1, (4, 2))
+    expected = gradients((plain := build())(y, t).log_likelihood.sum(), plain)
+    for solver in (pf.Solver(checkpoint=2), pf.Solver(adjoint=True)):
+        for model in (build(solver=solver), build(solver=solver).compile()):
+            close(gradients(model(y, t).log_likelihood.sum(), model), expected, 1e-7)
+    call = torch.func.grad(lambda values: torch.func.functional_call(plain, values, (y, t)).log_likelihood.sum())
+    close(torch.stack(list(call(dict(plain.named_parameters())).values())), expected, 1e-7)
+    with pytest.raises(RuntimeError, match="Under vmap or export"):
+        torch.func.vmap(lambda y: plain(y, t[0]).log_likelihood)(y)
+
+
+def test_a_mixture_prior_is_smoothed_as_a_bank_of_kalman_filters():
+    linear, y, t = Linear.random(2), torch.randn(4, 2), torch.rand(4).cumsum(0) / 3
+    means, weights = np.array([[-2.0, 0], [2, 1]]), torch.tensor([0.4, 0.6])
+    bank = [dataclasses.replace(linear, mean=mean).kalman(y, t) for mean in means]
+    shares = (weights.log() + torch.stack([own[0].sum() for own in bank])).softmax(0)
+    exact = sum(share * own[3] for share, own in zip(shares, bank, strict=True))
+    options = {"t0": 0, "prior": pf.Prior(means, cov=linear.cov, weights=weights)}
+    close(linear.model(components=4).smooth(y, t, **options).mean, exact, 0.005)
+    close(linear.model(components=4).sample_paths(y, t, samples=10_000, **options).mean(0), exact, 0.03)

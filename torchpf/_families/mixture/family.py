@@ -109,7 +109,7 @@ class MixtureFamily(Family):
 
     def require_room(self, sequences: int, steps: int, device: torch.device) -> None:
         children, d = USUAL_CHILDREN * self.components, self.d
-        stored, moving = 4 * steps * sum(self.sizes), 40 * children * d * d + 10 * self.components * d**3
+        stored, moving = 4 * steps * sum(self.sizes), 8 * children * d * d + 10 * self.components * d**3
         needed = 8 * (sequences * (stored + moving) + 5 * children**2)
         require_memory(f"{self.components:,} components for {sequences:,} × {steps:,} steps", needed, device)
 
