@@ -24,7 +24,7 @@ class Solver:
             torchdiffeq's, whose steps a batch shares: "dopri5", "dopri8", "bosh3" or "adaptive_heun". Fixed: "rk4",
             "midpoint", "euler", or "covariance_euler", whose step is straight in the covariance.
         rtol: An adaptive step's error may be this fraction of the density's width and of the mean's movement,
-        atol: plus this fraction of its width. Both default to 1e-5, and to 1e-4 at degree 4 and up.
+        atol: plus this fraction of its width. Both default to 1e-5; 1e-4 at degree 4 and up, and 1e-3 for a component.
         steps: The number of fixed steps in each interval.
         adjoint: Keep nothing from inside an interval, and solve it again in the backward pass.
         checkpoint: Keep only every this many readings, and filter again between them in the backward pass.

@@ -41,7 +41,7 @@ class MixtureFamily(Family):
     """
 
     always_double = takes_jumps = True
-    default_tolerance = 1e-4
+    default_tolerance = 1e-3
     component: GaussianFamily
 
     def __init__(self, d: int, components: int, quadrature: Quadrature | None = None) -> None:

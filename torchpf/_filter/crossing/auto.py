@@ -57,7 +57,7 @@ def _step(crossing: Crossing, moments: Tensor, status: Tensor, *rest: Any) -> tu
     """One trial, which is kept if its error is small enough."""
     progress, interval = Progress(*(x.detach() for x in rest[:4])), Interval(*rest[4:])
     first = crossing.linearise(interval.at(progress.position), moments)
-    plan = progress.plan(crossing.form, moments, first, interval)
+    plan = progress.plan(crossing, moments, first, interval)
     unknown = torch.full_like(plan.share, torch.inf)
     results: tuple[Tensor, ...] = unknown, unknown, moments
     for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):

@@ -8,11 +8,12 @@ from torch import Tensor
 from ..._algebra.linalg import diagonal
 from . import explicit, exponential
 from .interval import Interval
-from .moments import Form, Linear, split
+from .moments import Crossing, Linear, split
 
 # Lengths in the model's fastest time constants.
 _GENTLE = 0.15  # a shorter interval may be crossed in one exponential step, which evaluates the model half as often
 _FIRST = 0.6  # an interval's first explicit step, at most
+_LOOSE = 2e-3  # unless the tolerances add up to this, where a gradient's last percent does not matter
 _STIFF = 3.0  # from here on a step is exponential
 
 # A term whose coefficient is zero makes no error, but has a gradient. So a step must follow what the state does, too.
@@ -51,12 +52,14 @@ class Progress(NamedTuple):
     doubt: Tensor  # exponential steps that failed, and from `_WARY` on every trial
 
     @torch.no_grad()
-    def plan(self, form: Form, moments: Tensor, first: Linear, interval: Interval) -> Plan:
+    def plan(self, crossing: Crossing, moments: Tensor, first: Linear, interval: Interval) -> Plan:
         # Near the slope's spectral radius, and like that free of the states' units.
         speed = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
         finite = (speed + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
         opening, remaining = self.trials == 0, 1 - self.position
-        stable = self.wish.minimum(torch.full_like(speed, explicit.STABLE).masked_fill(opening, _FIRST) / speed)
+        form, loose = crossing.form, crossing.rtol + crossing.atol >= _LOOSE
+        longest = torch.full_like(speed, explicit.STABLE).masked_fill(opening, explicit.STABLE if loose else _FIRST)
+        stable = self.wish.minimum(longest / speed)
         settling, rested = self.doubt >= _SETTLING, self._is_rested()
         trusting = (self.doubt < _WARY) & (self.trials >= _TRANSIENT)
         stiff = trusting & (speed * self.wish > _STIFF)
