@@ -129,8 +129,19 @@ def test_a_sequence_that_overflows_fails_alone():
     assert out.status.tolist() == [0, pf.Status.NON_FINITE_UPDATE, 0]
     assert filtered[1].isnan().all(-1).tolist() == [False, False, True, True]
     close(gradients(out.log_likelihood.sum(), layer), gradients(layer(y[::2])[1].log_likelihood.sum(), layer), 1e-12)
+    later = layer(torch.randn(3, 2, 3), state=out.state.detach())[1]
+    assert later.status.tolist() == out.status.tolist()
+    assert gradients(later.log_likelihood.sum(), layer).isfinite().all()
     with pytest.raises(pf.FilterError, match="sequence 1 at step 2"):
         shaken()(y)
+
+
+def test_float32_keeps_its_digits_with_a_precise_feature():
+    layer, y = shaken(1).float(), torch.randn(20, 1).cumsum(0).float() / 10
+    layer.filter.noise.log_value.detach().fill_(math.log(1e-4))
+    single, double = layer(y)[1], layer(y.double())[1]
+    close(single.step_log_likelihood, double.step_log_likelihood, 1e-3)
+    close(single.std, double.std, 1e-4)
 
 
 def test_it_learns_to_recall_through_gaps_under_autocast():

@@ -127,11 +127,13 @@ class HeadsFilter(nn.Module):
     def _signature(self) -> str:
         return f"Heads(heads={self.heads}, size={self.size})"
 
+    def _at_rest(self, data: Data) -> Tensor:
+        return nn.functional.pad(torch.eye(self.size, dtype=torch.float64, device=data.y.device), (0, 0, 1, 0))
+
     def _initial(self, prior: Prior | None, data: Data) -> Tensor:
         """A density: for each head, the mean and then the rows of the covariance."""
         if prior is None:
-            eye = torch.eye(self.size, dtype=torch.float64, device=data.y.device)
-            return torch.nn.functional.pad(eye, (0, 0, 1, 0)).flatten().repeat(self.heads)
+            return self._at_rest(data).flatten().repeat(self.heads)
         require_type("prior", prior, Prior)
         if prior.weights is not None or prior.std is None:
             raise ValueError("Heads are independent Gaussians, so their prior takes a mean and a std alone.")
@@ -160,11 +162,12 @@ class HeadsFilter(nn.Module):
         return Heads(start.unflatten(-1, (self.heads, -1, self.size)), turn, centre, *reading)
 
     def _run(self, heads: Heads, data: Data, active: Tensor) -> Trace:
-        """A sequence that is not `active` gets no readings."""
+        """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""
+        heads = heads._replace(start=torch.where(active[:, None, None, None], heads.start, self._at_rest(data)))
         seen = data.observed & active[:, None, None]
         terms, constant = heads.information(data.y, seen)
         mean, covariance, evidence = self._scan(heads, terms)
-        each = evidence.to(constant.dtype) + constant
+        each = (evidence + constant).to(data.y.dtype)
         # What the layer expects of a reading is the mean of what its heads do.
         log_evidence = torch.where(seen.any(-1), each.logsumexp(-1) - math.log(self.heads), 0)
         failed = ~each.detach().sum(-1).isfinite() & active.unsqueeze(1)

@@ -36,13 +36,18 @@ class Heads(NamedTuple):
         return self.pulled if self.pulled.shape[2] else None
 
     def information(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-likelihood's `terms` `(B, T, k, heads)` and its constant, by products over all heads at once."""
-        error, count = torch.where(seen, y - self.offset, 0), seen.to(y.dtype)
-        weighted = (self.loadings / self.noise.square().unsqueeze(-1)).permute(1, 2, 0)
-        rows, columns = torch.tril_indices(size := weighted.shape[1], size, device=y.device)
-        squares = weighted[:, rows] * self.loadings.permute(1, 2, 0)[:, columns]
-        terms = torch.cat([error @ weighted.flatten(1), count @ squares.flatten(1)], -1)
-        sizes = torch.cat([self.noise**-2, (2 * math.pi * self.noise.square()).log()], 1).T / -2
+        """The log-likelihood's `terms` `(B, T, k, heads)` and its constant, by products over all heads at once.
+
+        They are in float64, since with a precise feature they nearly cancel.
+        """
+        loadings, variance = self.loadings.double().permute(1, 2, 0), self.noise.double().square().T
+        error, count = torch.where(seen, y.double() - self.offset, 0), seen.double()
+        rows, columns = torch.tril_indices(size := loadings.shape[1], size, device=y.device)
+        weighted = loadings / variance.unsqueeze(1)
+        terms = torch.cat(
+            [error @ weighted.flatten(1), count @ (weighted[:, rows] * loadings[:, columns]).flatten(1)], -1
+        )
+        sizes = torch.cat([1 / variance, (2 * math.pi * variance).log()]) / -2
         return terms.unflatten(-1, (-1, len(self.noise))), torch.cat([error.square(), count], -1) @ sizes
 
 
