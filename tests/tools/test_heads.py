@@ -136,12 +136,15 @@ def test_a_sequence_that_overflows_fails_alone():
         shaken()(y)
 
 
-def test_float32_keeps_its_digits_with_a_precise_feature():
+def test_float32_keeps_its_digits_with_a_precise_feature_and_a_finer_one_warns():
     layer, y = shaken(1).float(), torch.randn(20, 1).cumsum(0).float() / 10
-    layer.filter.noise.log_value.detach().fill_(math.log(1e-4))
+    layer.filter.noise.log_value.detach().fill_(math.log(1e-3))
     single, double = layer(y)[1], layer(y.double())[1]
     close(single.step_log_likelihood, double.step_log_likelihood, 1e-3)
     close(single.std, double.std, 1e-4)
+    layer.filter.noise.log_value.detach().fill_(math.log(1e-5))
+    with pytest.warns(pf.FilterWarning, match="noise is under 1e-4 of its loadings"):
+        layer(y)
 
 
 def test_it_learns_to_recall_through_gaps_under_autocast():

@@ -14,6 +14,7 @@ from ..._model.parameters import Positive
 from ..._model.prior import Prior
 from ..._status import Status
 from ..breaks import Pieces
+from ..cautions import warn_of
 from ..compiled import Compiler
 from ..data import Data, prepare
 from ..failures import require_policy, survive
@@ -27,6 +28,7 @@ from .step import step
 # At the start, in units of the time scale: the slowest and fastest decay, and the lowest and highest frequency.
 _RATES, _FREQUENCIES = (0.005, 0.5), (0.01, 1.0)
 _INFORMATION = 6.0  # of one reading, over a head's rate. It then remembers for about a quarter of its time constant.
+_SHARPEST = 1e4  # the information form loses digits as the fourth power of a loading over its noise
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -94,7 +96,7 @@ class HeadsFilter(nn.Module):
             heads = self._bound(data, start.expand(len(data.y), -1))
             run = functools.partial(self._run, heads, data)
             trace, status, lost = survive(
-                run, Pieces(data, None, None), status.expand(len(data.y)), self.on_failure == "mask"
+                run, pieces := Pieces(data, None, None), status.expand(len(data.y)), self.on_failure == "mask"
             )
             end = FilterState(
                 trace.last.to(data.y.dtype),
@@ -106,6 +108,11 @@ class HeadsFilter(nn.Module):
                 1.0,
             )
             out = HeadsOutput(heads, data, trace, end, lost if self.on_failure == "mask" else None)
+            message = (
+                "a feature's noise is under 1e-4 of its loadings, so the likelihood is inexact. Scale the features."
+            )
+            sharp = (heads.loadings.detach().norm(dim=-1) > _SHARPEST * heads.noise.detach()).any(0)
+            warn_of((data.observed & sharp).any(-1), pieces, message)
         if self._compiler is not None:
             self._compiler.report()
         return out
