@@ -1,8 +1,9 @@
 """Conversion and checking of what users pass in."""
 
 import os
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -36,13 +37,74 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
+class Checks:
+    """Within this, `require` does not wait for `device`: it leaves its conditions here, to be read together.
+
+    So the code that follows a check must bear values that fail it. A condition of two dimensions or more, whose
+    first is as long as the batch, has a row for each sequence.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._conditions = device, list[tuple[Tensor, Callable[..., str]]]()
+
+    def __enter__(self) -> Self:
+        self._outer, _gathering.checks = _gathering.checks, self
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        _gathering.checks = self._outer
+        if kind is not None and issubclass(kind, Exception):  # a bad value may be the cause
+            self.read()
+
+    def read(self, *wanted: Tensor) -> list[int]:
+        """Raises for the first condition that fails. The vectors of integers that are `wanted` share the transfer."""
+        conditions, self._conditions = self._conditions, []
+        parts = [*(holds.all().view(1) for holds, _ in conditions), *wanted]
+        found = torch.cat(parts).tolist() if parts else []
+        for (holds, message), held in zip(conditions, found, strict=False):
+            if not held:
+                raise _refusal(holds, message) from None
+        return found[len(conditions) :]
+
+    def passed(self, batch: int) -> Tensor:
+        """For each sequence, whether all that concerns it holds. Nothing is read."""
+        rows = (x.flatten(1).all(1) if x.ndim > 1 and len(x) == batch else x.all() for x, _ in self._conditions)
+        return torch.stack([row.expand(batch) for row in rows]).all(0)
+
+
+class _Gathering(threading.local):
+    checks: Checks | None = None
+
+
+_gathering = _Gathering()
+
+
+def may_read(tensor: Tensor) -> bool:
+    """Whether it has values, and no `Checks` is saving the wait for them."""
+    return has_values(tensor) and (_gathering.checks is None or _gathering.checks.device != tensor.device)
+
+
 def require(holds: Tensor, message: Callable[..., str]) -> None:
     """Raise `ValueError(message(*index))` for the first index at which `holds` is false."""
     if not has_values(holds):
         if not holds_unseen(holds, _UNSEEN):
             raise ValueError(_UNSEEN)
+    elif (checks := _gathering.checks) is not None and checks.device == holds.device:
+        checks._conditions.append((holds, message))
     elif not holds.all():
-        raise ValueError(message(*(~holds).nonzero()[0].tolist()))
+        raise _refusal(holds, message)
+
+
+def _refusal(holds: Tensor, message: Callable[..., str]) -> ValueError:
+    return ValueError(message(*(~holds).nonzero()[0].tolist()))
+
+
+def require_double(name: str, device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            f"{name} is on Apple's MPS, which has no float64. The filter needs that for its times and its algebra. "
+            f"Keep the filter on the CPU and pass {name}.cpu(): gradients flow back to the other device."
+        )
 
 
 def require_first_derivative(option: str) -> None:

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     EDGE_OF_CONE = 7
     OUT_OF_BOUNDS = 8
     NON_FINITE_JUMP = 9
+    INVALID_ARGUMENT = 10
 
     @property
     def reason(self) -> str:
@@ -59,6 +60,10 @@ _REASONS = {
     Status.NON_FINITE_JUMP: (
         "The jump gave NaN or infinity, or a density that the family cannot hold. It is evaluated some deviations "
         "around the mean: try making it finite for every x, or degree=2."
+    ),
+    Status.INVALID_ARGUMENT: (
+        "A time, a reading, an input, the prior or the sensor's noise is out of range, which a call with sync=False "
+        "cannot raise for. Call without it, and the error will name the value."
     ),
 }
 

@@ -1,5 +1,7 @@
 """Batched algebra on small matrices. Nothing here raises or waits for the device: a bad member gives NaN."""
 
+from collections.abc import Sequence
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -19,10 +21,25 @@ def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Te
     return torch.bmm(a, b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
+def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
+    """c ± a b, in one operation for a plain batch."""
+    batched = b.ndim == 3 and not torch.compiler.is_dynamo_compiling()
+    if batched and c.shape[:-2] == b.shape[:1] and a.shape[:-2] in ((), b.shape[:1]) and a.dtype == b.dtype == c.dtype:
+        return torch.baddbmm(c, a.expand(len(b), -1, -1), b, alpha=sign)
+    return torch.add(c, matmul(a, b), alpha=sign)
+
+
 def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tensor, "... k"]:
     if a.ndim == 2 and not torch.compiler.is_dynamo_compiling():
         return v @ a
     return matmul(v.unsqueeze(-2), a).squeeze(-2)
+
+
+def picked(x: Tensor, listed: Sequence[int]) -> Tensor:
+    """`x[..., listed]`, which would copy the list to the device."""
+    if listed[-1] - listed[0] == len(listed) - 1 and sorted(listed) == list(listed):
+        return x[..., listed[0] : listed[-1] + 1]
+    return torch.stack([x[..., i] for i in listed], -1)
 
 
 def identity(like: Tensor) -> Float[Tensor, "n n"]:
@@ -36,7 +53,8 @@ def diagonal(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n"]:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
-def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+def invert_lower(lower: Float[Tensor, "*batch n n"], eye: Tensor | None = None) -> Float[Tensor, "*batch n n"]:
+    """A caller that keeps the identity may pass it."""
     n = lower.shape[-1]
     if n == 1:
         return lower.reciprocal()
@@ -49,7 +67,7 @@ def invert_lower(lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n 
         for _ in range(n - 2):
             series = eye + matmul(strict, series)
         return series * reciprocal.unsqueeze(-2)
-    return torch.linalg.solve_triangular(lower, identity(lower), upper=False)
+    return torch.linalg.solve_triangular(lower, identity(lower) if eye is None else eye, upper=False)
 
 
 def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
@@ -82,14 +100,16 @@ def triangularise(
     if weights is None and columns is not None and rows.shape[-2] > _TALL and not is_traced():
         basis, upper = torch.linalg.qr(rows[..., :columns])  # it keeps one copy of the rows, not one for each column
         return torch.cat([upper, basis.mT @ rows[..., columns:]], -1).mT * diagonal(upper).detach().sign().unsqueeze(-2)
-    factor = []
-    for j in range(columns or rows.shape[-1]):
+    count, found = columns or rows.shape[-1], []
+    zeros = rows.new_zeros(*rows.shape[:-2], 1, count - 1)
+    for j in range(count):
         pivot = rows[..., :1]
-        products = (rows * (pivot if weights is None else pivot * weights.unsqueeze(-1))).sum(-2)
-        square = products[..., :1]
-        factor.append(torch.nn.functional.pad(products / square.sqrt(), (j, 0)))
-        rows = rows[..., 1:] - pivot * (products[..., 1:] / square).unsqueeze(-2)
-    return torch.stack(factor, -1)
+        products = matmul(pivot.mT if weights is None else pivot.mT * weights.unsqueeze(-2), rows)
+        found += [zeros[..., :j], products] if j else [products]
+        if j + 1 < count:
+            rows = rows[..., 1:].addcmul(pivot, products[..., 1:] / products[..., :1], value=-1)
+    upper = torch.cat(found, -1).squeeze(-2).unflatten(-1, (count, -1)) if count > 1 else found[0]
+    return upper.mT / diagonal(upper[..., :count]).sqrt().unsqueeze(-2)
 
 
 def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, ...]:

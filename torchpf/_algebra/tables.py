@@ -2,10 +2,33 @@
 
 import copy
 import hashlib
-from typing import Any, ClassVar, Self
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
+
+from .._compiler.internals import makes_plain_tensors
+
+_Made = TypeVar("_Made")
+# Outside the objects themselves, so that no copy or pickle of one takes along what was made for it.
+_kept: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+
+
+def kept(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
+    """`make()`, which is called once for as long as `owner` lives. Its tensors serve under any gradient mode."""
+    if not makes_plain_tensors():
+        return make()
+    if key not in (known := _kept.setdefault(owner, {})):
+        with torch.inference_mode(False):
+            return known.setdefault(key, make())
+    return known[key]
+
+
+def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
+    """A few numbers in float64, which are copied to the device once."""
+    return kept(constant, (values, device), lambda: torch.tensor(values, dtype=torch.float64, device=device))
 
 
 class Tables:
@@ -38,12 +61,15 @@ class Tables:
         return type(self), self._kind, self._digest[0]
 
     def like(self, reference: Tensor) -> Self:
-        """This object with its tensors in the dtype and on the device of `reference`."""
+        """This object with its tensors in the dtype and on the device of `reference`. They are moved once."""
         return self._as(torch.float64 if self.always_double else reference.dtype, reference.device)
 
     def _as(self, dtype: torch.dtype, device: torch.device) -> Self:
         if self._kind == (dtype, device):
             return self
+        return kept(self, (dtype, device), lambda: self._moved(dtype, device))
+
+    def _moved(self, dtype: torch.dtype, device: torch.device) -> Self:
         moved = copy.copy(self)
         moved._kind = (dtype, device)
         for name, value in vars(self).items():

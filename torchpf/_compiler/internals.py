@@ -124,6 +124,15 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
+def makes_plain_tensors() -> bool:
+    """Whether a tensor that is made now may outlive the call: no tracer or transform would have it as its own."""
+    if torch.compiler.is_dynamo_compiling():
+        return False
+    keys = torch._C._TorchDispatchModeKey
+    traced = any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY, keys.FUNCTIONAL))
+    return not (traced or torch._C._are_functorch_transforms_active())
+
+
 @contextlib.contextmanager
 def without_hooks(tensors: Iterable[Tensor]) -> Iterator[None]:
     """A trial's gradients are not the user's, so their hooks must neither see nor change them."""

@@ -141,6 +141,8 @@ def _embed_backward(seed: Tensor, indices: Tensor, rows: int, padding: int, by_f
 
 
 def _affine(bias: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Tensor:
+    if alpha != 1 and beta == 1:
+        return torch.add(bias, a @ b, alpha=alpha)
     return torch.add(a @ b if alpha == 1 else alpha * (a @ b), bias, alpha=beta)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._algebra.linalg import identity, invert_lower, log_det, matmul, triangularise, vecmat
+from .._algebra.linalg import identity, invert_lower, log_det, matmul, picked, triangularise, vecmat
 from .._model.sensor import GaussianNoise, factor_rows, log_normaliser
 from .._model.tails import above
 from .conditioning import Regression, condition_with_nodes, has_many_channels, noise_and_residuals, on_white
@@ -34,7 +34,7 @@ def condition_censored(fit: Regression, sensor: GaussianNoise, positive: bool) -
     first = _given_many if has_many_channels(fit, sensor, positive) else _given_few
     inner, log_evidence, unknowns = first(_only(fit, fit.observed & ~censored), _only(fit, censored), sensor, channels)
     noise = torch.where(censored, fit.std, 1).square()
-    cut, log_mass = _truncate(unknowns, noise[..., channels], fit.side[..., channels], fit.slope.shape[-2])
+    cut, log_mass = _truncate(unknowns, picked(noise, channels), picked(fit.side, channels), fit.slope.shape[-2])
     return inner.compose(cut), log_evidence + log_mass
 
 
@@ -50,8 +50,9 @@ def _given_many(
 ) -> tuple[Frame, Tensor, _Unknowns]:
     """The unknowns are one for each node, and the state."""
     inner, log_evidence, joint = condition_with_nodes(ordinary)
-    effects = torch.cat([censored.residuals * censored.weights.sqrt().unsqueeze(-1), censored.slope], -2)[..., channels]
-    gaps = censored.innovation[..., channels] - vecmat(joint.mean, effects)
+    effects = torch.cat([censored.residuals * censored.weights.sqrt().unsqueeze(-1), censored.slope], -2)
+    effects = picked(effects, channels)
+    gaps = picked(censored.innovation, channels) - vecmat(joint.mean, effects)
     rows, weights = identity(joint.mean).expand_as(joint.root), gaps.new_ones(joint.mean.shape[-1])
     return inner, log_evidence, _Unknowns(rows, weights, matmul(joint.root, effects), gaps)
 
@@ -64,9 +65,9 @@ def _given_few(
     whitener = invert_lower(root := factor_rows(errors, weights))
     inner, log_evidence = on_white(white := matmul(whitener, ordinary.lines))
     # Take out of each censored channel what the errors of the ordinary ones say of its own.
-    basis, own = matmul(errors, whitener.mT), pad(censored.residuals[..., channels], (0, 0, 0, root.shape[-1]))
+    basis, own = matmul(errors, whitener.mT), pad(picked(censored.residuals, channels), (0, 0, 0, root.shape[-1]))
     shares = matmul(basis.mT * weights, own)
-    slope, gaps = (censored.lines.mT[..., channels] - matmul(white.mT, shares)).split([d, 1], -2)
+    slope, gaps = (picked(censored.lines.mT, channels) - matmul(white.mT, shares)).split([d, 1], -2)
     state = torch.cat([matmul(inner.root, slope), identity(inner.mean).expand_as(inner.root)], -1)
     rows = torch.cat([state, pad(own - matmul(basis, shares), (0, d))], -2)
     loadings, gaps = identity(rows)[:, : len(channels)], gaps.squeeze(-2) - vecmat(inner.mean, slope)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._algebra.linalg import identity, invert_lower, log_det, matmul, triangularise, vecmat
+from .._algebra.linalg import add_product, invert_lower, log_det, matmul, picked, triangularise
 from .._model.sensor import GaussianNoise, factor_rows, log_normaliser
 from .frame import Frame
 
@@ -76,13 +76,15 @@ def noise_and_residuals(fit: Regression, sensor: GaussianNoise) -> tuple[Tensor,
 def on_white(rows: Tensor) -> tuple[Frame, Tensor]:
     """Each row is a slope and then an innovation, with independent noise of variance 1."""
     d = rows.shape[-1] - 1
-    prior = torch.nn.functional.pad(identity(rows[..., :d]), (0, 1)).expand(*rows.shape[:-2], d, d + 1)
-    whitener, projected = triangularise(torch.cat([rows, prior], -2), columns=d).split([d, 1], -2)
-    root = invert_lower(whitener)
-    mean = vecmat(projected.squeeze(-2), root)
-    residual = rows[..., d] - vecmat(mean, rows[..., :d].mT)
-    distance = residual.square().sum(-1) + mean.square().sum(-1)
-    return Frame(mean, whitener, root), -distance / 2 - log_det(whitener)
+    prior = torch.eye(d, d + 1, dtype=rows.dtype, device=rows.device).expand(*rows.shape[:-2], d, d + 1)
+    rows = torch.cat([rows, prior], -2)
+    whitener, projected = triangularise(rows, columns=d).split([d, 1], -2)
+    root = invert_lower(whitener, prior[..., :d])
+    mean = matmul(projected, root)
+    slopes, innovations = rows.mT.split([d, 1], -2)
+    residual = add_product(innovations, mean, slopes, -1)  # of the reading, and then of the prior
+    distance = matmul(residual, residual.mT).squeeze((-2, -1))
+    return Frame(mean.squeeze(-2), whitener, root), log_det(root).add(distance, alpha=-0.5)
 
 
 def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
@@ -90,10 +92,10 @@ def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Te
 
     Also gives what the other turns add to the log-probability, which matters if the prediction spans the circle.
     """
-    angles, count = list(sensor.angles), min(len(sensor.angles), _LEADING)
-    observed, error = fit.observed[..., angles], fit.innovation[..., angles]
-    noise = torch.where(observed, (fit.std.square() if sensor.independent else sensor.variances)[..., angles], 1)
-    spread = torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2)[..., angles]
+    angles, count = sensor.angles, min(len(sensor.angles), _LEADING)
+    observed, error = picked(fit.observed, angles), picked(fit.innovation, angles)
+    noise = torch.where(observed, picked(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
+    spread = picked(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
     own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
     rows = torch.cat([spread, own], -2)
     variances, errors, turns = [], [], []
@@ -107,8 +109,9 @@ def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Te
     whole = torch.cat([*turns, turn := _nearest_turn(error)], -1)
     variance = torch.cat([*variances, rows.square().sum(-2) + noise[..., count:]], -1)
     gain = _other_turns(torch.cat([*errors, error - turn], -1), variance).masked_fill(~observed, 0).sum(-1)
-    index = torch.tensor(angles, device=whole.device)
-    return fit._replace(innovation=fit.innovation.index_add(-1, index, -whole)), gain
+    own_turns = dict(zip(angles, whole.unbind(-1), strict=True))
+    channels = [x - own_turns[i] if i in own_turns else x for i, x in enumerate(fit.innovation.unbind(-1))]
+    return fit._replace(innovation=torch.stack(channels, -1)), gain
 
 
 def _nearest_turn(angle: Tensor) -> Tensor:

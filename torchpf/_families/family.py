@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._algebra.linalg import identity, matmul, vecmat
+from .._algebra.linalg import identity, invert_lower, matmul, vecmat
 from .._algebra.tables import Tables
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
@@ -51,10 +51,20 @@ class Family(Tables, abc.ABC):
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:
         require_integer("d", d, 1)
-        self.d, self.triangle = d, Triangle(d)
-        self.sizes = [d, self.triangle.size, shape_size]
-        self._rate_factors = torch.from_numpy(np.where(np.arange(self.triangle.size) < d, -1, -1 / _ROOT_TWO))
+        self.d, self.sizes = d, [d, d * (d + 1) // 2, shape_size]
         self.signature = signature  # families with the same signature can read each other's densities
+        self._build_tables()
+
+    def _build_tables(self) -> None:
+        self.triangle, self._codes = Triangle(self.d, _ROOT_TWO), torch.from_numpy(np.arange(len(Status)))
+        ceilings = np.full((2, sum(self.sizes)), np.inf)  # for a density in float32, and in float64
+        ceilings[:, self.d : 2 * self.d] = [[math.log(np.finfo(kind).max) / 2] for kind in (np.float32, np.float64)]
+        self._ceilings = torch.from_numpy(ceilings)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "_ceilings" not in stored:  # it was pickled before there were any
+            self._build_tables()
 
     def __repr__(self) -> str:
         return self.signature
@@ -81,6 +91,10 @@ class Family(Tables, abc.ABC):
     @abc.abstractmethod
     def distribution(self, density: Tensor) -> Distribution:
         """The density for users, with `marginal_density` and `quantile`."""
+
+    def double_rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor, dtype: torch.dtype) -> Tensor:
+        """`rate` for a solver that keeps its stages in float64, while the model's functions run in `dtype`."""
+        return self.rate(sde, when, density.to(dtype), step).double()
 
     @property
     def watched_nodes(self) -> int:
@@ -124,7 +138,10 @@ class Family(Tables, abc.ABC):
 
     def fault(self, density: Tensor, status: Status) -> Tensor:
         """0 for each member that is sound, and otherwise `status`, unless the family knows better."""
-        return torch.where(self.is_sound(density), 0, int(status))
+        return self.unless(self.is_sound(density), status)
+
+    def unless(self, sound: Tensor, status: Status) -> Tensor:
+        return torch.where(sound, self._codes[0], self._codes[int(status)])
 
     def for_smoothing(self) -> "Family":
         """The family whose gradients the smoother takes."""
@@ -147,11 +164,12 @@ class Family(Tables, abc.ABC):
         return status
 
     def pack(self, mean: Tensor, whitener: Tensor, *shape: Tensor) -> Tensor:
-        return torch.cat([mean, self.triangle.vecl(whitener * (1 / _ROOT_TWO)), *shape], -1)
+        return torch.cat([mean, *self.triangle.vecl_parts(whitener), *shape], -1)
 
     def unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
         mean, log_cholesky, shape = density.split(self.sizes, -1)
-        return Frame.of(mean, self.triangle.unvecl(log_cholesky) * _ROOT_TWO), shape
+        whitener = self.triangle.unvecl(log_cholesky)
+        return Frame(mean, whitener, invert_lower(whitener, self.triangle.eye.to(whitener.dtype))), shape
 
     def spreading(
         self,
@@ -163,12 +181,15 @@ class Family(Tables, abc.ABC):
     ) -> Float[Tensor, "*batch d d"]:
         """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]. The nodes are in `dtype`."""
         rate = cross + cross.mT + noise
-        return rate if sde.noise_everywhere else rate + _floor(frame, rate, dtype)
+        return rate if sde.noise_everywhere else rate + floor(frame, rate, dtype)
 
     def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
         """Σ⁻¹ = W Wᵀ moves at −W M Wᵀ, and L = W / √2."""
-        log_cholesky_rate = self.triangle.vecl_rate(frame.whitener, spreading) * self._rate_factors
-        return torch.cat([velocity, log_cholesky_rate, *shape_rate], -1)
+        return self._pack_rate(frame, velocity, -self.triangle.half(spreading), *shape_rate)
+
+    def _pack_rate(self, frame: Frame, velocity: Tensor, half: Tensor, *shape_rate: Tensor) -> Tensor:
+        """From −M_½."""
+        return torch.cat([velocity, *self.triangle.vecl_rate_parts(frame.whitener, half), *shape_rate], -1)
 
     def add_in_covariance(self, density: Tensor, change: Tensor) -> Tensor:
         """`density + change` to first order, along the line that is straight in Σ. NaN if that leaves the cone."""
@@ -199,8 +220,7 @@ class Family(Tables, abc.ABC):
 
     def is_sound(self, density: Tensor) -> Tensor:
         """Whether each member is finite, and so is the variance that its ν stands for."""
-        sizes, most = density.detach().abs(), torch.finfo(density.dtype).max
-        return (sizes.amax(-1) <= most) & (sizes[..., self.d : 2 * self.d].amax(-1) < math.log(most) / 2)
+        return (density.detach().abs() < self._ceilings[int(density.dtype == torch.float64)]).all(-1)
 
     def widening(self, rate: Tensor) -> Tensor:
         """The fastest relative growth of a variance."""
@@ -209,7 +229,7 @@ class Family(Tables, abc.ABC):
     def tolerance(self, before: Tensor, after: Tensor, rtol: float, atol: float) -> Tensor:
         """The error allowed in each entry over one step. It is measured in deviations, so it has no units."""
         frame, shape = self.unpack(after.double())
-        scales = self.triangle.vecl_scale(frame.whitener) / _ROOT_TWO
+        scales = self.triangle.vecl_scale(frame.whitener)
         units = torch.cat([frame.std, scales, self.shape_units(shape, frame)], -1)
         # The nodes are rounded to eps·|x|, and no step size can do better than that.
         rounding = (frame.mean.abs().unsqueeze(-1) * frame.whitener.abs()).amax((-2, -1)).unsqueeze(-1)
@@ -224,7 +244,7 @@ def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
     return limits.eps**0.6 * size + limits.tiny**0.4
 
 
-def _floor(frame: Frame, spreading: Tensor, dtype: torch.dtype) -> Tensor:
+def floor(frame: Frame, spreading: Tensor, dtype: torch.dtype) -> Tensor:
     """Stops a state that has no noise from narrowing below what floating point can place nodes on.
 
     It is exactly zero until the state's deviation, given the others, falls below eps^0.6 of its size.

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._algebra.tables import constant
 from .._checks import has_values, require_entries
 from .._model.calling import When
 from .._model.prior import AnyPrior, as_prior
@@ -63,7 +64,7 @@ class Flow(nn.Module):
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
         if self.sde._limits is not None:
-            low, high = mean.new_tensor(self.sde._limits)
+            low, high = constant(self.sde._limits, mean.device)
             require_entries("The prior's mean", mean, (low <= mean) & (mean <= high), "within the bounds, low and high")
         family, frame = self.family.like(mean), Frame.of(mean, whitener)
         if prior.weights is None:

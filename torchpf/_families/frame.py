@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from .._algebra.linalg import cholesky, invert_lower, matmul, vecmat
+from .._algebra.linalg import add_product, cholesky, invert_lower, matmul
 
 
 class Frame(NamedTuple):
@@ -42,7 +42,7 @@ class Frame(NamedTuple):
     def compose(self, inner: "Frame") -> "Frame":
         """`inner`, which is a frame in this one's z, as a frame in x."""
         return Frame(
-            self.mean + vecmat(inner.mean, self.root),
+            add_product(self.mean.unsqueeze(-2), inner.mean.unsqueeze(-2), self.root).squeeze(-2),
             matmul(self.whitener, inner.whitener),
             matmul(inner.root, self.root),
         )

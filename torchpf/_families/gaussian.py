@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._algebra.linalg import diagonal, factor, identity, invert_lower, log_det, matmul, triangularise, vecmat
+from .._algebra.linalg import (
+    add_product,
+    diagonal,
+    factor,
+    identity,
+    invert_lower,
+    log_det,
+    matmul,
+    triangularise,
+    vecmat,
+)
 from .._algebra.nodes import dense
 from .._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from .._checks import has_values
@@ -18,7 +28,7 @@ from .._model.sde import Diffusion, Dynamics
 from .._model.sensor import GaussianNoise
 from .censoring import condition_censored
 from .conditioning import Regression, choose_turns, condition, tempered
-from .family import Family, Update, narrowest
+from .family import Family, Update, floor, narrowest
 from .frame import Frame, Tilt
 from .posterior import NormalPosterior
 from .tempering import assimilate, log_likelihood_of
@@ -60,7 +70,7 @@ class GaussianFamily(Family):
 
     def place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
         """The states that standard normal points z stand for. The mean is a row `(..., 1, d)`."""
-        return mean + matmul(z, root)
+        return add_product(mean, z, root)
 
     def clamp(self, x: Tensor) -> Tensor:
         """To inside any bounds."""
@@ -70,11 +80,17 @@ class GaussianFamily(Family):
         return Rule(self.place(mean, root, self.z), self.z, self.projector)
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
-        frame, _ = self.unpack(density.double())
-        velocity, cross, diffusion = self._dynamics(sde, when, frame, density.dtype)
-        noise = diffusion.whitened_mean(frame.whitener, self.weights)
-        spreading = self.spreading(sde, frame, matmul(cross, frame.whitener), noise, density.dtype)
-        return self.pack_rate(frame, velocity, spreading).to(density.dtype)
+        return self.double_rate(sde, when, density.double(), step, density.dtype).to(density.dtype)
+
+    def double_rate(
+        self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None, dtype: torch.dtype
+    ) -> Tensor:
+        frame, _ = self.unpack(density)
+        velocity, cross, diffusion = self._dynamics(sde, when, frame, dtype)
+        part = diffusion.spreading_part(cross, frame.whitener, self.weights)
+        if not sde.noise_everywhere:
+            part = part.add(floor(frame, part + part.mT, dtype), alpha=0.5)
+        return self._pack_rate(frame, velocity, self.triangle.fold(part))
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
         if not isinstance(sensor, GaussianNoise):
@@ -166,7 +182,7 @@ class GaussianFamily(Family):
         x = x.to(reading.y.dtype)
         centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
         offset, slope = matmul(projector, values).split([1, self.d], -2)
-        residuals = values - offset - matmul(z, slope)
+        residuals = add_product(values - offset, z, slope, -1)
         y, side = (reading.y, None) if sensor.limits is None else sensor.limits.censor(reading.y, reading.observed)
         innovation = sensor.wrap(y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:

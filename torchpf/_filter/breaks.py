@@ -27,7 +27,8 @@ class Pieces(NamedTuple):
         return row if self.steps is None else int(self.steps[sequence, row])
 
 
-def cut(data: Data, breaks: Tensor | None) -> Pieces:
+def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:
+    """Without `sync`, each break gets a row, even if it lies in no interval."""
     if breaks is None:
         return Pieces(data, None, None)
     (batch, count), whole = data.t.shape, data.interval
@@ -35,7 +36,7 @@ def cut(data: Data, breaks: Tensor | None) -> Pieces:
         raise ValueError(f"breaks is for {len(breaks)} sequences, but y has {batch}.")
     breaks, end = breaks.to(data.t.device).expand(batch, -1), data.t[:, -1:]
     inside = (whole.start[:, :1] <= breaks) & (breaks < end)
-    most = int(inside.sum(1).max()) if has_values(inside) else inside.shape[1]
+    most = int(inside.sum(1).max()) if sync and has_values(inside) else inside.shape[1]
     breaks = torch.where(inside, breaks, end).sort(1).values[:, :most]
     steps = torch.searchsorted(data.t.contiguous(), breaks.contiguous(), right=True)
     t, order = torch.cat([data.t, breaks], 1).sort(dim=1, stable=True)

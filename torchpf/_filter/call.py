@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._checks import has_values, require_type
+from .._checks import Checks, has_values, require_type
 from .._compiler.internals import is_transformed
 from .._families.family import Family
 from .._families.frame import Tilt
 from .._model.calling import When
 from .._model.likelihood import bind
 from .._model.prior import Prior
+from .._status import Status
 from . import loop, smoothing
 from .breaks import cut, rows_at
-from .cautions import review, warn_of
+from .cautions import is_clean, review, warn_of
 from .data import prepare
-from .failures import Outcome, survive
+from .failures import Outcome, survive, unseen
 from .foreign import plain, scanned, watched_dynamics
 from .mixed import smoothing as mixed
 from .mixed.steps import MixedSteps
@@ -27,6 +28,7 @@ from .recompute import Snapshot
 from .solver import FIXED_TABLEAUS, Solver
 from .state import FilterState, resumed_status
 from .steps import Steps
+from .unsynced import require_no_need_to_read
 
 if TYPE_CHECKING:
     from .module import ProjectionFilter
@@ -44,8 +46,29 @@ class Call:
         t0: Any,
         prior: Prior | None,
         state: FilterState | None,
+        sync: bool = True,
     ) -> None:
-        flow = model.flow
+        """With fixed steps, what the host must know before the loop is read at once; or without `sync`, never."""
+        self.model, self.sync, self.counts = model, sync, None if sync else loop.UNSEEN
+        device, compiler = y.device if isinstance(y, Tensor) else torch.device("cpu"), model._compiler
+        if not sync:
+            require_no_need_to_read(model, y, t, inputs, t0, prior, state)
+        elif model.solver.method not in FIXED_TABLEAUS or (compiler is not None and compiler.takes_loops(device)):
+            self._prepare(y, t, inputs, t0, prior, state)
+            self._look_for_pulses()
+            return
+        with Checks(device) as checks:
+            self._prepare(y, t, inputs, t0, prior, state)
+        if sync:
+            self.counts = loop.count(loop.masks_of(self.pieces.data, self.status == 0), checks.read)
+            checks.read()  # which is left to do only if no mask has values
+            self._look_for_pulses()
+        else:
+            invalid = (self.status == 0) & ~checks.passed(len(self.status))
+            self.status = self.status.masked_fill(invalid, int(Status.INVALID_ARGUMENT))
+
+    def _prepare(self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None) -> None:
+        model, flow = self.model, self.model.flow
         if state is None:
             require_type("prior", prior := model.prior if prior is None else prior, Prior)
             data = prepare(y, t, inputs, t0, None, resumed=False, hold=model.hold)
@@ -59,11 +82,11 @@ class Call:
         if density.shape[:-1] not in ((), (1,), (batch,)):
             raise ValueError(f"{name} is for {len(density)} sequences, but y has {batch}.")
         flow.family.require_room(batch, data.t.shape[1], data.y.device)
-        self.model, self.family, self.data, self.status = model, flow.family.like(data.y), data, status.expand(batch)
+        self.family, self.data, self.status = flow.family.like(data.y), data, status.expand(batch)
         self.density = density.to(data.y).expand(batch, -1).clone()
-        self.pieces = cut(data, breaks := model.sde._break_times())
+        self.pieces = cut(data, model.sde._break_times(), self.sync)
+        self.sensor = bind(model.sensor, data.y.shape[-1], data.y)
         self.dynamics = watched_dynamics(model.sde._bind(), self.pieces.data, self.density[:, : self.family.d])
-        self._look_for_pulses(breaks)
 
     def filtered(self) -> FilterOutput:
         steps, (trace, status, lost) = self._filter()
@@ -71,7 +94,7 @@ class Call:
         predicted, log_evidence, lost = map(self.pieces.own, (trace.predicted, trace.log_evidence, lost))
         filtered = self._own(trace.filtered)
         moments = tuple(map(self._own, trace.moments)) or family.moments(filtered)
-        if masking and has_values(status) and status.all():
+        if masking and self.sync and not trace.clean and has_values(status) and status.all():
             # Every process of a distributed job must report a gradient for every parameter.
             log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.model.parameters())
 
@@ -80,7 +103,9 @@ class Call:
                 tensor.masked_fill(lost.view(*lost.shape, *[1] * (tensor.ndim - 2)), torch.nan) if masking else tensor
             )
 
-        shaped, first_step = self._shaped, float(trace.first_step) if has_values(trace.first_step) else 1.0
+        shaped, first_step = self._shaped, self.first_step
+        if steps.adaptive:
+            first_step = float(trace.first_step) if has_values(trace.first_step) else 1.0
         state = FilterState(
             trace.last, data.end_time, data.end_inputs, status, family.signature, data.y.shape[-1], first_step
         )
@@ -127,10 +152,11 @@ class Call:
         )
         return self._shaped(self._unless_failed(drawn.movedim(0, 2), status)).movedim(-2, 0)
 
-    def _look_for_pulses(self, breaks: Tensor | None) -> None:
+    def _look_for_pulses(self) -> None:
         """Adds breaks around whatever the model does in t that steps would miss. Fixed steps get a warning."""
         solver, data = self.model.solver, self.pieces.data
-        if (scan := scanned(self.dynamics, data, self.family.watched_nodes)) is Scan.NEVER:
+        moves = None if self.counts is None or self.counts[0] is None else any(self.counts[0])
+        if (scan := scanned(self.dynamics, data, self.family.watched_nodes, moves)) is Scan.NEVER:
             return
         steps, (mean, std, _) = (
             solver.steps if solver.method in FIXED_TABLEAUS else None,
@@ -142,6 +168,7 @@ class Call:
         except (ValueError, RuntimeError, IndexError, TypeError):
             return  # a fault of the model's comes again in the loop, where its place is known
         if times is not None and steps is None:
+            breaks = self.model.sde._break_times()
             given = [] if breaks is None else [breaks.to(times.device).expand(len(times), -1)]
             self.pieces = cut(self.data, torch.cat([times, *given], 1))
         elif times is not None:
@@ -150,13 +177,16 @@ class Call:
 
     def _filter(self) -> tuple[Steps, Outcome]:
         steps = self._steps(self.family, self.model.solver)
-        review(outcome := self._run(steps, self.status, None), self.pieces, self.family)
+        if not self.sync:
+            trace = loop.run(steps, self.pieces, self.density, self.first_step, self.status == 0, None, self.counts)
+            return steps, unseen(trace, self.status, mask=True)
+        review(outcome := self._run(steps, self.status, None, self.counts), self.pieces, self.family)
         return steps, outcome
 
     def _steps(self, family: Family, solver: Solver) -> Steps:
-        model, y = self.model, self.data.y
+        model = self.model
         compiler = None if is_transformed() else model._compiler  # a program has only a plain backward pass
-        parts = self.dynamics, family, bind(model.sensor, y.shape[-1], y), solver, model.on_failure == "raise"
+        parts = self.dynamics, family, self.sensor, solver, model.on_failure == "raise"
         kind: Any = Steps if family.component is None else MixedSteps
         steps = kind(*parts, compiler, self.pieces.data, self.density)
         if solver.adjoint or solver.checkpoint or family.component is not None:
@@ -166,9 +196,12 @@ class Call:
     def _automatic(self, steps: Steps) -> Steps:
         return steps if steps.automatic else self._steps(self.family, Solver())
 
-    def _run(self, steps: Steps, status: Tensor, tilt: Tilt | None) -> Outcome:
+    def _run(self, steps: Steps, status: Tensor, tilt: Tilt | None, counts: loop.Counts | None = None) -> Outcome:
+        known = iter([counts])  # they hold until a sequence fails
+
         def run(active: Tensor) -> loop.Trace:
-            return loop.run(steps, self.pieces, self.density, self.first_step, active, tilt)
+            trace = loop.run(steps, self.pieces, self.density, self.first_step, active, tilt, next(known, None))
+            return trace._replace(clean=is_clean(trace, active, self.family.d))
 
         return survive(run, self.pieces, status, mask=self.model.on_failure == "mask")
 

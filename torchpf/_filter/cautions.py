@@ -12,6 +12,7 @@ from .._model.calling import When
 from .._status import INEXACT, THIN, FilterWarning
 from .breaks import Pieces
 from .failures import Outcome
+from .loop import Trace
 from .state import FilterState
 
 _MOST_BLUR = 0.02  # deviations
@@ -26,9 +27,16 @@ def warn_of(suspect: Tensor, pieces: Pieces, message: str) -> None:
         warnings.warn(f"{place}{f', and in {others} more' if others else ''}, {message}", FilterWarning, stacklevel=2)
 
 
+def is_clean(trace: Trace, active: Tensor, d: int) -> bool:
+    """From one read: whether some sequence ran, none failed, and `review` would find nothing."""
+    if not has_values(trace.status):
+        return False
+    return bool(active.any() & ~(trace.status.any() | _may_blur(trace.filtered.detach(), d)))
+
+
 def review(outcome: Outcome, pieces: Pieces, family: Family) -> None:
     trace, dtype = outcome.trace, outcome.trace.filtered.dtype
-    if not has_values(trace.status):
+    if trace.clean or not has_values(trace.status):
         return
     if noted := bool(trace.status.count_nonzero()):
         message = (
@@ -36,9 +44,8 @@ def review(outcome: Outcome, pieces: Pieces, family: Family) -> None:
             "Try a sensor with more noise, or a narrower prior."
         )
         warn_of(trace.status[:, 1::2] == INEXACT, pieces, message)
-    # The diagonal of ν gives a first look at little cost.
-    density, d = trace.filtered.detach(), family.d
-    if not noted and not (density[..., d : 2 * d].exp() * _reach(density, d) > 1e-3 / torch.finfo(dtype).eps).any():
+    density = trace.filtered.detach()
+    if not noted and not _may_blur(density, family.d):
         return
     blur, narrowing = family.rounding(trace.predicted, density)
     thin = (trace.status[:, ::2] == THIN).cumsum(1) > 0
@@ -57,6 +64,11 @@ def review_held_inputs(jump: Callable[..., Tensor], state: FilterState, d: int) 
     if ((held != x) & (held != none) & held.isfinite()).any():
         message = "The forecast repeats the jump of the state's last inputs at each of its times. Pass inputs=."
         warnings.warn(message, FilterWarning, stacklevel=2)
+
+
+def _may_blur(density: Tensor, d: int) -> Tensor:
+    """The diagonal of ν gives a first look at little cost."""
+    return (density[..., d : 2 * d].exp() * _reach(density, d) > 1e-3 / torch.finfo(density.dtype).eps).any()
 
 
 def _reach(density: Tensor, d: int) -> Tensor:

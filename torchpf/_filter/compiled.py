@@ -22,6 +22,7 @@ _INDUCTOR = {
     "cpp.min_chunk_size": 16384,
 }
 _NAMES = {"cross": "solver", "regress": "flow", "field": "flow", "kernel": "smoother"}  # as users know them
+_NAMES["predict_and_update"] = "step"
 _SAMPLE = 3  # sequences, and steps, on which a new program is checked
 
 

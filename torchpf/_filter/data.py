@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, has_values, require
+from .._checks import as_tensor, may_read, require, require_double
 from .crossing.interval import Interval
 
 
@@ -28,6 +28,7 @@ class Data(NamedTuple):
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
     """`t0` and `inputs_before` say where a stream stands if `resumed`; NaN in them means that it has not begun."""
     y = as_tensor("y", y)
+    require_double("y", y.device)
     if y.ndim not in (2, 3) or not y.numel():
         hint = " For one channel, add a last dimension with y[..., None]." if y.ndim == 1 else ""
         raise ValueError(f"y must have a non-empty shape (B, T, m) or (T, m), but has {tuple(y.shape)}.{hint}")
@@ -79,7 +80,7 @@ def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
         )
     t = t.expand(batch, steps)
     valid = t.abs() < torch.inf
-    if has_values(t) and valid.all() and (t[:, 1:] >= t[:, :-1]).all():
+    if may_read(t) and valid.all() and (t[:, 1:] >= t[:, :-1]).all():
         return t, valid, True
     require(~t.isinf(), lambda b, j: f"t is infinite in sequence {b} at step {j}.")
     require(
@@ -100,10 +101,10 @@ def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
         raise ValueError(f"{name} must be a number or have shape ({len(t)},), but has {tuple(start.shape)}.")
     start = start.expand(len(t))
     if not resumed:
-        require(start.isfinite() | t[:, 0].isnan(), lambda b: f"t0 is not finite in sequence {b}.")
+        require(start.isfinite()[:, None] | t[:, :1].isnan(), lambda b, _: f"t0 is not finite in sequence {b}.")
     require(
-        ~(t[:, 0] < start),
-        lambda b: (
+        ~(t[:, :1] < start[:, None]),
+        lambda b, _: (
             f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}."
         ),
     )

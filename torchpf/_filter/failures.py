@@ -42,10 +42,11 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
                 filtered=torch.where(left_out, before.filtered, trace.filtered),
                 last=torch.where(left_out[:, 0], before.last, trace.last),
                 moments=(),
+                clean=False,
             )
         if not has_values(trace.status):
-            return _unseen(trace, status, lost, mask)
-        if not (failed := (trace.status > 0).any(1)).any():
+            return unseen(trace, status, mask)
+        if trace.clean or not (failed := (trace.status > 0).any(1)).any():
             break
         move, codes, after = _first_failures(trace.status)
         earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
@@ -71,13 +72,13 @@ def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return move[:, 0], codes[:, 0], (codes > 0) & (steps >= move // 2)
 
 
-def _unseen(trace: Trace, status: Tensor, lost: Tensor, mask: bool) -> Outcome:
-    """Under `vmap` or export nothing can run again, so a sequence that failed is only blanked."""
+def unseen(trace: Trace, status: Tensor, mask: bool) -> Outcome:
+    """Under `vmap`, export or `sync=False` nothing can run again, so a sequence that failed is only blanked."""
     _, codes, after = _first_failures(trace.status)
     message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
     if not mask and not holds_unseen(codes == 0, message):
         raise FilterError(message, 0, 0, Status(int(torch.func.debug_unwrap(codes).max())))
-    status = torch.where(status == 0, codes, status)
+    status, lost = torch.where(status == 0, codes, status), (status != 0).unsqueeze(1)
     log_evidence = trace.log_evidence.masked_fill((status != 0).unsqueeze(1), 0)
     return Outcome(trace._replace(log_evidence=log_evidence), status, lost | after)
 

@@ -74,10 +74,13 @@ def form_of(dynamics: Dynamics, data: Data, nodes: int) -> Form:
     return Form(linear, any(record.reads & 1 for record in records), drift.single, drift.rough)
 
 
-def scanned(dynamics: Dynamics, data: Data, nodes: int) -> Scan:
-    """How to look for pulses. None can come of only adding and scaling t, and taking its sine."""
+def scanned(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> Scan:
+    """How to look for pulses. None can come of only adding and scaling t, and taking its sine.
+
+    `moves` says whether there is any interval, if that is known.
+    """
     try:
-        return Scan.TOGETHER if any(record.shaped for record in _records(dynamics, data, nodes)) else Scan.NEVER
+        return Scan.TOGETHER if any(record.shaped for record in _records(dynamics, data, nodes, moves)) else Scan.NEVER
     except Impure:  # so it must not be called for nothing
         return Scan.NEVER
     except Exception as error:  # it cannot be watched, but it fails on a t without values if it reads that
@@ -86,8 +89,8 @@ def scanned(dynamics: Dynamics, data: Data, nodes: int) -> Scan:
         return Scan.SINGLY if isinstance(error, Branching) else Scan.TOGETHER
 
 
-def _records(dynamics: Dynamics, data: Data, nodes: int) -> list[Record]:
-    if not (has_values(data.t) and data.moving.any()):
+def _records(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> list[Record]:
+    if not (has_values(data.t) and (data.moving.any() if moves is None else moves)):
         raise Impure("there is no interval")
     return [part.record(torch.Size((1, nodes))) for part in dynamics[:2] if isinstance(part, Foreign)]
 
@@ -103,9 +106,19 @@ def _ignores_time(foreign: Foreign, nodes: int) -> bool:
 
 def _examples(mask: Tensor, t: Tensor, mean: Tensor, inputs: Tensor | None) -> list[Tensor]:
     """t, x and u for the first sequence with work to do."""
-    b, j = divmod(int(mask.flatten().max(0).indices), mask.shape[1]) if has_values(mask) else (0, 0)
-    return [
-        t.detach()[b, j : j + 1].to(mean.dtype),
-        mean.detach()[b],
-        *([] if inputs is None else [inputs.detach()[b, j]]),
-    ]
+    if not has_values(mask):
+        return [
+            t.detach()[0, :1].to(mean.dtype),
+            mean.detach()[0],
+            *([] if inputs is None else [inputs.detach()[0, 0]]),
+        ]
+    b, j = _first(mask)
+    rows = [mean.detach()[b], *([] if inputs is None else [inputs.detach()[b, j]])]
+    return [t.detach()[b, j].to(mean.dtype), *(row[0] for row in rows)]
+
+
+def _first(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """As indices that stay on the device."""
+    found, steps = mask.max(1)
+    b = found.max(0, keepdim=True).indices
+    return b, steps[b]

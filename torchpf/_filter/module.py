@@ -120,6 +120,7 @@ class ProjectionFilter(nn.Module):
         t0: Any = None,
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
+        sync: bool = True,
     ) -> FilterOutput:
         """Filter readings y at times t, in the dtype and on the device of y.
 
@@ -130,12 +131,15 @@ class ProjectionFilter(nn.Module):
             t0: When the prior holds: a number or `(B,)`. The default is each sequence's first time.
             prior: Replaces the model's prior.
             state: `out.state` of an earlier call, to go on from there.
+            sync: If false, the host never waits for the device, so the call can be captured in a CUDA graph. Bad
+                values and failures then show only in `status`, and there are no warnings. It needs fixed steps, a
+                `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
         """
         # In a compiled network, tracing would unroll the whole loop. `is_compiling` would answer for other threads too.
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
         with self._calling(y):
-            return Call(self, y, t, inputs, t0, _given(prior), state).filtered()
+            return Call(self, y, t, inputs, t0, _given(prior), state, sync).filtered()
 
     def smooth(
         self,

@@ -24,6 +24,7 @@ from .recompute import Snapshot, recomputed
 from .solver import ADAPTIVE_ORDERS, FIXED_TABLEAUS, Solver
 
 INTERVAL = len(Interval._fields)  # a row of the data is this many tensors for its interval, and then its reading
+_MOST_FUSED = 16  # evaluations of the flow in one graph, whose time to compile grows with them
 
 
 class Steps:
@@ -33,6 +34,7 @@ class Steps:
     """
 
     snapshot: Snapshot  # of the model, if the solver recomputes
+    fused = False  # whether `predict_and_update` is one graph of `torch.compile`
 
     def __init__(
         self,
@@ -58,6 +60,9 @@ class Steps:
             sensor = watched_sensor(sensor, data, density[:, : family.d]) if traceable else sensor
 
         self.constants: Any = dynamics, family, solver.method
+        if not self.adaptive:
+            squared = dynamics.squared(family.d, density.device) if family.normal else dynamics
+            self.constants = squared, family, fixed.tableau(solver.method, solver.steps).like(density)
         if self.automatic:
             normal: Any = family
             settings = *solver._tolerances(family.default_tolerance), solver.max_steps
@@ -74,6 +79,9 @@ class Steps:
         self._jumping = None if dynamics.g is None else (self._reading[0], dynamics)
         self.wrap, self.whole = wrap, compiler if whole else None
         self._sweeps = traceable and solver.method not in ADAPTIVE_ORDERS
+        if compiler is not None and not (whole or self.adaptive or solver.adjoint) and traceable:
+            self.fused = solver.steps * len(FIXED_TABLEAUS[solver.method]) <= _MOST_FUSED
+            self._both = wrap(predict_and_update)
 
     @property
     def automatic(self) -> bool:
@@ -92,6 +100,10 @@ class Steps:
     def update(self, density: Tensor, *reading: Tensor | None) -> tuple[Tensor, ...]:
         """The posterior, the reading's log-probability, and the status."""
         return self._update(self._reading, density, *reading)
+
+    def predict_and_update(self, density: Tensor, *row: Tensor | None) -> tuple[Tensor, ...]:
+        """Both for the whole batch, if they are `fused`."""
+        return self._both((self._crossing[1], self._reading), density, *row)
 
     @property
     def jumps(self) -> bool:
@@ -133,6 +145,11 @@ def whole_pass(constants: Any, density: Tensor, status: Tensor, *series: Any) ->
     return density, status.maximum(jumped), predicted, filtered, log_evidence, codes, *model[0].moments(filtered)
 
 
+def predict_and_update(constants: Any, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
+    predicted, crossed = fixed.cross(constants[0], density, *row[:INTERVAL])
+    return predicted, crossed, *update(constants[1], predicted, *row[INTERVAL:])
+
+
 def jump(
     constants: tuple[Family, Dynamics], density: Tensor, t: Tensor, inputs: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -152,9 +169,6 @@ def update(
 ) -> tuple[Tensor, Tensor, Tensor]:
     (family, sensor), tilt = constants, Tilt(Frame(*tilts[:3]), *tilts[3:]) if tilts else None
     posterior, log_evidence, status = family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
-    found = torch.where(family.is_sound(posterior) & log_evidence.isfinite(), 0, _NON_FINITE_UPDATE)
+    found = family.unless(family.is_sound(posterior) & (log_evidence.abs() < torch.inf), Status.NON_FINITE_UPDATE)
     status = found if status is None else torch.where((status <= 0) & (found > 0), found, status)
     return torch.where((status <= 0).unsqueeze(-1), posterior, density), log_evidence, status
-
-
-_NON_FINITE_UPDATE = int(Status.NON_FINITE_UPDATE)

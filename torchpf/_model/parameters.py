@@ -66,11 +66,9 @@ def checked_cholesky(name: str, matrix: Tensor, members: tuple[str, ...] = ("seq
     lower, info = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
 
     def message(*index: int) -> str:
+        index = index[:-1]
         which = ", ".join(f"{member} {i}" for member, i in zip(members[-len(index) :], index, strict=False))
         return f"{name} must be symmetric and positive definite, but is not" + (f" for {which}." if which else ".")
 
-    require(
-        symmetric.all(-1).all(-1) & (info == 0),
-        message,
-    )
+    require((symmetric.all(-1).all(-1) & (info == 0)).unsqueeze(-1), message)
     return lower

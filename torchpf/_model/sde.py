@@ -20,6 +20,7 @@ class Diffusion(NamedTuple):
     values: Tensor
     diagonal: bool
     constant: bool
+    squares: Tensor | None = None  # of diagonal and constant values, in float64, if they are at hand
 
     def columns(self) -> Float[Tensor, "... d w"]:
         return self.values.diag_embed() if self.diagonal else self.values
@@ -42,6 +43,12 @@ class Diffusion(NamedTuple):
         root = values.unsqueeze(-1) * whitener if self.diagonal else matmul(values.mT, whitener)
         return matmul(root.mT, root)
 
+    def spreading_part(self, cross: Tensor, whitener: Tensor, weights: Tensor) -> Tensor:
+        """An A with A + Aᵀ = WᵀΣ̇W, where `cross` is Cov(z, f)."""
+        if self.squares is not None:
+            return matmul(cross.addcmul(whitener.mT, self.squares, value=0.5), whitener)
+        return matmul(cross, whitener).add(self.whitened_mean(whitener, weights), alpha=0.5)
+
     def whitened_sums(
         self, whitener: Float[Tensor, "*batch d d"], weights: Float[Tensor, "... k nodes"]
     ) -> Float[Tensor, "*batch k d d"]:
@@ -62,6 +69,14 @@ class Dynamics(NamedTuple):
     noise: Tensor | Callable[..., Tensor]
     noise_everywhere: bool  # whether every state has noise of its own, as far as can be told without reading a tensor
     g: Callable[..., Tensor] | None = None  # the jump
+    squares: Tensor | None = None  # see `squared`
+
+    def squared(self, d: int, device: torch.device) -> "Dynamics":
+        """With the variances of a constant, independent noise worked out once, for every stage of a pass."""
+        if not isinstance(self.noise, Tensor) or self.noise.shape not in ((), (1,), (d,)):
+            return self
+        noise = self.noise.to(device, torch.float64)
+        return self._replace(noise=noise, squares=noise.square())
 
     def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
         return _like_states("drift", self.f, when, x)
@@ -72,6 +87,8 @@ class Dynamics(NamedTuple):
     def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
         d = x.shape[-1]
         if isinstance(self.noise, Tensor):
+            if self.squares is not None:
+                return Diffusion(self.noise.expand(d), diagonal=True, constant=True, squares=self.squares)
             value = self.noise.to(x)
             if value.shape in ((), (1,), (d,)):
                 return Diffusion(value.expand(d), diagonal=True, constant=True)

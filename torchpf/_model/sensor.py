@@ -10,7 +10,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from .._algebra.linalg import cholesky, invert_lower, log_det, matmul, triangularise
+from .._algebra.tables import constant, kept
 from .._checks import require_integer
+from .._compiler.internals import version
 from .broadcasting import broadcast_result
 from .calling import Reading, When, checked_result
 from .covariance import protect
@@ -86,19 +88,19 @@ class GaussianSensor(nn.Module):
         super().__setstate__(stored)
         protect(self.cov)
 
-    def _checked_root(self) -> Tensor:
+    def _checked_root(self, device: torch.device | str = "cpu") -> Tensor:
         if isinstance(self.std, Tensor | Positive):
-            require_positive("The sensor's std", read(self.std))
-            return read(self.std)
+            require_positive("The sensor's std", std := read(self.std))
+            return std
         if self.std is not None:
-            return torch.ones((), device="cpu")
+            return torch.ones((), dtype=torch.float64, device=device)
         assert self.cov is not None
         protect(self.cov)
         return checked_cholesky("The sensor's cov", self.cov)
 
     def _bind(self, m: int, like: Tensor) -> "GaussianNoise":
         """Check the constants against m channels, and work out once what each update needs."""
-        root = self._checked_root().to(like.device, torch.float64)
+        root = self._checked_root(like.device).to(like.device, torch.float64)
         if self.std is not None and root.shape in ((), (1,), (m,)):
             root = root.expand(m)
         elif self.std is not None or root.shape != (m, m):
@@ -110,11 +112,16 @@ class GaussianSensor(nn.Module):
         if any(channel >= m for channel in self.angles):
             raise ValueError(f"angles is {list(self.angles)}, but y has only {m} channels.")
         angles = tuple(sorted({int(channel) for channel in self.angles}))
-        turn = root.new_tensor([2 * math.pi * (i in angles) for i in range(m)]) if angles else None
+        turn = constant(tuple(2 * math.pi * (i in angles) for i in range(m)), like.device) if angles else None
         fixed = self.std is None or isinstance(self.std, Tensor | Positive)
         std = None if fixed else functools.partial(broadcast_result, self.std, m)
-        limits = None if self.low is None or self.high is None else bind_limits(self.low, self.high, m, like.device)
-        return GaussianNoise(self.h, root, angles, turn, self.iterations, std, limits)
+        return GaussianNoise(self.h, root, angles, turn, self.iterations, std, self._limits(m, like.device))
+
+    def _limits(self, m: int, device: torch.device) -> Limits | None:
+        if (low := self.low) is None or (high := self.high) is None:
+            return None
+        key = low, high, version(low), version(high), m, device  # tensors hash by identity
+        return kept(self, key, lambda: bind_limits(low, high, m, device))
 
 
 class GaussianNoise(NamedTuple):
@@ -251,4 +258,4 @@ def factor_rows(rows: Float[Tensor, "*batch n m"], weights: Tensor | None) -> Fl
 
 def log_normaliser(log_size: Float[Tensor, "*batch"], observed: Tensor) -> Float[Tensor, "*batch"]:
     """Of a normal density on the observed channels, given the log-determinant of its covariance's root."""
-    return log_size + observed.to(log_size.dtype).sum(-1) * (math.log(2 * math.pi) / 2)
+    return log_size.add(observed.sum(-1, dtype=log_size.dtype), alpha=math.log(2 * math.pi) / 2)

@@ -73,8 +73,11 @@ class HybridDrift(nn.Module):
         self.register_buffer("scale", torch.as_tensor(scale, dtype=torch.get_default_dtype()))
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
-        correction = self.scale * self.network(x, *u)
-        return correction if self.physics is None else self.physics(t, x, *u) + correction
+        correction = self.network(x, *u)
+        if self.physics is None:
+            return self.scale * correction
+        known = self.physics(t, x, *u)
+        return known.addcmul(self.scale, correction) if isinstance(known, Tensor) else known + self.scale * correction
 
 
 class NeuralDiffusion(nn.Module):

@@ -26,7 +26,7 @@ class Interval(NamedTuple):
         return Interval(start.addcmul(position, length), length * share, inputs, change, margin)
 
     def at(self, fraction: Tensor) -> When:
-        """At a share `(B,)` of the way."""
+        """At a share `(..., B)` of the way."""
         start, length, inputs, change, margin = self
         if inputs is not None and change is not None:
             inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), change)
