@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 import torchpf as pf
 
@@ -30,6 +31,7 @@ class Config:
     peer_settings: list[str]  # likewise, with diffrax's solvers
     tolerances: list[float] = field(default_factory=lambda: [1e-3, 1e-4, 1e-6])  # of the default solver, beside its own
     figure: str = "results/speed.png"
+    device: str = "cpu"  # torchpf's, such as "cuda". The peer runs wherever JAX puts it.
 
 
 class _Result(NamedTuple):
@@ -46,12 +48,30 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 def run(config: Config) -> None:
     if set(config.models) - {"lorenz", "mlp"}:
         raise harness.InputError(f'models must be "lorenz" or "mlp", but is {config.models}.')
+    if not _is_here(config.device):
+        print(f"Skipped: torch finds no device {config.device!r} here, so nothing was timed.")
+        return
     if find_spec("cd_dynamax") is None:
         raise harness.InputError('The peer is not installed. Run: pip install -e ".[peers]"')
+    if config.device != "cpu":
+        print(f"torchpf runs on {config.device}, and the peer wherever JAX puts it. Added MB is the host's memory.")
     figure, axes = harness.subplots(1, len(config.models), width=5.5, height=4)
     for name, ax in zip(config.models, axes, strict=True):
         _Comparison(name, config).run(ax)
     harness.save(figure, config.figure)
+
+
+def _is_here(name: str) -> bool:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise harness.InputError(f'device must be one of torch\'s, such as "cpu" or "cuda", but is {name!r}.') from None
+    if device.type == "mps":
+        raise harness.InputError("device cannot be Apple's MPS, which has no float64.")
+    found = torch.accelerator.current_accelerator(check_available=True)
+    return device.type == "cpu" or (
+        found is not None and found.type == device.type and (device.index or 0) < torch.accelerator.device_count()
+    )
 
 
 def _parse(setting: str) -> tuple[str, int]:
@@ -65,7 +85,8 @@ class _Comparison:
     """Each filter is judged against its own fine run: they turn their nodes differently, and the EKF has none."""
 
     def __init__(self, name: str, config: Config) -> None:
-        self.name, self.config, self.case = name, config, make(name, config.batch, config.steps)
+        self.name, self.config = name, config
+        self.case = make(name, config.batch, config.steps)._replace(device=config.device)
         self.fine = {kind: isolated(time_peer, self.case, kind, _FINE, False, 0) for kind in _KINDS}
         self.fine["torchpf"] = time_torchpf(self.case, pf.Solver("dopri5", rtol=1e-9, atol=1e-9), False, False, 0)
 

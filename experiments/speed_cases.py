@@ -20,6 +20,7 @@ class Case(NamedTuple):
     weights: list[np.ndarray]  # Lorenz-63's three constants, or each layer's matrix and bias in turn
     mean: np.ndarray
     y: np.ndarray
+    device: str = "cpu"  # torchpf's
 
 
 class Timing(NamedTuple):
@@ -83,17 +84,20 @@ def _peak() -> float:
 
 
 def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, repeats: int) -> Timing:
-    model = build(case.weights, case.mean, solver)
+    model = build(case.weights, case.mean, solver).to(case.device)
     if compiled:
         model.compile()
-    y, t = torch.tensor(case.y), torch.arange(case.y.shape[1], dtype=torch.float64) * PERIOD
+    y = torch.tensor(case.y, device=case.device)
+    t = torch.arange(y.shape[1], dtype=torch.float64, device=y.device) * PERIOD
 
     def call() -> Tensor:
         with torch.set_grad_enabled(gradient):
             log_likelihood = model(y, t).log_likelihood
         if gradient:
             log_likelihood.sum().backward()
-        return log_likelihood.detach()
+        if not y.is_cpu:
+            torch.accelerator.synchronize(y.device)
+        return log_likelihood.detach().cpu()
 
     try:
         return measure(call, repeats)

@@ -9,6 +9,10 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device that tests/test_device.py compares with the CPU")
+
+
 @pytest.fixture(autouse=True)
 def seeded_float64():
     torch.manual_seed(0)
