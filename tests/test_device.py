@@ -18,6 +18,7 @@ MODELS = {
     "degree 4": lambda: well("gram"),
     "components": lambda: well("mixture"),
     "layer": lambda: pf.FilterLayer(1, 3, hidden=[4], solver=FIXED).filter,
+    "heads": lambda: pf.FilterLayer(1, 4, heads=2).filter,
 }
 
 

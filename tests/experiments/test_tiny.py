@@ -189,12 +189,13 @@ def test_speed_takes_each_sides_fastest_setting_that_is_accurate(run, monkeypatc
     assert "mlp, default, at 1e-06 against the EKF with rk4 × 3: the peer takes 0.75 times" in printed
 
 
-def test_speed_skips_a_device_that_is_not_there_and_refuses_one_that_cannot_be(run, capsys):
-    run("speed", device="cuda:99")
+def test_speed_skips_a_device_that_is_not_there_and_refuses_one_that_cannot_be(capsys):
+    config = harness.read_config(ROOT / "configs/speed.toml", speed.Config)
+    speed.run(dataclasses.replace(config, device="cuda:99"))
     assert "Skipped: torch finds no device 'cuda:99'" in capsys.readouterr().out
     for device, message in (("mps", "no float64"), ("gpu", 'such as "cpu" or "cuda"')):
         with pytest.raises(harness.InputError, match=message):
-            run("speed", device=device)
+            speed.run(dataclasses.replace(config, device=device))
 
 
 def test_fit_speed_reaches_the_maximum_that_statsmodels_does(run, monkeypatch):

@@ -193,6 +193,15 @@ def test_a_bad_value_is_named_or_without_sync_fails_its_own_sequence(name, place
     close(out.mean[::2], expected.mean[::2], 1e-12)
 
 
+def test_the_cpu_backend_runs_without_sync_too():
+    model, (y, t) = well(solver=pf.Solver("euler", steps=4), on_failure="mask"), ragged(1)
+    t[1, 2] = 0
+    with torch.no_grad():
+        expected, found = model(y, t, sync=False), model.compile()(y, t, sync=False)
+    close(found.mean, expected.mean, 1e-8)
+    assert found.status.tolist() == [0, pf.Status.INVALID_ARGUMENT, 0]
+
+
 def test_without_sync_a_bad_parameter_fails_every_sequence():
     model = elaborate("plain")
     model.sensor.std.fill_(-0.5)

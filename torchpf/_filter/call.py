@@ -14,7 +14,7 @@ from .._model.likelihood import bind
 from .._model.prior import Prior
 from .._status import Status
 from . import loop, smoothing
-from .breaks import cut, rows_at
+from .breaks import Pieces, cut, rows_at
 from .cautions import is_clean, review, warn_of
 from .data import prepare
 from .failures import Outcome, survive, unseen
@@ -37,6 +37,9 @@ _MOST_VALUES = 2**30
 
 
 class Call:
+    pieces: Pieces
+    status: Tensor  # (B,), before the first step
+
     def __init__(
         self,
         model: "ProjectionFilter",
