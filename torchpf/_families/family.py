@@ -57,7 +57,7 @@ class Family(Tables, abc.ABC):
 
     def _build_tables(self) -> None:
         self.triangle, self._codes = Triangle(self.d, _ROOT_TWO), torch.from_numpy(np.arange(len(Status)))
-        ceilings = np.full((2, sum(self.sizes)), np.inf)  # for a density in float32, and in float64
+        ceilings = np.full((2, sum(self.sizes[:2])), np.inf)  # for a frame in float32, and in float64
         ceilings[:, self.d : 2 * self.d] = [[math.log(np.finfo(kind).max) / 2] for kind in (np.float32, np.float64)]
         self._ceilings = torch.from_numpy(ceilings)
 
@@ -220,7 +220,9 @@ class Family(Tables, abc.ABC):
 
     def is_sound(self, density: Tensor) -> Tensor:
         """Whether each member is finite, and so is the variance that its ν stands for."""
-        return (density.detach().abs() < self._ceilings[int(density.dtype == torch.float64)]).all(-1)
+        frame, shape = density.detach().abs().split([sum(self.sizes[:2]), self.sizes[2]], -1)
+        sound = (frame < self._ceilings[int(density.dtype == torch.float64)]).all(-1)
+        return sound & (shape.amax(-1) < torch.inf) if self.sizes[2] else sound
 
     def widening(self, rate: Tensor) -> Tensor:
         """The fastest relative growth of a variance."""
