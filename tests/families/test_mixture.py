@@ -222,15 +222,16 @@ def test_with_bounds_no_function_sees_a_state_outside_and_the_stationary_law_is_
     assert (model.smooth(y, t).mean > 0).all()
 
 
-def test_a_smoother_keeps_its_digits_when_modes_without_noise_shrink_to_points():
+def test_modes_without_noise_are_smoothed_back_from_points_until_a_warning_says_otherwise():
     parts = pf.SDE(lambda t, x: 5 * (x - x**3), 0.0), pf.GaussianSensor(lambda t, x: x, 2.0), pf.Prior([0.0], 0.8)
-    model = pf.ProjectionFilter(*parts, components=32).compile()
-    smoothed = model.smooth(torch.tensor([[torch.nan], [1.0], [1.0]]), [0.0, 1.5, 3.0])
+    model, y = pf.ProjectionFilter(*parts, components=32).compile(), torch.tensor([[torch.nan], [1.0], [1.0]])
+    smoothed = model.smooth(y, [0.0, 1.0, 2.0])  # by then a mode is 1e-9 wide
     sign = math.tanh(0.5)  # the mean of ±1, given two readings of 1 with variance 4
+    close(smoothed.mean[:, 0], [sign * 0.8 * math.sqrt(2 / math.pi), sign, sign], 0.04)
+    close(smoothed.std[0, 0], 0.8 * math.sqrt(1 - sign**2 * 2 / math.pi), 0.04)
+    with pytest.warns(pf.FilterWarning, match="a merge loses which component"):
+        smoothed = model.smooth(y, [0.0, 1.5, 3.0])
     close(smoothed.mean[1:, 0], [sign, sign], 0.005)
-    # Where in its well a path began is left in the thirteenth digit, and is found only roughly.
-    close(smoothed.mean[0, 0], sign * 0.8 * math.sqrt(2 / math.pi), 0.1)
-    close(smoothed.std[0, 0], 0.8 * math.sqrt(1 - sign**2 * 2 / math.pi), 0.15)
 
 
 def test_predictions_and_quantiles_are_those_of_the_exact_forecast():

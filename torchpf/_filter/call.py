@@ -131,7 +131,7 @@ class Call:
     def smoothed(self) -> Moments:
         steps, (trace, status, _) = self._filter()
         if isinstance(steps, MixedSteps):
-            mean, covariance = mixed.by_recursion(steps, self.pieces.data, trace.filtered, status)
+            mean, covariance = mixed.by_recursion(steps, self.pieces, trace.filtered, status)
         elif steps.automatic or (self.family.normal and (steps.jumps or not self.family.affine_nodes)):
             mean, covariance = smoothing.by_recursion(self._automatic(steps), self.pieces.data, trace.filtered, status)
         else:
@@ -147,12 +147,10 @@ class Call:
         if (values := samples * self.pieces.data.t.numel() * self.family.d) > _MOST_VALUES:
             raise ValueError(f"These paths would hold {values:,} numbers, and the limit is {_MOST_VALUES:,}.")
         steps, (trace, status, _) = self._filter()
-        given = self.pieces.data, trace.filtered, status, samples
-        drawn = (
-            mixed.paths(steps, *given)
-            if isinstance(steps, MixedSteps)
-            else smoothing.paths(self._automatic(steps), *given)
-        )
+        if isinstance(steps, MixedSteps):
+            drawn = mixed.paths(steps, self.pieces, trace.filtered, status, samples)
+        else:
+            drawn = smoothing.paths(self._automatic(steps), self.pieces.data, trace.filtered, status, samples)
         return self._shaped(self._unless_failed(drawn.movedim(0, 2), status)).movedim(-2, 0)
 
     def _look_for_pulses(self) -> None:

@@ -18,13 +18,15 @@ from ..._families.gaussian import GaussianFamily
 from ..._families.mixture.components import Components
 from ..._families.mixture.family import MixtureFamily
 from ..._families.mixture.merging import pooled
+from ..breaks import Pieces
+from ..cautions import warn_of
 from ..crossing import backward
 from ..crossing.interval import Interval
-from ..data import Data
 from .steps import MixedSteps
 
 _WIDTH = 0.1  # the share of a smoothed component's variance that each of its nodes keeps, so that no child's is zero
 _LIGHTEST = 1e-14  # a child that gets less of the smoothed mass is left out
+_MOST_LOST = 1.5  # nats. Merging all of a split back loses up to 0.9.
 _BLOCK = 2**20  # about this many whitened numbers are held at once
 
 
@@ -37,11 +39,11 @@ class _Link(NamedTuple):
     kernel: tuple[Tensor, ...]  # from `backward.kernel`
 
 
-def by_recursion(steps: MixedSteps, data: Data, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
+def by_recursion(steps: MixedSteps, pieces: Pieces, filtered: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance at each step in float64. On the way, the smoothed density is a mixture too."""
     family, smoothed = steps.fresh_family(), filtered[:, -1].double()
     found = [family.moments(smoothed)]
-    for links in _rows_backwards(steps, data, filtered, status):
+    for links in _rows_backwards(steps, pieces, filtered, status):
         for link in links:
             smoothed = smoothed.index_copy(0, link.rows, _smoothed_before(family, link, smoothed[link.rows]))
         found.append(family.moments(smoothed))
@@ -49,20 +51,22 @@ def by_recursion(steps: MixedSteps, data: Data, filtered: Tensor, status: Tensor
     return mean, covariance
 
 
-def paths(steps: MixedSteps, data: Data, filtered: Tensor, status: Tensor, samples: int) -> Tensor:
+def paths(steps: MixedSteps, pieces: Pieces, filtered: Tensor, status: Tensor, samples: int) -> Tensor:
     """Draws `(samples, B, T, d)` in float64, from the last step backwards."""
     x = steps.family.distribution(filtered[:, -1].double()).sample(torch.Size([samples])).transpose(0, 1)
     found = [x]
-    for links in _rows_backwards(steps, data, filtered, status):
+    for links in _rows_backwards(steps, pieces, filtered, status):
         for link in links:
             x = x.index_copy(0, link.rows, _drawn_before(steps.family.component, link, x[link.rows]))
         found.append(x)
     return torch.stack(found[::-1], 1).movedim(2, 0)
 
 
-def _rows_backwards(steps: MixedSteps, data: Data, filtered: Tensor, status: Tensor) -> Iterator[list[_Link]]:
+def _rows_backwards(steps: MixedSteps, pieces: Pieces, filtered: Tensor, status: Tensor) -> Iterator[list[_Link]]:
     """For each row but the last, its links to the next, the last first. They are crossed again to find those."""
     kernel, crossing, links = steps.automatic_each.wrap(backward.kernel), steps.automatic_each.constants, list[_Link]()
+
+    data, family, blurred = pieces.data, steps.fresh_family(), torch.zeros_like(pieces.data.valid)
 
     def note(rows: Tensor, jump: tuple[Any, ...] | None, own: Tensor, children: Components, piece: Interval) -> None:
         moving = torch.full_like(children.owner, jump is None, dtype=torch.bool)
@@ -87,8 +91,22 @@ def _rows_backwards(steps: MixedSteps, data: Data, filtered: Tensor, status: Ten
         if len(rows := (data.moving[:, j + 1] & (status == 0)).nonzero()[:, 0]):
             noting = steps.rounds._replace(note=functools.partial(note, rows, None))
             noting.cross(density[rows], *pick(rows, j + 1, *data.interval))
+        for link in links:
+            blurred[link.rows, j] |= _lost_in_merging(family, link.ends) > _MOST_LOST
         yield links[::-1]
         links.clear()
+    message = "a merge loses which component a state came from, so the smoothing up to there is inexact."
+    warn_of(blurred, pieces, f"{message} Try more components, or some noise on every state.")
+
+
+def _lost_in_merging(family: MixtureFamily, children: Components) -> Tensor:
+    """The mean divergence of a child from its group."""
+
+    def narrowness(parts: Components) -> Tensor:
+        sizes = log_det(family.component.unpack(parts.density)[0].whitener)
+        return parts.total(parts.shares(parts.log_weight) * sizes)
+
+    return narrowness(children) - narrowness(family.live(family.merged(children)[0]))
 
 
 def _smoothed_before(family: MixtureFamily, link: _Link, smoothed: Tensor) -> Tensor:
