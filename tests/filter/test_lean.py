@@ -193,6 +193,18 @@ def test_a_bad_value_is_named_or_without_sync_fails_its_own_sequence(name, place
     close(out.mean[::2], expected.mean[::2], 1e-12)
 
 
+def test_heads_run_without_sync_and_a_bad_time_fails_its_own_sequence():
+    layer, (y, t) = pf.FilterLayer(2, 6, heads=2, on_failure="mask"), ragged()
+    expected, t[1, 2] = layer(y, t)[1], -1.0
+    filtered, out = unsynced(layer, y, t)
+    assert out.status.tolist() == [0, pf.Status.INVALID_ARGUMENT, 0]
+    assert filtered[1].isnan().all()
+    close(filtered[::2], expected.mean[::2], 1e-12)
+    close(out.log_likelihood, expected.log_likelihood * torch.tensor([1, 0, 1]), 1e-12)
+    with pytest.raises(ValueError, match="t decreases in sequence 1"):
+        layer(y, t)
+
+
 def test_the_cpu_backend_runs_without_sync_too():
     model, (y, t) = well(solver=pf.Solver("euler", steps=4), on_failure="mask"), ragged(1)
     t[1, 2] = 0

@@ -12,7 +12,7 @@ from .._families.frame import Tilt
 from .._model.calling import When
 from .._model.likelihood import bind
 from .._model.prior import Prior
-from .._status import Status
+from .._model.sensor import GaussianSensor
 from . import loop, smoothing
 from .breaks import Pieces, cut, rows_at
 from .cautions import is_clean, review, warn_of
@@ -28,7 +28,7 @@ from .recompute import Snapshot
 from .solver import FIXED_TABLEAUS, Solver
 from .state import FilterState, resumed_status
 from .steps import Steps
-from .unsynced import require_no_need_to_read
+from .unsynced import refused, require_no_need_to_read
 
 if TYPE_CHECKING:
     from .module import ProjectionFilter
@@ -55,7 +55,12 @@ class Call:
         self.model, self.sync, self.counts = model, sync, None if sync else loop.UNSEEN
         device, compiler = y.device if isinstance(y, Tensor) else torch.device("cpu"), model._compiler
         if not sync:
-            require_no_need_to_read(model, y, t, inputs, t0, prior, state)
+            needs = {
+                'fixed steps, such as Solver("rk4", steps=2)': model.solver.method in FIXED_TABLEAUS,
+                "degree=2": model.family.normal,
+                "a GaussianSensor": isinstance(model.sensor, GaussianSensor),
+            }
+            require_no_need_to_read(model, needs, y, prior, state, t=t, inputs=inputs, t0=t0, breaks=model.sde.breaks)
         elif model.solver.method not in FIXED_TABLEAUS or (compiler is not None and compiler.takes_loops(device)):
             self._prepare(y, t, inputs, t0, prior, state)
             self._look_for_pulses()
@@ -67,8 +72,7 @@ class Call:
             checks.read()  # which is left to do only if no mask has values
             self._look_for_pulses()
         else:
-            invalid = (self.status == 0) & ~checks.passed(len(self.status))
-            self.status = self.status.masked_fill(invalid, int(Status.INVALID_ARGUMENT))
+            self.status = refused(self.status, checks)
 
     def _prepare(self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None) -> None:
         model, flow = self.model, self.model.flow

@@ -1,35 +1,29 @@
 """What a call with `sync=False` needs, since it may neither read from the device nor copy to it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import require_double
+from .._checks import Checks, require_double
 from .._model.prior import Prior
-from .._model.sensor import GaussianSensor
-from .solver import FIXED_TABLEAUS
+from .._status import Status
 from .state import FilterState
-
-if TYPE_CHECKING:
-    from .module import ProjectionFilter
 
 
 def require_no_need_to_read(
-    model: "ProjectionFilter", y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None
+    model: Any, own_needs: dict[str, bool], y: Any, prior: Prior | None, state: FilterState | None, **given: Any
 ) -> None:
+    """`own_needs` says in words what this kind of model must have, and whether it does."""
     needs = {
         'on_failure="mask", since it cannot raise for a sequence': model.on_failure == "mask",
-        'fixed steps, such as Solver("rk4", steps=2)': model.solver.method in FIXED_TABLEAUS,
-        "degree=2": model.family.normal,
-        "a GaussianSensor": isinstance(model.sensor, GaussianSensor),
+        **own_needs,
         "torch.no_grad() or inference_mode(), since a failure would spoil the gradients": not torch.is_grad_enabled(),
         "y as a tensor": isinstance(y, Tensor),
     }
     if missing := [need for need, met in needs.items() if not met]:
         raise ValueError(f"sync=False needs {'; and '.join(missing)}.")
     require_double("y", y.device)
-    given = {"t": t, "inputs": inputs, "t0": t0, "the SDE's breaks": model.sde.breaks}
     if isinstance(state, FilterState):
         given |= {f"state.{name}": x for name, x in vars(state).items() if isinstance(x, Tensor)}
     for owner, module in (("model", model), ("prior", prior)):
@@ -39,3 +33,8 @@ def require_no_need_to_read(
         if value is not None and not (isinstance(value, Tensor) and value.device == y.device):
             found = f"on {value.device}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise ValueError(f"sync=False needs {name} as a tensor on {y.device}, where y is, but it is {found}.")
+
+
+def refused(status: Tensor, checks: Checks) -> Tensor:
+    """The status `(B,)`, with a failure for each sequence whose arguments did not pass."""
+    return status.masked_fill((status == 0) & ~checks.passed(len(status)), int(Status.INVALID_ARGUMENT))

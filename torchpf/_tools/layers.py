@@ -171,11 +171,14 @@ class FilterLayer(nn.Module):
         t0: Any = None,
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
+        sync: bool = True,
     ) -> tuple[Any, FilterOutput]:
         """`features` is the filter's y. Without t, steps are one unit of time apart.
 
         If `features` is a `PackedSequence`, so is the first result, and t and `inputs` may be. The second is padded.
         """
+        if not sync and isinstance(features, PackedSequence):
+            raise ValueError("sync=False needs padded features: the lengths of a PackedSequence are on the host.")
         y, lengths = _padded(features)
         if lengths is None and (isinstance(t, PackedSequence) or isinstance(inputs, PackedSequence)):
             raise ValueError("t and inputs can be packed only if the features are.")
@@ -185,7 +188,7 @@ class FilterLayer(nn.Module):
             if isinstance(state, FilterState):
                 t = t + 1 + state.time.nan_to_num(-1).unsqueeze(-1)
         if not isinstance(features, PackedSequence):
-            out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+            out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
             return out.mean, out
         t = as_tensor("t", t).to(y.device, torch.float64)
         if t.ndim not in (1, 2) or t.shape[-1] < y.shape[1] or t.shape[:-1] not in ((), (1,), y.shape[:1]):
@@ -194,7 +197,7 @@ class FilterLayer(nn.Module):
             )
         present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
         t = torch.where(present, t[..., : y.shape[1]], torch.nan)
-        out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+        out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
         order = features.sorted_indices
         ordered = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
         return PackedSequence(pack_padded_sequence(*ordered, batch_first=True).data, *features[1:]), out

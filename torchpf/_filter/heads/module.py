@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._algebra.linalg import diagonal
-from ..._checks import as_tensor, require_integer, require_type
+from ..._checks import Checks, as_tensor, require_integer, require_type
 from ..._compiler.internals import is_transformed
 from ..._model.parameters import Positive
 from ..._model.prior import Prior
@@ -17,11 +17,12 @@ from ..breaks import Pieces
 from ..cautions import warn_of
 from ..compiled import Compiler
 from ..data import Data, prepare
-from ..failures import require_policy, survive
+from ..failures import require_policy, survive, unseen
 from ..loop import Trace
 from ..output import Moments
 from ..recompute import without_autocast
 from ..state import FilterState, no_readings, resumed_status
+from ..unsynced import refused, require_no_need_to_read
 from .output import Heads, HeadsOutput
 from .step import step
 
@@ -29,6 +30,7 @@ from .step import step
 _RATES, _FREQUENCIES = (0.005, 0.5), (0.01, 1.0)
 _INFORMATION = 6.0  # of one reading, over a head's rate. It then remembers for about a quarter of its time constant.
 _SHARPEST = 1e4  # the information form loses digits as the fourth power of a loading over its noise
+_TOO_SHARP = "a feature's noise is under 1e-4 of its loadings, so the likelihood is inexact. Scale the features."
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -77,42 +79,28 @@ class HeadsFilter(nn.Module):
         t0: Any = None,
         prior: Prior | None = None,
         state: FilterState | None = None,
+        sync: bool = True,
     ) -> HeadsOutput:
         """As a call of a `ProjectionFilter`. The prior is N(0, I) unless one is given."""
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state)
+            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
+        if not sync:
+            require_no_need_to_read(self, {}, y, prior, state, t=t, inputs=inputs, t0=t0)
         with without_autocast(self.offset.device):
-            if state is None:
-                data = prepare(y, t, inputs, t0, None, resumed=False, hold="constant")
-                start, status = self._initial(prior, data), torch.zeros_like(data.t[:, 0], dtype=torch.int64)
+            with Checks(self.offset.device) as checks:
+                data, start, status = self._prepare(y, t, inputs, t0, prior, state)
+            heads, pieces, masking = self._bound(data, start), Pieces(data, None, None), self.on_failure == "mask"
+            if sync:
+                checks.read()
+                trace, status, lost = survive(functools.partial(self._run, heads, data), pieces, status, masking)
+                sharp = (heads.loadings.detach().norm(dim=-1) > _SHARPEST * heads.noise.detach()).any(0)
+                warn_of((data.observed & sharp).any(-1), pieces, _TOO_SHARP)
             else:
-                status = resumed_status(state, t0, prior, self._signature, self.on_failure)
-                data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold="constant")
-                start, status = state.density.to(data.t), status.to(data.t.device)
-            if start.shape[:-1] not in ((), (1,), (batch := len(data.y),)):
-                raise ValueError(
-                    f"{'prior' if state is None else 'state'} is for {len(start)} sequences, but y has {batch}."
-                )
-            heads = self._bound(data, start.expand(len(data.y), -1))
-            run = functools.partial(self._run, heads, data)
-            trace, status, lost = survive(
-                run, pieces := Pieces(data, None, None), status.expand(len(data.y)), self.on_failure == "mask"
-            )
-            end = FilterState(
-                trace.last.to(data.y.dtype),
-                data.end_time,
-                data.end_inputs,
-                status,
-                self._signature,
-                len(self.offset),
-                1.0,
-            )
-            out = HeadsOutput(heads, data, trace, end, lost if self.on_failure == "mask" else None)
-            message = (
-                "a feature's noise is under 1e-4 of its loadings, so the likelihood is inexact. Scale the features."
-            )
-            sharp = (heads.loadings.detach().norm(dim=-1) > _SHARPEST * heads.noise.detach()).any(0)
-            warn_of((data.observed & sharp).any(-1), pieces, message)
+                status = refused(status, checks)
+                trace, status, lost = unseen(self._run(heads, data, status == 0), status, mask=True)
+            last, channels = trace.last.to(data.y.dtype), len(self.offset)
+            end = FilterState(last, data.end_time, data.end_inputs, status, self._signature, channels, 1.0)
+            out = HeadsOutput(heads, data, trace, end, lost if masking else None)
         if self._compiler is not None:
             self._compiler.report()
         return out
@@ -133,6 +121,21 @@ class HeadsFilter(nn.Module):
     @property
     def _signature(self) -> str:
         return f"Heads(heads={self.heads}, size={self.size})"
+
+    def _prepare(
+        self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None
+    ) -> tuple[Data, Tensor, Tensor]:
+        """The data, and each sequence's density and status before them."""
+        if state is None:
+            data = prepare(y, t, inputs, t0, None, resumed=False, hold="constant")
+            name, start, status = "prior", self._initial(prior, data), data.t.new_zeros((), dtype=torch.int64)
+        else:
+            status = resumed_status(state, t0, prior, self._signature, self.on_failure)
+            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold="constant")
+            name, start, status = "state", state.density.to(data.t), status.to(data.t.device)
+        if start.shape[:-1] not in ((), (1,), (batch := len(data.y),)):
+            raise ValueError(f"{name} is for {len(start)} sequences, but y has {batch}.")
+        return data, start.expand(batch, -1), status.expand(batch)
 
     def _at_rest(self, data: Data) -> Tensor:
         return nn.functional.pad(torch.eye(self.size, dtype=torch.float64, device=data.y.device), (0, 0, 1, 0))
