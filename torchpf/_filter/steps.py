@@ -24,7 +24,7 @@ from .recompute import Snapshot, recomputed
 from .solver import ADAPTIVE_ORDERS, FIXED_TABLEAUS, Solver
 
 INTERVAL = len(Interval._fields)  # a row of the data is this many tensors for its interval, and then its reading
-_MOST_FUSED = 16  # evaluations of the flow in one graph, whose time to compile grows with them
+_MOST_FUSED = 8  # evaluations of the flow in one graph, whose time to compile grows with them
 
 
 class Steps:
