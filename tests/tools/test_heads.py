@@ -177,6 +177,7 @@ def test_it_copies_loads_and_is_a_pytree():
     ("build", "message"),
     [
         (lambda: pf.FilterLayer(3, 7, heads=2), "multiple of heads"),
+        (lambda: pf.simulate(shaken().filter, [0.0, 1.0]), "must be a torchpf.ProjectionFilter"),
         (lambda: pf.FilterLayer(3, 4, heads=0), "heads must be an integer"),
         (lambda: pf.FilterLayer(3, 4, heads=2, degree=4), "take no hidden, degree or solver"),
         (lambda: pf.FilterLayer(3, 4, heads=2, time_scale=0), "time_scale must be a positive"),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, require, require_integer, require_type
+from .._checks import as_tensor, require, require_integer
 from .._filter.breaks import cut
 from .._filter.crossing.interval import Interval
 from .._filter.data import prepare
@@ -52,7 +52,10 @@ def simulate(
         t, inputs, t0, prior: As in a call of the model.
         sequences: B. By default it is that of t or the prior; if neither has one, the results have no B.
     """
-    require_type("model", model, ProjectionFilter)
+    if not hasattr(model, "sde"):
+        raise ValueError(
+            f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {type(model).__name__}."
+        )
     require_integer("steps", steps, 1)
     t = as_tensor("t", t)
     mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._factored()
