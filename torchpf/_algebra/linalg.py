@@ -70,6 +70,13 @@ def invert_lower(lower: Float[Tensor, "*batch n n"], eye: Tensor | None = None) 
     return torch.linalg.solve_triangular(lower, identity(lower) if eye is None else eye, upper=False)
 
 
+def reflection(unit: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
+    """An orthogonal matrix whose first row lies along this unit vector, one way or the other."""
+    normal = unit + identity(unit)[0] * torch.where(unit[..., :1] < 0, -1, 1)
+    normal = normal / normal.norm(dim=-1, keepdim=True)
+    return identity(unit) - 2 * normal.unsqueeze(-1) * normal.unsqueeze(-2)
+
+
 def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
     lower, info = torch.linalg.cholesky_ex(matrix)
     return lower.masked_fill((info != 0)[..., None, None], torch.nan)

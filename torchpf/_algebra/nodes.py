@@ -89,7 +89,7 @@ def scattered(d: int, size: int = _SCATTERED) -> Nodes:
     return Nodes(z, -math.log(size) - log_normal, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size))
 
 
-class Rule(Tables):
+class WeightedNodes(Tables):
     """Nodes and positive weights under the standard normal density."""
 
     def __init__(self, z: Tensor, weights: Tensor) -> None:
@@ -102,17 +102,17 @@ class Rule(Tables):
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def moderate(d: int) -> Rule:
+def moderate(d: int) -> WeightedNodes:
     """For a smooth function that is not far from quadratic."""
     if d <= 3:
-        return Rule(*GaussHermite((9, 5, 4)[d - 1])(d))
+        return WeightedNodes(*GaussHermite((9, 5, 4)[d - 1])(d))
     z = scattered(d, max(64, 4 * 2 ** (d - 1).bit_length())).z
-    return Rule(z, torch.full_like(z[:, 0], 1 / len(z)))
+    return WeightedNodes(z, torch.full_like(z[:, 0], 1 / len(z)))
 
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def sliced(d: int) -> Rule:
+def sliced(d: int) -> WeightedNodes:
     """A fine line along the first axis, with a small rule across it at each node: `(slices, nodes, d)`.
 
     Beyond three states that rule is the cubature, turned another way in each slice.
@@ -126,7 +126,7 @@ def sliced(d: int) -> Rule:
         across, weights = product_rule([hermite(7 - d)] * (d - 1)) if d > 1 else (np.zeros((1, 0)), np.ones(1))
     shape = len(along), len(weights)
     z = np.concatenate([np.broadcast_to(along[:, None], (*shape, 1)), np.broadcast_to(across, (*shape, d - 1))], -1)
-    return Rule(torch.from_numpy(z), torch.from_numpy(mass[:, None] * weights))
+    return WeightedNodes(torch.from_numpy(z), torch.from_numpy(mass[:, None] * weights))
 
 
 def dense(d: int) -> Nodes:

@@ -143,6 +143,16 @@ class Family(Tables, abc.ABC):
     def unless(self, sound: Tensor, status: Status) -> Tensor:
         return torch.where(sound, self._codes[0], self._codes[int(status)])
 
+    def checked(self, update: Update) -> tuple[Tensor, Tensor, Tensor]:
+        """The update, with a failure for each member whose results are not finite and that has none yet."""
+        posterior, log_evidence, status = update
+        found = self.unless(self.is_sound(posterior) & (log_evidence.abs() < torch.inf), Status.NON_FINITE_UPDATE)
+        return (
+            posterior,
+            log_evidence,
+            found if status is None else torch.where((status <= 0) & (found > 0), found, status),
+        )
+
     def for_smoothing(self) -> "Family":
         """The family whose gradients the smoother takes."""
         return self

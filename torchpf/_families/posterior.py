@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
 from torch.distributions.utils import lazy_property
 
-from .._algebra.linalg import identity, log_det
+from .._algebra.linalg import log_det, reflection
 from .._algebra.nodes import Nodes, dense
 from .._checks import as_tensor, require_entries
 from .frame import Frame
@@ -153,9 +153,7 @@ class NodePosterior(Distribution):
             parts = [self._log_density(rows, flat[rows, :, None]).exp() for rows in self._blocks(flat.shape[1])]
             return torch.cat(parts).reshape(standard.shape)
         direction = (self._frame.root[..., state] / self.stddev[..., state, None]).reshape(-1, d).to(flat)
-        normal = direction + identity(direction)[0] * torch.where(direction[:, :1] < 0, -1, 1)
-        normal = normal / normal.norm(dim=-1, keepdim=True)
-        across = (identity(direction) - 2 * normal.unsqueeze(-1) * normal.unsqueeze(-2))[:, 1:]
+        across = reflection(direction)[:, 1:]
         plane, parts = dense(d - 1).like(flat), []
         for rows in self._blocks(flat.shape[1] * len(plane.z)):
             z = flat[rows, :, None, None] * direction[rows, None, None] + (plane.z @ across[rows]).unsqueeze(1)

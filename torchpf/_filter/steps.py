@@ -168,7 +168,6 @@ def update(
     *tilts: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     (family, sensor), tilt = constants, Tilt(Frame(*tilts[:3]), *tilts[3:]) if tilts else None
-    posterior, log_evidence, status = family.update(sensor, Reading(When(t, inputs), y, observed), density, tilt)
-    found = family.unless(family.is_sound(posterior) & (log_evidence.abs() < torch.inf), Status.NON_FINITE_UPDATE)
-    status = found if status is None else torch.where((status <= 0) & (found > 0), found, status)
+    reading = Reading(When(t, inputs), y, observed)
+    posterior, log_evidence, status = family.checked(family.update(sensor, reading, density, tilt))
     return torch.where((status <= 0).unsqueeze(-1), posterior, density), log_evidence, status

@@ -74,9 +74,9 @@ class Components(NamedTuple):
     ) -> tuple["Components", Tensor]:
         """The components after `density, gain in log-weight, status = move(density, *given)`, and a status a sequence.
 
-        `given` has a row for each sequence. `own`, with one for each component, goes before it.
-        A component whose gain is −∞ is dropped, and so is a negligible one that
-        fails. The others then move again without them, since a NaN would reach the shared gradients.
+        `given` has a row for each sequence. `own`, with one for each component, goes before it. A component whose
+        gain is −∞ is dropped, and so is a negligible one that fails. The others then move again without them, since a
+        NaN would reach the shared gradients.
         """
         density, gain, code = move(self.density, *own, *self.spread(*given))
         if not (code.any() or gain.isneginf().any()):

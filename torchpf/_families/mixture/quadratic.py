@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import diagonal, identity, log_det, matmul, vecmat
+from ..._algebra.linalg import diagonal, identity, log_det, matmul, reflection, vecmat
 from ..._algebra.nodes import sliced
 from ..._compiler.control import when
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
-from ..._status import Status
 from ..family import Update
 from ..frame import Frame
 from ..gaussian import GaussianFamily
@@ -135,7 +134,8 @@ class _Each(NamedTuple):
         values = likelihood(self.stencil.place(family, frame))
         values = torch.where(values.isfinite().all(-1, keepdim=True), values, 0)
         proposal = _proposal(self.stencil.differences(values.unsqueeze(-1)))
-        turned = _onto_first_axis(vecmat(direction, proposal.root.detach().mT)) @ proposal.root
+        along = vecmat(direction, proposal.root.detach().mT)
+        turned = reflection(along / along.norm(dim=-1, keepdim=True)) @ proposal.root
         u = proposal.mean.unsqueeze(-2) + (z := z.flatten(0, 1)) @ turned
         nodes = family.place(frame.mean.unsqueeze(-2), frame.root, u)
         log_mass = likelihood(nodes) + (z.square().sum(-1) - u.square().sum(-1)) / 2 + weights.flatten().log()
@@ -153,20 +153,11 @@ class _Each(NamedTuple):
     def _searched(self, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
         """One whose search fails where the reading has no probability is ruled out."""
         frame, likelihood = self._given(density, *row)
-        posterior, log_evidence, status = self.family.search(self.sensor, likelihood.reading, density, None)
-        assert status is not None
-        sound = self.family.is_sound(posterior) & log_evidence.isfinite()
-        status = status.masked_fill(~sound & (status <= 0), int(Status.NON_FINITE_UPDATE))
+        found = self.family.search(self.sensor, likelihood.reading, density, None)
+        posterior, log_evidence, status = self.family.checked(found)
         with torch.no_grad():
             impossible = likelihood(self.stencil.place(self.family, frame)).isneginf().all(-1)
         return posterior, log_evidence.double().masked_fill((status > 0) & impossible, -torch.inf), status
-
-
-def _onto_first_axis(direction: Tensor) -> Tensor:
-    """A reflection whose first row lies along the direction."""
-    unit = direction / direction.norm(dim=-1, keepdim=True)
-    normal = unit + identity(unit)[0] * torch.where(unit[:, :1] < 0, -1, 1)
-    return identity(unit) - 2 * normal.unsqueeze(-1) * (normal / normal.square().sum(-1, keepdim=True)).unsqueeze(-2)
 
 
 def _proposal(fit: Differences) -> Frame:

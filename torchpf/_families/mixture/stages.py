@@ -14,7 +14,6 @@ from ..._algebra.linalg import diagonal
 from ..._compiler.control import repeat
 from ..._model.calling import Reading, When
 from ..._model.sensor import GaussianNoise
-from ..._status import Status
 from ..family import Update
 from ..gaussian import GaussianFamily
 from .bending import Bend, Stencil
@@ -78,6 +77,6 @@ def sensed(constants: Constants, density: Tensor, *row: Any) -> tuple[Tensor, ..
 
 def conditioned(constants: Constants, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
     (family, _, sensor), (t, inputs, *rest) = constants, row
-    posterior, log_evidence, _ = family.update(sensor, Reading(When(t, inputs), *rest), density, None)
-    sound = family.is_sound(posterior) & log_evidence.isfinite()
-    return posterior, log_evidence.double(), torch.where(sound, 0, int(Status.NON_FINITE_UPDATE))
+    found = family.update(sensor, Reading(When(t, inputs), *rest), density, None)
+    posterior, log_evidence, status = family.checked(found)
+    return posterior, log_evidence.double(), status
