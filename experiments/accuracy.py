@@ -7,8 +7,8 @@ from torch import Tensor
 
 import torchpf as pf
 
-from . import harness, problems
-from .baselines import grid_filter, particle_filter
+from .shared import harness, problems
+from .shared.baselines import grid_filter, particle_filter
 
 
 @dataclass(frozen=True)

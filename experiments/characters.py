@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
 
 MODELS = "FilterLayer", "GRU", "Neural CDE"
 READOUTS = "last", "mean"

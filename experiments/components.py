@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import harness, problems
-from .baselines import grid_filter, particle_filter
-from .shared import race
+from .shared import harness, problems, race
+from .shared.baselines import grid_filter, particle_filter
 
 
 @dataclass(frozen=True)

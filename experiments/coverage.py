@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
 
 _TRUTH = {"sde.drift.gravity": 4.0, "sde.drift.damping": 0.5, "sde.drift.kicks": 0.6, "sensor.std": 0.1}
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from . import harness, problems
-from .baselines import grid_filter
+from .shared import harness, problems
+from .shared.baselines import grid_filter
 
 
 @dataclass(frozen=True)

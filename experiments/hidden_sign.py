@@ -6,7 +6,7 @@ import torch
 
 import torchpf as pf
 
-from . import harness, problems
+from .shared import harness, problems
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
+from .shared import files, harness
 
 # Two resistances, two capacities, the wall's noise and the sensor's. Time is in days.
 START = 0.01, 0.001, 115.74, 11.574, 0.29, 0.01
@@ -44,9 +44,7 @@ def house(solver: pf.Solver = pf.Solver()) -> pf.ProjectionFilter:  # noqa: B008
 
 def read(data: Path) -> tuple[Tensor, Tensor, Tensor]:
     """y, t and the inputs, without the last row, as in the published fit."""
-    seconds, outside, heat, inside = (
-        x[:-1] for x in harness.read_columns(data, ["Time", "T_ext", "P_hea", "T_int"], 10)
-    )
+    seconds, outside, heat, inside = (x[:-1] for x in files.read_columns(data, ["Time", "T_ext", "P_hea", "T_int"], 10))
     return inside.unsqueeze(-1), seconds / 86400, torch.stack([outside, heat], -1)
 
 

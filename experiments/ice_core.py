@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
+from .shared import files, harness
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Pull(nn.Module):
 
 
 def run(config: Config, data: Path) -> dict[str, float]:
-    age, isotope = harness.read_columns(data, ["age_yr", "d18O"], least_rows=2, gaps=True)
+    age, isotope = files.read_columns(data, ["age_yr", "d18O"], least_rows=2, gaps=True)
     used = (age >= min(config.ages)) & (age <= max(config.ages))
     if used.sum() < config.piece * config.held_out_every or config.held_out_every < 2:
         raise harness.InputError(

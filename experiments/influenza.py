@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
+from .shared import files, harness
 
 _BOYS = 763
 
@@ -47,7 +47,7 @@ class Epidemic(nn.Module):
 def _read(path: Path) -> tuple[Tensor, Tensor]:
     """A table as R writes it: comments, a header, and then rows that start with their name."""
     try:
-        header, *rows = filter(None, (shlex.split(row, comments=True) for row in harness.read_text(path).splitlines()))
+        header, *rows = filter(None, (shlex.split(row, comments=True) for row in files.read_text(path).splitlines()))
         columns = [[float(row[header.index(name) - len(header)]) for row in rows] for name in ("B", "day")]
     except (ValueError, IndexError):
         columns = [[]]

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
-from .baselines import resample
+from .shared import harness
+from .shared.baselines import resample
 
 HEARD = 0, 1  # two beacons cannot tell a place from its mirror image
 PRIOR_STD = 30.0, 30.0, 2.0  # metres east and north of the beacons' centre, and radians

@@ -7,9 +7,8 @@ import torch
 
 import torchpf as pf
 
-from . import harness, problems
-from .baselines import grid_filter
-from .shared import race
+from .shared import harness, problems, race
+from .shared.baselines import grid_filter
 
 
 @dataclass(frozen=True)

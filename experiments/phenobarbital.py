@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
 
 # In km and s, from Särkkä (2007). States are scaled by the Earth's radius and the initial speed.
 RADIUS, HEIGHT, GRAVITY, DRAG = 6374.0, 13.406, 3.9860e5, -0.59783 * math.exp(0.6932)

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import torchpf as pf
 
-from . import harness
+from .shared import harness
+from .shared.speed_cases import Timing, make, time_torchpf
 from .speed import isolated
-from .speed_cases import Timing, make, time_torchpf
 
 
 @dataclass(frozen=True)

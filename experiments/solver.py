@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchpf as pf
 
-from . import harness, problems, speed_cases
+from .shared import harness, problems, speed_cases
 
 REFERENCE = pf.Solver("dopri5", rtol=1e-9, atol=1e-9)
 

@@ -12,9 +12,9 @@ import torch
 
 import torchpf as pf
 
-from . import harness
-from .speed_cases import Case, Timing, count_points, make, time_torchpf
-from .speed_peer import time_drift, time_peer
+from .shared import harness
+from .shared.speed_cases import Case, Timing, count_points, make, time_torchpf
+from .shared.speed_peer import time_drift, time_peer
 
 _KINDS = "UKF", "EKF"
 _FINE = "Tsit5", 16

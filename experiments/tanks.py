@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 
 import torchpf as pf
 
-from . import harness
+from .shared import files, harness
 
 SAMPLE = 4.0 / 60  # minutes between rows
 FULL = 10.0  # volts: the lower tank's sensor saturates here, and the upper tank's level is scaled to match
@@ -124,7 +124,7 @@ def train(u: Tensor, y: Tensor, config: Config) -> dict[str, list[pf.ProjectionF
 def run(config: Config, data: Path) -> float:
     if config.window < 2 * config.merge:
         raise harness.InputError("window must hold at least two steps of `merge` rows.")
-    u, y, test_u, test_y = harness.read_columns(data, ["uEst", "yEst", "uVal", "yVal"], max(config.window, 6))
+    u, y, test_u, test_y = files.read_columns(data, ["uEst", "yEst", "uVal", "yVal"], max(config.window, 6))
     figure, axes = harness.subplots(3, 1, width=9, height=2.3, sharex=True)
     t, mean_error = torch.arange(len(u)) * SAMPLE, 0.0
     harness.row("Free-run RMSE, V", "Training record", "Test record, by seed", "Test record, mean")

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 
 import torchpf as pf
 
-from . import harness
+from .shared import files, harness
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Volatility(nn.Module):
 def run(config: Config, data: Path) -> tuple[float, float]:
     if len(config.start) != 3 or config.start[0] >= 1:
         raise harness.InputError(f"start must be φ below 1, σ and β, but is {config.start}.")
-    (returns,) = harness.read_columns(data, ["pdx"], least_rows=2)
+    (returns,) = files.read_columns(data, ["pdx"], least_rows=2)
     y, t = (returns - returns.mean()).unsqueeze(-1), torch.arange(len(returns), dtype=torch.float64)
 
     # One long series runs one day at a time. Overlapping pieces run side by side, for nearly the same likelihood.

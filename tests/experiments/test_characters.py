@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from experiments import characters, harness
+from experiments import characters
+from experiments.shared import harness
 from tests.support import ROOT
 
 

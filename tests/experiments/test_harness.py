@@ -2,7 +2,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from experiments import harness, speed, tanks
+from experiments import speed, tanks
+from experiments.shared import files, harness
 from tests.support import ROOT
 
 
@@ -18,7 +19,7 @@ def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
     assert harness.read_config(path, Config) == Config(0, [1, 0.5])
     for text in ('"a","b",\r\n1.5,2,\r\n\r\n3,4,\r\n', "sep=;\r\na;b\r\n1,5;2\r\n3;4\r\n;\r\n", "b\ta\r2\t1.5\r4\t3"):
         path.write_bytes(text.encode(encoding))
-        assert [column.tolist() for column in harness.read_columns(path, ["a", "b"], 2)] == [[1.5, 3], [2, 4]]
+        assert [column.tolist() for column in files.read_columns(path, ["a", "b"], 2)] == [[1.5, 3], [2, 4]]
 
 
 @pytest.mark.parametrize(
@@ -51,7 +52,7 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 def test_a_bad_data_file_is_named(tmp_path, content, message):
     (path := tmp_path / "data.csv").write_bytes(content)
     with pytest.raises(harness.InputError, match=message):
-        harness.read_columns(path, ["a", "b"], 1)
+        files.read_columns(path, ["a", "b"], 1)
 
 
 def test_a_config_of_the_first_release_gets_the_defaults_of_later_keys():

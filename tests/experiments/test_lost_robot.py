@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from experiments import harness, lost_robot
+from experiments import lost_robot
+from experiments.shared import harness
 from tests.support import ROOT
 
 

@@ -6,7 +6,8 @@ import pandas as pd
 import torch
 
 import torchpf as pf
-from experiments import coverage, harness, house
+from experiments import coverage, house
+from experiments.shared import harness
 from tests.support import ROOT
 
 

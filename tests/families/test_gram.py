@@ -5,7 +5,7 @@ import torch
 import torchdiffeq
 
 import torchpf as pf
-from experiments import baselines, problems
+from experiments.shared import baselines, problems
 from tests.support import close
 
 

@@ -9,8 +9,8 @@ import torch
 from torch.distributions import Categorical, Cauchy, MixtureSameFamily, Normal, Poisson, StudentT, Uniform
 
 import torchpf as pf
-from experiments.baselines import grid_filter
-from experiments.problems import Problem, named
+from experiments.shared.baselines import grid_filter
+from experiments.shared.problems import Problem, named
 from tests.support import Linear, close, gradients, ragged, well
 from torchpf._families.mixture.splitting import _RULES, _rule
 

@@ -7,7 +7,7 @@ import torchdiffeq
 from torch.distributions import Normal, Poisson
 
 import torchpf as pf
-from experiments import baselines, problems
+from experiments.shared import baselines, problems
 from tests.families import paper
 from tests.support import FIXED, Linear, close, ragged
 from torchpf._algebra.monomials import GramMap

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchpf as pf
-from experiments import problems
+from experiments.shared import problems
 from tests.support import NAN, REFERENCE, Linear, close, gradients, ragged, well
 from torchpf._filter.crossing import explicit, exponential
 

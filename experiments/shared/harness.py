@@ -1,10 +1,7 @@
-"""What every experiment needs: its config, its data file, and somewhere to draw."""
+"""What every experiment needs: its command line, its config, and somewhere to draw."""
 
 import argparse
-import codecs
-import csv
 import dataclasses
-import io
 import math
 import sys
 import tomllib
@@ -15,11 +12,9 @@ from typing import Any, TypeVar
 
 import torch
 
+from .files import InputError, read_text
+
 Config = TypeVar("Config")
-
-
-class InputError(ValueError):
-    """A config or data file cannot be used."""
 
 
 def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: Sequence[str] | None = None) -> Any:
@@ -63,62 +58,6 @@ def _fits(value: Any, kind: Any, zero: bool) -> bool:
     if kind in (int, float):
         return type(value) in (int, kind) and (0 < value < math.inf or (zero and value == 0))
     return isinstance(value, kind) and value != ""
-
-
-def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool = False) -> list[torch.Tensor]:
-    """Named columns of a CSV file, split by commas, tabs, or semicolons (which allow decimal commas)."""
-    lines = read_text(path).strip().splitlines() or [""]
-    if lines[0].lower().startswith("sep=") and len(lines) > 1:
-        del lines[0]
-    delimiter = max(",;\t", key=lines[0].count)
-    try:
-        header, *rows = csv.reader(io.StringIO("\n".join(lines) + "\n"), delimiter=delimiter, strict=True)
-    except csv.Error as error:
-        raise InputError(f"{path} is not valid CSV: {error}.") from None
-    folded = [name.strip().lower() for name in header]
-    for name in names:
-        if folded.count(name.lower()) != 1:
-            raise InputError(f"{path} must have one column named {name!r}, but its columns are {header[:20]}.")
-    columns = {name: folded.index(name.lower()) for name in names}
-    cells = []
-    for line, row in enumerate(rows, 2):
-        if not "".join(row).strip():
-            continue
-        if "".join(row[len(header) :]).strip() or len(row) <= max(columns.values()):
-            raise InputError(f"{path}, line {line}: {len(row)} cells do not fit a header of {len(header)}.")
-        cells.append({f"{path}, line {line}, column {name!r}": row[column] for name, column in columns.items()})
-    if len(cells) < least_rows:
-        raise InputError(f"{path} has {len(cells)} rows of data, but this experiment needs {least_rows}.")
-    commas = delimiter == ";" and any("," in cell for row in cells for cell in row.values())
-    table = [[_number(cell, commas, gaps, place) for place, cell in row.items()] for row in cells]
-    return list(torch.tensor(table, dtype=torch.float64).T)
-
-
-def _number(cell: str, commas: bool, gaps: bool, place: str) -> float:
-    if gaps and cell.strip().lower() in ("", "na", "n/a", "nan"):
-        return math.nan
-    if commas and "." in cell:
-        raise InputError(f"{place}: {cell!r} has a point, in a file of decimal commas. Remove thousands separators.")
-    try:
-        value = float(cell.replace(",", ".") if commas else cell)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"{place}: {cell!r} is not a finite number.")
-    return value
-
-
-def read_text(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def subplots(rows: int, columns: int, width: float = 4.5, height: float = 3.2, **options: Any) -> tuple[Any, Any]:
