@@ -120,5 +120,5 @@ def test_what_does_not_fit_is_named():
         build(torch.add, breaks=y)
     with pytest.raises(ValueError, match="breaks is for 3 sequences, but y has 2"):
         build(torch.add, breaks=torch.zeros(3, 1))(y, t)
-    with pytest.raises(ValueError, match="batch_size shuffles"):
+    with pytest.raises(ValueError, match="batch_size regroups"):
         pf.fit(build(torch.add, breaks=torch.zeros(2, 1), noise=pf.Positive(1.0)), y, t, batch_size=2)

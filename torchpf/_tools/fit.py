@@ -3,28 +3,28 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .._checks import as_tensor, require_integer
+from .._checks import require_integer
 from .._filter.module import ProjectionFilter
 from .._model.covariance import is_covariance, unconstrained
 from .._model.parameters import Positive
-from .._model.prior import AnyPrior, as_prior
-from .._model.sde import SDE
-from .._status import FilterError, FilterWarning, Status
+from .._model.prior import AnyPrior
+from .._status import FilterError, FilterWarning
 from . import lbfgs
 from .compiling import Compiling
+from .fit_objective import Objective
 
 _FEW_PARAMETERS = 32
 
 
 class History(list[float]):
-    """The loss at each iteration: minus the log-likelihood, over the number of values in y.
+    """The loss at each iteration: minus the log-likelihood, plus any weight decay, over the number of values in y.
 
     `dropped` lists how many sequences had failed, and so were left out, at each one.
     """
@@ -48,6 +48,10 @@ def fit(
     t0: Any = None,
     prior: AnyPrior | None = None,
     compile: bool | None = None,
+    window: int | None = None,
+    warm_up: int | None = None,
+    horizon: int = 1,
+    weight_decay: float = 0.0,
 ) -> History:
     """Maximise the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
@@ -62,6 +66,13 @@ def fit(
         progress: Whether to show a progress bar.
         compile: Whether to run compiled. The default does so where that pays, and otherwise the progress bar says why
             not. Either way the model is left as compiled, or not, as it came.
+        window: Cut long sequences into pieces that score this many rows each, and run side by side. Each starts from
+            the prior, which must therefore cover the state at any time. `batch_size` then counts pieces.
+        warm_up: The rows that a piece filters before those that it scores. The default is a quarter of `window`.
+        horizon: Score each reading by forecasts from up to this many rows before it, and not from the last alone.
+            That trains a model to run free.
+        weight_decay: The precision of a normal prior on the weights of every `nn.Linear`: half of it, times their sum
+            of squares, is taken from the total log-likelihood.
 
     However it ends, by an error or by Ctrl-C, the model holds the last parameters whose loss and gradient were finite.
     """
@@ -83,11 +94,10 @@ def fit(
         raise ValueError(f"lr must be positive, but is {lr}.")
 
     data = {"y": y, "t": t, "inputs": inputs, "t0": t0}
-    options = {} if prior is None else {"prior": as_prior(prior, constant=True)}
-    objective = _Objective(model, parameters, data, options, batch_size)
+    objective = Objective(model, parameters, data, prior, batch_size, window, warm_up, horizon, weight_decay)
     history = History()
     with (
-        Compiling(model, compile, objective.data["y"], steps) as objective.compiling,
+        Compiling(model, compile, objective.whole.data["y"], steps) as objective.compiling,
         tqdm(total=steps, disable=not progress, desc="fit") as bar,
         torch.enable_grad(),
     ):
@@ -104,6 +114,7 @@ def fit(
             objective.move_to(objective.good)
             model.zero_grad()
         bar.total = len(history)
+        objective.review()
     if any(history.dropped):
         warnings.warn(
             f"fit dropped up to {max(history.dropped)} failed sequences in an iteration, and "
@@ -114,74 +125,7 @@ def fit(
     return history
 
 
-class _Objective:
-    """Calling it gives the loss and the number of failed sequences, and leaves the gradients in place."""
-
-    compiling: Compiling
-    readings: int  # by which the last loss was divided
-
-    def __init__(
-        self,
-        model: nn.Module,
-        parameters: list[Any],
-        data: dict[str, Any],
-        options: dict[str, Any],
-        batch_size: int | None,
-    ) -> None:
-        self.model, self.parameters, self.options = model, parameters, options
-        self.data = {name: as_tensor(name, value) for name, value in data.items() if value is not None}
-        if batch_size is not None:
-            require_integer("batch_size", batch_size, 1)
-        self.batch_size = batch_size if self.data["y"].ndim == 3 else None
-        self.queue: list[Tensor] = []
-        self.good = self.place()  # what the model is left with
-        if self.batch_size is not None:
-            _require_shared_breaks(model)
-
-    def __call__(self) -> tuple[float, int]:
-        data = self._batch()
-        return self.compiling.attempt(lambda: self._evaluate(**data))
-
-    def place(self) -> np.ndarray:
-        with unconstrained(self.parameters):
-            return _flat(self.parameters)
-
-    def gradient(self) -> np.ndarray:
-        with unconstrained(self.parameters):
-            return _flat([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
-
-    def move_to(self, place: np.ndarray) -> None:
-        parts = torch.from_numpy(place).split([p.numel() for p in self.parameters])
-        with unconstrained(self.parameters):
-            for parameter, values in zip(self.parameters, parts, strict=True):
-                parameter.detach().copy_(values.view_as(parameter))
-
-    def _evaluate(self, y: Tensor, t: Tensor, **data: Tensor) -> tuple[float, int]:
-        for parameter in self.parameters:
-            parameter.grad = None
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\d+ of \d+ sequences failed", FilterWarning)  # fit reports them
-            out = self.model(y, t, **data, **self.options)
-        if (failed := int(out.status.count_nonzero())) == out.status.numel():
-            message = f"Every sequence failed, so there is nothing to fit. {out.reasons[0]}"
-            raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
-        missing = y.isnan() | out.t.isnan().unsqueeze(-1)
-        missing = missing[out.status == 0] if failed else missing
-        self.readings = max(1, missing.numel() - int(missing.sum()))
-        loss = out.step_log_likelihood.sum(dtype=torch.float64) / -self.readings
-        if loss.requires_grad:
-            loss.backward()
-        return loss.item(), failed
-
-    def _batch(self) -> dict[str, Tensor]:
-        if self.batch_size is None:
-            return dict(self.data)
-        self.queue = self.queue or list(torch.randperm(len(self.data["y"])).split(self.batch_size))
-        rows, shared = self.queue.pop(), {"t": 1, "t0": 0}
-        return {name: x if x.ndim == shared.get(name) else x[rows] for name, x in self.data.items()}
-
-
-def _adam(objective: _Objective, steps: int, lr: float) -> Iterator[tuple[float, int]]:
+def _adam(objective: Objective, steps: int, lr: float) -> Iterator[tuple[float, int]]:
     scales = {id(part.log_value) for part in objective.model.modules() if isinstance(part, Positive)}
     groups = [
         {"params": [p], "lr": lr * (3 if id(p) in scales or is_covariance(p) else 1)} for p in objective.parameters
@@ -200,7 +144,7 @@ def _adam(objective: _Objective, steps: int, lr: float) -> Iterator[tuple[float,
     objective.good = objective.place()
 
 
-def _lbfgs(objective: _Objective, steps: int) -> Iterator[tuple[float, int]]:
+def _lbfgs(objective: Objective, steps: int) -> Iterator[tuple[float, int]]:
     def evaluate(place: np.ndarray) -> lbfgs.Point | None:
         objective.move_to(place)
         try:
@@ -224,18 +168,7 @@ def is_rough(model: nn.Module) -> bool:
     return any(part.family.rough for part in model.modules() if isinstance(part, ProjectionFilter))
 
 
-def _flat(tensors: Sequence[Tensor]) -> np.ndarray:
-    with torch.no_grad():
-        return torch.cat([x.flatten().to("cpu", torch.float64) for x in tensors]).numpy()
-
-
-def _require_shared_breaks(model: nn.Module) -> None:
-    for part in model.modules():
-        if isinstance(part, SDE) and part.breaks is not None and part.breaks.shape[:-1].numel() > 1:
-            raise ValueError("batch_size shuffles the sequences, so it cannot go with breaks of shape (B, n).")
-
-
-def _require_finite(objective: _Objective) -> None:
+def _require_finite(objective: Objective) -> None:
     if not np.isfinite(objective.gradient()).all():
         names = [n for n, p in objective.model.named_parameters() if p.grad is not None and not p.grad.isfinite().all()]
         raise FloatingPointError(
