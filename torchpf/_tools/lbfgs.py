@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 _CONVERGED = 3e-8  # it stops when its next step promises less than this
-_MEMORY, _RECENT = 30, 5
+_MEMORY, _RECENT = 300, 5
+_MOST_VALUES = 2**22  # in the pairs, unless that leaves under a tenth of the memory
+_LEAST_PAIRS = 20  # directions whose curvature it must know, before it believes a small promise
 # In units of log-likelihood, where a step that promises 1 is a standard error long:
 _SHORT, _LARGEST_JUMP = 4.0, 4.0
 _PATIENCE = 4  # trials that find nothing above the noise
@@ -62,13 +64,15 @@ def minimise(
 ) -> Iterator[Point]:
     """Each point that improves on the one before, but for any `noise`. `evaluate` gives None for a trial that fails."""
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
+    memory = min(_MEMORY, max(_MEMORY // 10, _MOST_VALUES // (2 * len(best.place))))
+    bold = noise is not None  # or once it has stalled
     while True:
         gradient = best.gradient
         if pairs:
-            step = _direction(gradient, pairs, bold=noise is not None)
+            step = _direction(gradient, pairs, bold)
         else:
             step = -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
-        step = step / max(1, (np.abs(step) / (1 + np.abs(best.place) / 4)).max())
+        step = _limited(step, best.place)
         while (promised := -float(gradient @ step)) > _CONVERGED:
             if noise and noise.exhausted:
                 return
@@ -87,16 +91,45 @@ def minimise(
             # The least point of the parabola through what is known. Under the solver's noise that shrinks fast.
             step = step * (max(0.02, promised / (promised - gain) / 2) if -math.inf < gain < 0 else 0.3)
         else:
-            return
+            unsure = noise is None and len(pairs) < min(len(step), _LEAST_PAIRS)
+            if unsure and (pair := _probe(evaluate, best, step)):
+                pairs.append(pair)
+            elif bold or not pairs:
+                return
+            bold = True
+            continue
         change = trial.gradient - gradient
         if noise and pairs and promised < max(noise.unit, 2 * noise.level):
             # Powell's damping: so short a step may show any curvature, and must not undo what longer ones have shown.
             change = change - gradient * max(0, 0.25 - step @ change / promised)
-        if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change) and trial.dropped == best.dropped:
-            pairs = [*pairs[1 - _MEMORY :], (step, change)]
+        if _curves_up(step, change) and trial.dropped == best.dropped:
+            pairs = [*pairs[1 - memory :], (step, change)]
         else:
             pairs.clear()  # the curvature is negative here, so the old estimate would only creep
         yield (best := trial)
+
+
+def _limited(step: np.ndarray, place: np.ndarray) -> np.ndarray:
+    return step / max(1, (np.abs(step) / (1 + np.abs(place) / 4)).max())
+
+
+def _curves_up(step: np.ndarray, change: np.ndarray) -> bool:
+    return bool(step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change))
+
+
+def _probe(
+    evaluate: Callable[[np.ndarray], Point | None], best: Point, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A step along a direction that promised too little, and the gradient's change over it.
+
+    Where some parameters are fitted already, their steep walls hide the slope of the rest until they are known.
+    """
+    if not (promised := -float(best.gradient @ step)) > 0:
+        return None
+    step = _limited(step * (10 * _CONVERGED / promised), best.place)
+    if (trial := evaluate(best.place + step)) is None or trial.dropped != best.dropped:
+        return None
+    return (step, change) if _curves_up(step, change := trial.gradient - best.gradient) else None
 
 
 def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], bold: bool) -> np.ndarray:
