@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 import torchpf as pf
 
-from .shared import harness
+from .shared import files, harness
 
 MODELS = "FilterLayer", "GRU", "Neural CDE"
 READOUTS = "last", "mean"
@@ -257,10 +257,7 @@ def run(config: Config, data: Path) -> dict[str, list[float]]:
 
 def read(data: Path) -> tuple[tuple[Tensor, ...], Tensor]:
     """The strokes, and their letters as numbers from 0."""
-    try:
-        raw = data.read_bytes()
-    except OSError as error:
-        raise harness.InputError(f"{data} cannot be read: {error.strerror}.") from None
+    raw = files.read_bytes(data)
     try:
         with np.load(io.BytesIO(raw)) as archive:
             arrays = {name: np.asarray(archive[name]) for name in archive}
@@ -280,8 +277,7 @@ def read(data: Path) -> tuple[tuple[Tensor, ...], Tensor]:
         raise harness.InputError(f"{data} has {len(letters)} letters for {len(lengths)} lengths.")
     if lengths.min() < 2 or lengths.sum() != len(values):
         raise harness.InputError(f"{data}: lengths must be 2 or more, and add up to the {len(values)} rows of values.")
-    if not (finite := np.isfinite(values).all(1)).all():
-        raise harness.InputError(f"{data}: row {finite.argmin() + 1} of values is not finite.")
+    files.check_finite(data, "values", values)
     return torch.tensor(values).split(lengths.tolist()), torch.tensor(np.unique(letters, return_inverse=True)[1])
 
 

@@ -1,6 +1,5 @@
 """Find a robot that could be anywhere from its odometry and its ranges to two beacons, and learn its noises."""
 
-import io
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,18 +7,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 import torch
 from torch import Tensor, nn
 
 import torchpf as pf
 
-from .shared import harness
+from .shared import files, harness
 from .shared.baselines import resample
 
 HEARD = 0, 1  # two beacons cannot tell a place from its mirror image
 PRIOR_STD = 30.0, 30.0, 2.0  # metres east and north of the beacons' centre, and radians
 _SUBSTEPS = 4  # of the particle filter
+_COLUMNS = {"DR": 3, "TD": 4, "TL": 3, "GT": 3}  # that are used of each matrix, in the order of Log
 
 
 @dataclass(frozen=True)
@@ -122,26 +121,12 @@ def run(config: Config, data: Path) -> tuple[dict[str, list[float]], Settings]:
 
 
 def read(data: Path) -> Log:
-    try:
-        raw = data.read_bytes()
-    except OSError as error:
-        raise harness.InputError(f"{data} cannot be read: {error.strerror}.") from None
-    try:
-        tables = scipy.io.loadmat(io.BytesIO(raw))
-    except Exception as error:  # scipy raises a dozen kinds for a damaged file
-        raise harness.InputError(f"{data} is not a whole MATLAB file of version 7 or older ({error}).") from None
-
-    def table(name: str, columns: int) -> np.ndarray:
-        found = tables.get(name)
-        if not isinstance(found, np.ndarray) or found.dtype.kind not in "fiu" or found.ndim != 2:
-            raise harness.InputError(f"{data} has no matrix of numbers named {name}. It needs DR, TD, TL and GT.")
+    tables = files.read_matrices(data, list(_COLUMNS), finite=False)  # the columns that are not used may have gaps
+    for (name, columns), found in zip(_COLUMNS.items(), tables, strict=True):
         if len(found) < 2 or not columns <= found.shape[1] <= 4:
             raise harness.InputError(f"{data}: {name} needs rows of {columns} numbers, but has shape {found.shape}.")
-        if not (finite := np.isfinite(found[:, :columns]).all(1)).all():
-            raise harness.InputError(f"{data}: row {finite.argmin() + 1} of {name} is not finite.")
-        return found[found[:, 0].argsort(kind="stable"), :columns].astype(float)
-
-    log = Log(table("DR", 3), table("TD", 4), table("TL", 3), table("GT", 3))
+        files.check_finite(data, name, found[:, :columns])
+    log = Log(*(x[x[:, 0].argsort(kind="stable"), :n] for x, n in zip(tables, _COLUMNS.values(), strict=True)))
     if any((log.beacons[:, 0] == beacon).sum() != 1 for beacon in HEARD):
         raise harness.InputError(f"{data}: TL must have one row for each of the beacons {HEARD}.")
     return log

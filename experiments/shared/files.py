@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+import scipy.io
 import torch
 
 
@@ -57,12 +59,41 @@ def _number(cell: str, commas: bool, gaps: bool, place: str) -> float:
     return value
 
 
-def read_text(path: Path) -> str:
+def read_matrices(path: Path, names: Sequence[str], finite: bool = True) -> list[np.ndarray]:
+    """Named matrices of a MATLAB file, in float64. A vector keeps its two axes, as in `(n, 1)`."""
+    raw = read_bytes(path)
     try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        variables = scipy.io.loadmat(io.BytesIO(raw))
+    except Exception as error:  # scipy raises a dozen kinds for a damaged file
+        raise InputError(f"{path} is not a whole MATLAB file of version 7 or older ({error}).") from None
+    for name in names:
+        found = variables.get(name)
+        if not isinstance(found, np.ndarray) or found.dtype.kind not in "fiu" or found.ndim != 2 or not found.size:
+            held = [key for key in variables if not key.startswith("__")]
+            raise InputError(
+                f"{path} has no matrix of numbers named {name}. It needs {', '.join(names)}, and holds {held[:20]}."
+            )
+        if finite:
+            check_finite(path, name, found)
+    return [variables[name].astype(np.float64) for name in names]
+
+
+def check_finite(path: Path, name: str, matrix: np.ndarray) -> None:
+    if not (finite := np.isfinite(matrix).all(1)).all():
+        raise InputError(f"{path}: row {finite.argmin() + 1} of {name} is not finite.")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path) -> str:
+    raw = read_bytes(path)
+    try:
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:

@@ -53,6 +53,12 @@ def test_a_bad_table_is_named(tables, tmp_path, name, value, message):
         lost_robot.read(data)
 
 
+def test_a_column_that_is_not_used_may_have_gaps(tables, tmp_path):
+    tables["GT"][5, 3] = np.nan
+    scipy.io.savemat(data := tmp_path / "log.mat", tables)
+    assert np.array_equal(lost_robot.read(data).path, tables["GT"][:, :3])
+
+
 def test_a_missing_damaged_or_short_log_is_refused(tables, tmp_path):
     with pytest.raises(harness.InputError, match="cannot be read"):
         lost_robot.read(data := tmp_path / "log.mat")
