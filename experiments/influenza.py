@@ -1,6 +1,5 @@
 """An epidemic in a boarding school: counts, and states that cannot be negative, with no clamp."""
 
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,15 +44,7 @@ class Epidemic(nn.Module):
 
 
 def _read(path: Path) -> tuple[Tensor, Tensor]:
-    """A table as R writes it: comments, a header, and then rows that start with their name."""
-    try:
-        header, *rows = filter(None, (shlex.split(row, comments=True) for row in files.read_text(path).splitlines()))
-        columns = [[float(row[header.index(name) - len(header)]) for row in rows] for name in ("B", "day")]
-    except (ValueError, IndexError):
-        columns = [[]]
-    if not columns[0]:
-        raise harness.InputError(f'{path} must have columns of numbers named "B" and "day", split by spaces.')
-    counts, days = torch.tensor(columns)
+    counts, days = files.read_columns(path, ["B", "day"], least_rows=1)
     if not ((counts >= 0) & (counts % 1 == 0) & (days % 1 == 0)).all() or (days.diff() <= 0).any():
         raise harness.InputError(f"{path} must hold whole counts that are not negative, on whole days that rise.")
     return counts.unsqueeze(-1), days

@@ -1,15 +1,19 @@
 """Reading the files that users give."""
 
 import codecs
-import csv
+import gzip
 import io
 import math
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 import torch
+
+from .tables import GAPS, TableError, named_cells
+
+_MOST_UNPACKED = 128 * 2**20  # bytes
 
 
 class InputError(ValueError):
@@ -17,50 +21,44 @@ class InputError(ValueError):
 
 
 def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool = False) -> list[torch.Tensor]:
-    """Named columns of a CSV file, split by commas, tabs, or semicolons (which allow decimal commas)."""
-    lines = read_text(path).strip().splitlines() or [""]
-    if lines[0].lower().startswith("sep=") and len(lines) > 1:
-        del lines[0]
-    delimiter = max(",;\t", key=lines[0].count)
+    """Named columns of a table, split by commas, tabs, spaces, or semicolons (which allow decimal commas).
+
+    With `gaps`, an empty cell or NA is NaN. experiments/README.md says what may surround the header.
+    """
     try:
-        header, *rows = csv.reader(io.StringIO("\n".join(lines) + "\n"), delimiter=delimiter, strict=True)
-    except csv.Error as error:
-        raise InputError(f"{path} is not valid CSV: {error}.") from None
-    folded = [name.strip().lower() for name in header]
-    for name in names:
-        if folded.count(name.lower()) != 1:
-            raise InputError(f"{path} must have one column named {name!r}, but its columns are {header[:20]}.")
-    columns = {name: folded.index(name.lower()) for name in names}
-    cells = []
-    for line, row in enumerate(rows, 2):
-        if not "".join(row).strip():
-            continue
-        if "".join(row[len(header) :]).strip() or len(row) <= max(columns.values()):
-            raise InputError(f"{path}, line {line}: {len(row)} cells do not fit a header of {len(header)}.")
-        cells.append({f"{path}, line {line}, column {name!r}": row[column] for name, column in columns.items()})
+        cells, delimiter = named_cells(read_text(path), names, str(path))
+    except TableError as error:
+        raise InputError(f"{path}{error}") from None
     if len(cells) < least_rows:
         raise InputError(f"{path} has {len(cells)} rows of data, but this experiment needs {least_rows}.")
-    commas = delimiter == ";" and any("," in cell for row in cells for cell in row.values())
-    table = [[_number(cell, commas, gaps, place) for place, cell in row.items()] for row in cells]
-    return list(torch.tensor(table, dtype=torch.float64).T)
+    commas = delimiter == ";" and any("," in cell for cell in cells.to_numpy().flat)
+    values = cells.map(_number, commas=commas).to_numpy(float)
+    for row, column in np.argwhere(~np.isfinite(values)):
+        cell = cells.iat[row, column]
+        if gaps and cell.lower() in GAPS:
+            continue
+        place = f"{path}, line {cells.index[row]}, column {names[column]!r}: {cell!r}"
+        if commas and "." in cell:
+            raise InputError(f"{place} has a point, in a file of decimal commas. Remove thousands separators.")
+        hint = " If this is a row of units, put each in square brackets." if row == 0 and cell else ""
+        raise InputError(f"{place} is not a finite number.{hint}")
+    return list(torch.tensor(values).T)
 
 
-def _number(cell: str, commas: bool, gaps: bool, place: str) -> float:
-    if gaps and cell.strip().lower() in ("", "na", "n/a", "nan"):
-        return math.nan
+def _number(cell: str, commas: bool) -> float:
+    """NaN if it is none. `pandas.to_numeric` would not round correctly."""
     if commas and "." in cell:
-        raise InputError(f"{place}: {cell!r} has a point, in a file of decimal commas. Remove thousands separators.")
+        return math.nan
     try:
-        value = float(cell.replace(",", ".") if commas else cell)
+        return float((cell.replace(",", ".") if commas else cell).replace("−", "-"))
     except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"{place}: {cell!r} is not a finite number.")
-    return value
+        return math.nan
 
 
 def read_matrices(path: Path, names: Sequence[str], finite: bool = True) -> list[np.ndarray]:
     """Named matrices of a MATLAB file, in float64. A vector keeps its two axes, as in `(n, 1)`."""
+    import scipy.io
+
     raw = read_bytes(path)
     try:
         variables = scipy.io.loadmat(io.BytesIO(raw))
@@ -84,18 +82,31 @@ def check_finite(path: Path, name: str, matrix: np.ndarray) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Unpacked, if they are gzip's."""
     try:
-        return path.read_bytes()
+        raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
+            if stream.seek(_MOST_UNPACKED + 1) > _MOST_UNPACKED:  # a seek keeps nothing of what it passes
+                raise InputError(f"{path} unpacks to more than {_MOST_UNPACKED >> 20} MiB. Unpack it yourself first.")
+            stream.seek(0)
+            return stream.read()
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{path} is a gzip file that is cut short or damaged ({error}). Fetch it again.") from None
 
 
 def read_text(path: Path) -> str:
     raw = read_bytes(path)
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ["utf-16"] if is_wide else ["utf-8-sig", "cp1252"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
