@@ -15,11 +15,10 @@ from torch import Tensor
 
 import torchpf as pf
 
-from .house import PRIOR, START, house, read
 from .shared import harness
-from .shared.speed_cases import measure
-from .solver import errors
-from .speed import isolated
+from .shared.house_model import PRIOR, START, house, read
+from .shared.solver_error import errors
+from .shared.timing import isolated, measure
 
 _NILE_START, _NILE_PRIOR = (20.0, 150.0), ([1000.0], 500.0)  # the level's deviation, and the sensor's
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torchpf as pf
 
 from .shared import harness
-from .shared.speed_cases import Timing, make, time_torchpf
-from .speed import isolated
+from .shared.speed_cases import make, time_torchpf
+from .shared.timing import Timing, isolated
 
 
 @dataclass(frozen=True)

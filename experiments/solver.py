@@ -1,6 +1,5 @@
 """The default solver's likelihood and gradient at degree 2, against dopri5 at a tolerance of 1e-9."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +9,7 @@ from torch import Tensor
 import torchpf as pf
 
 from .shared import harness, problems, speed_cases
-
-REFERENCE = pf.Solver("dopri5", rtol=1e-9, atol=1e-9)
-
-Evaluation = Callable[[pf.Solver], tuple[Tensor, list[Tensor]]]  # each step's log-likelihood, and the parameters
+from .shared.solver_error import errors
 
 
 @dataclass(frozen=True)
@@ -23,16 +19,6 @@ class Config:
     models: list[str]  # those of the speed benchmark
     sequences: int
     steps: int
-
-
-def errors(evaluate: Evaluation) -> tuple[float, float]:
-    """The log-likelihood's mean absolute error a step, and the gradient's relative error in norm."""
-    results = []
-    for solver in (pf.Solver(), REFERENCE):
-        steps, parameters = evaluate(solver)
-        results.append((steps.detach(), torch.cat([x.flatten() for x in torch.autograd.grad(steps.sum(), parameters)])))
-    (found, gradient), (right, right_gradient) = results
-    return (found - right).abs().mean().item(), ((gradient - right_gradient).norm() / right_gradient.norm()).item()
 
 
 def _scaled(problem: problems.Problem, y: Tensor, t: Tensor, solver: pf.Solver) -> tuple[Tensor, list[Tensor]]:

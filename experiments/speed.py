@@ -1,8 +1,5 @@
 """torchpf against cd-dynamax on the same data: its defaults against the peer's best setting for an accuracy."""
 
-import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -13,8 +10,9 @@ import torch
 import torchpf as pf
 
 from .shared import harness
-from .shared.speed_cases import Case, Timing, count_points, make, time_torchpf
+from .shared.speed_cases import Case, count_points, make, time_torchpf
 from .shared.speed_peer import time_drift, time_peer
+from .shared.timing import Timing, isolated
 
 _KINDS = "UKF", "EKF"
 _FINE = "Tsit5", 16
@@ -37,12 +35,6 @@ class Config:
 class _Result(NamedTuple):
     warm: float
     error: float
-
-
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In a process of its own, so that it shares no peak memory, no threads and no program already traced."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def run(config: Config) -> None:

@@ -22,7 +22,7 @@ def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: 
     parser = argparse.ArgumentParser(description=sys.modules[run.__module__].__doc__)
     parser.add_argument("config", type=Path, help="a TOML file, such as the one in configs/")
     if needs_data:
-        parser.add_argument("--data", type=Path, required=True, help="the data file; docs/results.md says which")
+        parser.add_argument("--data", type=Path, required=True, help="the data; experiments/README.md says which")
     arguments = parser.parse_args(argv)
     torch.set_default_dtype(torch.float64)
     try:

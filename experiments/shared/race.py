@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .baselines import particle_filter
 from .problems import Problem
-from .speed_cases import measure
+from .timing import measure
 
 STAGES = {"heun": 2, "midpoint": 2, "rk4": 4}  # evaluations of the drift in a substep
 _KEPT = 20_000_000  # states of particles, over all substeps, that one backward pass may hold

@@ -1,8 +1,5 @@
 """The models and data that torchpf and its peer are both timed on, and torchpf's side of the timing."""
 
-import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 import torchpf as pf
+
+from .timing import Timing, measure
 
 PERIOD = 0.05
 
@@ -21,13 +20,6 @@ class Case(NamedTuple):
     mean: np.ndarray
     y: np.ndarray
     device: str = "cpu"  # torchpf's
-
-
-class Timing(NamedTuple):
-    log_likelihood: np.ndarray
-    first: float  # seconds for the first call, which compiles
-    warm: float  # the least of the later calls
-    memory: float  # MB by which the process's peak rose
 
 
 class Drift(nn.Module):
@@ -66,21 +58,6 @@ def make(name: str, batch: int, steps: int, d: int = 3) -> Case:
         mean = np.zeros(d)
     y = pf.simulate(build(weights, mean, pf.Solver()), np.arange(steps) * PERIOD, batch, steps=10).y
     return Case(weights, mean, y.numpy())
-
-
-def measure(call: Callable[[], Any], repeats: int) -> Timing:
-    before, times = _peak(), []
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        result = np.asarray(call())
-        times.append(time.perf_counter() - start)
-    return Timing(result, times[0], min(times[1:] or times), _peak() - before)
-
-
-def _peak() -> float:
-    """In MB, on Linux. `getrusage` would not do: a new process starts with its parent's peak."""
-    status = Path("/proc/self/status")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else np.nan
 
 
 def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, repeats: int) -> Timing:

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from .speed_cases import PERIOD, Case, Timing, evaluate, measure
+from .speed_cases import PERIOD, Case, evaluate
+from .timing import Timing, measure
 
 
 class _Function(NamedTuple):
