@@ -40,7 +40,8 @@ def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool =
         place = f"{path}, line {cells.index[row]}, column {names[column]!r}: {cell!r}"
         if commas and "." in cell:
             raise InputError(f"{place} has a point, in a file of decimal commas. Remove thousands separators.")
-        hint = " If this is a row of units, put each in square brackets." if row == 0 and cell else ""
+        could_be_units = row == 0 and np.isnan(values[0]).all() and cell.isalpha() and cell.lower() not in GAPS
+        hint = " If this is a row of units, put each in square brackets." if could_be_units else ""
         raise InputError(f"{place} is not a finite number.{hint}")
     return list(torch.tensor(values).T)
 

@@ -104,7 +104,8 @@ def test_a_first_row_of_gaps_is_kept(read, row):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"a,b\n1,x\n", "line 2, column 'b': 'x'"),
+        (b"a,b\n1,x\n", r"line 2, column 'b': 'x' is not a finite number\.$"),
+        (b"a,b\nfathoms,fathoms\n1,2\n", "line 2, column 'a'.* square brackets"),
         (b'\nTitle\na,b,c\ns,m\n# note\n1,2,"x\ny"\n\n3,z\n', "line 9, column 'b': 'z'"),
         (b"a,b\n1,2\ns,m\n", "line 3, column 'a'"),
         (b"a,b\n1,2\na,b\n3,4\n", "line 3, column 'a'"),
