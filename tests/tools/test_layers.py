@@ -40,6 +40,24 @@ def test_the_ready_parts_start_as_their_physics_and_can_leave_it():
         pf.HybridDrift(2, hidden=8)
 
 
+@pytest.mark.parametrize("part", [pf.HybridDrift, pf.NeuralDiffusion])
+def test_a_network_sees_standard_units_if_told_them(part):
+    centre, spread, seen = torch.tensor([300.0, 0, -5]), torch.tensor([20.0, 1e-3, 1]), torch.randn(5, 3)
+    plain, told = part(2, inputs=1), part(2, inputs=1, centre=centre, spread=spread)
+    for one, other in zip(plain.parameters(), told.parameters(), strict=True):
+        other.data = nn.init.normal_(one).data
+    close(told(None, *(centre + spread * seen).split(2, -1)), plain(None, *seen.split(2, -1)), 1e-10)
+    stored = {f"network.{layer}.{name}" for layer in (0, 2) for name in ("weight", "bias")}
+    assert {key for key in plain.state_dict() if key.startswith("network")} == stored
+    for options, message in (
+        ({"centre": [0, 0]}, r"centre must be a number or have shape \(3,\)"),
+        ({"centre": NAN}, "centre must be finite"),
+        ({"spread": 0}, "spread must be positive"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            part(2, inputs=1, **options)
+
+
 def test_simulated_paths_have_the_exact_moments_at_their_own_times():
     system, t = Linear.random(w=2), torch.tensor([[0.3, 1.0], [2.0, NAN]]).repeat(20_000, 1)
     x, y = pf.simulate(system.model(), t, t0=0, steps=20)

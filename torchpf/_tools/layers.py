@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
-from .._checks import as_tensor, require_integer
+from .._checks import as_tensor, require_entries, require_integer
 from .._filter.heads.module import HeadsFilter
 from .._filter.module import ProjectionFilter
 from .._filter.output import FilterOutput
 from .._filter.solver import Solver
 from .._filter.state import FilterState
-from .._model.parameters import Positive
+from .._model.parameters import Positive, require_positive
 from .._model.prior import AnyPrior, Prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
@@ -22,20 +22,53 @@ from .._model.sensor import GaussianSensor
 _SOLVER = Solver(rtol=1e-4, atol=1e-4)
 
 
+def tanh_layers(features: int, hidden: Sequence[int], results: int, bias: bool = True) -> list[nn.Module]:
+    """The layers of a network that starts at zero. `bias` is for the last."""
+    if not isinstance(hidden, Sequence):
+        raise ValueError(f"hidden must list the layers' widths, as in [32, 32], but is {hidden!r}.")
+    for width in hidden:
+        require_integer("hidden", width, 1)
+    sizes = [features, *hidden]
+    layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), nn.Tanh())]
+    last = nn.Linear(sizes[-1], results, bias)
+    for parameter in last.parameters():
+        nn.init.zeros_(parameter)
+    return [*layers, last]
+
+
+class Standardise(nn.Module):
+    """(x − centre) / spread, as a network's first layer."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, size: int, centre: Any, spread: Any) -> None:
+        super().__init__()
+        for name, given in (("centre", centre), ("spread", spread)):
+            value = as_tensor(name, given).detach()
+            if value.shape not in ((), (size,)):
+                raise ValueError(
+                    f"{name} must be a number or have shape ({size},), for the states and then the inputs that the "
+                    f"network sees, but has shape {tuple(value.shape)}."
+                )
+            require_entries(name, value, value.isfinite(), "finite")
+            self.register_buffer(name, torch.empty(size).copy_(value))
+        require_positive("spread", self.spread)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.spread
+
+
 class _Network(nn.Sequential):
     """A tanh network of x and u that starts at zero. It is smooth and bounded, which keeps the flow tame."""
 
-    def __init__(self, d: int, inputs: int, hidden: Sequence[int]) -> None:
-        if not isinstance(hidden, Sequence):
-            raise ValueError(f"hidden must list the layers' widths, as in [32, 32], but is {hidden!r}.")
-        for name, value, least in (("d", d, 1), ("inputs", inputs, 0), *(("hidden", h, 1) for h in hidden)):
-            require_integer(name, value, least)
-        sizes = [d + inputs, *hidden]
-        layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), nn.Tanh())]
-        last = nn.Linear(sizes[-1], d)
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
-        super().__init__(*layers, last)
+    def __init__(self, d: int, inputs: int, hidden: Sequence[int], centre: Any, spread: Any) -> None:
+        require_integer("d", d, 1)
+        require_integer("inputs", inputs, 0)
+        layers = tanh_layers(d + inputs, hidden, d)
+        if centre is not None or spread is not None:
+            layers.insert(0, Standardise(d + inputs, 0 if centre is None else centre, 1 if spread is None else spread))
+        super().__init__(*layers)
         self.inputs = inputs
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
@@ -56,6 +89,8 @@ class HybridDrift(nn.Module):
         hidden: The widths of the network's tanh layers.
         inputs: The number of inputs, if the network is to see them too.
         scale: The correction's typical size: a number or `(d,)`.
+        centre, spread: The network sees (x − centre) / spread, which should be of order 1. Each is a number or
+            `(d + inputs,)`, for the states and then the inputs.
     """
 
     scale: Tensor
@@ -67,9 +102,12 @@ class HybridDrift(nn.Module):
         hidden: Sequence[int] = (32,),
         inputs: int = 0,
         scale: Any = 1.0,
+        *,
+        centre: Any = None,
+        spread: Any = None,
     ) -> None:
         super().__init__()
-        self.physics, self.network = physics, _Network(d, inputs, hidden)
+        self.physics, self.network = physics, _Network(d, inputs, hidden, centre, spread)
         self.register_buffer("scale", torch.as_tensor(scale, dtype=torch.get_default_dtype()))
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
@@ -84,13 +122,22 @@ class NeuralDiffusion(nn.Module):
     """Independent noise on each state, of size scale · exp(network(x)), where the network starts at zero.
 
     Args:
-        d, hidden, inputs: As for `HybridDrift`.
+        d, hidden, inputs, centre, spread: As for `HybridDrift`.
         scale: The first size, a number or `(d,)`. It is learned too.
     """
 
-    def __init__(self, d: int, scale: Any = 1.0, hidden: Sequence[int] = (16,), inputs: int = 0) -> None:
+    def __init__(
+        self,
+        d: int,
+        scale: Any = 1.0,
+        hidden: Sequence[int] = (16,),
+        inputs: int = 0,
+        *,
+        centre: Any = None,
+        spread: Any = None,
+    ) -> None:
         super().__init__()
-        self.scale, self.network = Positive(scale), _Network(d, inputs, hidden)
+        self.scale, self.network = Positive(scale), _Network(d, inputs, hidden, centre, spread)
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
         return self.scale.value * self.network(x, *u).exp()
