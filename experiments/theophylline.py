@@ -87,23 +87,13 @@ def run(config: Config) -> dict[str, float]:
         for name, fitted in models.items():
             seen, scores[name] = (fitted(d.y, d.t, d.inputs).step_log_likelihood.mean().item() for d in (train, test))
             harness.row(name, seen, scores[name])
-        out = model(*_with_blanks(test.y, test.t, test.inputs))
 
     figure, axes = harness.subplots(1, len(test), width=3.4, sharey=True)
     for i, ax in enumerate(axes):
-        pf.plot_states(out, state=1, sequence=i, ax=ax)
-        ax.plot(test.t[i], test.y[i], "k.")
+        pf.plot_prediction(model, test.y, test.t, inputs=test.inputs, sequence=i, ax=ax)
         ax.set(title=f"Held-out subject {test.ids[i]}", xlabel="hours", ylabel="" if i else "theophylline, mg/L")
     harness.save(figure, config.figure)
     return scores
-
-
-def _with_blanks(y: Tensor, t: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Add times with no reading, so that the band shows the state between the readings."""
-    blanks = (torch.linspace(0, 1, 80) ** 2 * 24).expand(len(t), -1)
-    times, order = torch.cat([t, blanks], 1).sort(dim=1, stable=True)
-    values = torch.cat([y[..., 0], torch.full_like(blanks, torch.nan)], 1).gather(1, order)
-    return values.unsqueeze(-1), times, inputs[:, :1].expand(-1, times.shape[1], -1)
 
 
 if __name__ == "__main__":

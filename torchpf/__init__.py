@@ -20,6 +20,8 @@ from ._model.sensor import GaussianSensor
 from ._status import FilterError, FilterWarning, Status
 from ._tools.fit import fit
 from ._tools.layers import FilterLayer, HybridDrift, NeuralDiffusion
+from ._tools.parametric import Parametric
+from ._tools.plot_prediction import plot_prediction
 from ._tools.plots import plot_calibration, plot_density, plot_joint, plot_states
 from ._tools.simulation import simulate
 from ._tools.summary import summary
@@ -43,6 +45,7 @@ __all__ = [
     "HybridDrift",
     "MixtureFamily",
     "NeuralDiffusion",
+    "Parametric",
     "Positive",
     "Prior",
     "ProjectionFilter",
@@ -57,6 +60,7 @@ __all__ = [
     "plot_calibration",
     "plot_density",
     "plot_joint",
+    "plot_prediction",
     "plot_states",
     "simulate",
     "summary",

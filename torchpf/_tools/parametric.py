@@ -1,0 +1,122 @@
+"""A plain function with named constants to learn, which a network may make depend on covariates."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor, require_integer
+from .._model.parameters import Positive, require_positive
+from .layers import Standardise, tanh_layers
+
+
+class Parametric(nn.Module):
+    """`function(t, x, **constants)`, or `function(t, x, u, **constants)`, as a drift, diffusion, jump, h or std.
+
+    Each constant is learned as a `Positive` under its own name, and is passed with shape `(..., 1)`, as t is. With
+    `covariates` it is multiplied by exp(network(covariates)). That factor starts at 1, and stays 1 at the covariates'
+    mean. The network does not see x, so a linear model stays linear.
+
+    Args:
+        function: A callable or module.
+        constants: Each one's name and first value, a positive number.
+        covariates: The columns of the inputs that the network sees.
+        inputs: The training inputs `(..., k)`. The covariates are standardised by their mean and deviation in these.
+        hidden: The widths of the network's tanh layers. With none, each logarithm is linear in the covariates.
+
+    >>> decay = Parametric(lambda t, x, rate: -rate * x, {"rate": 0.5})
+    >>> decay(torch.zeros(1), torch.tensor([4.0])).tolist(), decay.rate.value.item()
+    ([-2.0], 0.5)
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        constants: Mapping[str, Any],
+        *,
+        covariates: Sequence[int] = (),
+        inputs: Any = None,
+        hidden: Sequence[int] = (8,),
+    ) -> None:
+        super().__init__()
+        if not callable(function):
+            raise ValueError(f"function must be a callable, but is a {type(function).__name__}.")
+        if not isinstance(constants, Mapping) or not constants:
+            raise ValueError(
+                f'constants must give names and first values, as in {{"rate": 0.5}}, but is {constants!r}.'
+            )
+        if not isinstance(covariates, Sequence) or isinstance(covariates, str):
+            raise ValueError(f"covariates must list columns of the inputs, as in [1, 2], but is {covariates!r}.")
+        if bool(covariates) == (inputs is None):
+            raise ValueError("covariates and inputs go together: the columns, and the data that standardise them.")
+        self.function, self._names = function, tuple(constants)
+        self.network = _Effects(covariates, as_tensor("inputs", inputs), hidden, len(constants)) if covariates else None
+        for name, given in constants.items():
+            if not isinstance(name, str) or not name.isidentifier() or hasattr(self, name):
+                raise ValueError(f"A constant cannot be named {name!r}. Use an identifier that a module does not have.")
+            if (value := as_tensor(f"The constant {name}", given)).ndim:
+                raise ValueError(f"The constant {name} must be one number, but has shape {tuple(value.shape)}.")
+            require_positive(f"The constant {name}", value)
+            self.add_module(name, Positive(given))
+        _require_keywords(function, self._names)
+
+    def constants(self, inputs: Any = None) -> dict[str, Tensor]:
+        """Each constant `(..., 1)` at these inputs `(..., k)`, or with none at the covariates' mean."""
+        logarithms = torch.stack([getattr(self, name).log_value for name in self._names])
+        if inputs is not None:
+            inputs = as_tensor("inputs", inputs)
+            if self.network is not None:
+                logarithms = logarithms + self.network(inputs.to(logarithms))
+            logarithms = logarithms.expand(*inputs.shape[:-1], -1)
+        return dict(zip(self._names, logarithms.exp().split(1, -1), strict=True))
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
+        if self.network is not None and not u:
+            raise ValueError("This part has covariates, but the filter was given no inputs.")
+        constants = {name: value.to(x.dtype).expand(*x.shape[:-1], 1) for name, value in self.constants(*u).items()}
+        return self.function(t, x, *u, **constants)
+
+
+def _require_keywords(function: Callable[..., Any], names: tuple[str, ...]) -> None:
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except ValueError:  # a built-in has none
+        return
+    try:
+        signature.bind_partial(None, None, **dict.fromkeys(names))
+    except TypeError as error:
+        raise ValueError(f"function must take the constants {', '.join(names)} as keywords after x: {error}.") from None
+
+
+class _Effects(nn.Sequential):
+    """The logarithms of the constants' factors. They are zero at the mean, so that none stands in for a constant."""
+
+    def __init__(self, columns: Sequence[int], inputs: Tensor, hidden: Sequence[int], size: int) -> None:
+        rows = _covariates(columns, inputs)
+        first = Standardise(len(columns), rows.mean(0), rows.std(0, correction=0))
+        super().__init__(first, *tanh_layers(len(columns), hidden, size, bias=False))
+        self.columns, self.width = [int(column) for column in columns], inputs.shape[-1]
+
+    def forward(self, u: Tensor) -> Tensor:
+        if u.shape[-1:] != (self.width,):
+            raise ValueError(f"This part was built for inputs of shape (..., {self.width}), but got {tuple(u.shape)}.")
+        chosen = torch.stack([u[..., column] for column in self.columns], -1)
+        return super().forward(chosen) - super().forward(self.get_buffer("0.centre"))
+
+
+def _covariates(columns: Sequence[int], inputs: Tensor) -> Tensor:
+    """Their values in float64, in each row that is not padding."""
+    if inputs.ndim < 2:
+        raise ValueError(f"inputs must have shape (B, T, k) or (B, k), but has {tuple(inputs.shape)}.")
+    for column in columns:
+        require_integer("Each of covariates", column, 0)
+        if column >= inputs.shape[-1]:
+            raise ValueError(f"covariates has column {column}, but the inputs have only {inputs.shape[-1]}.")
+    rows = inputs.detach().double().flatten(0, -2)[:, list(columns)]
+    rows = rows[rows.isfinite().all(-1)]
+    for column, values in zip(columns, rows.T, strict=True):
+        if len(values.unique()) < 2:
+            raise ValueError(f"Column {column} of inputs does not vary, so it cannot be a covariate.")
+    return rows
