@@ -13,7 +13,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/python -m experiments.theophylline configs/theophylline.toml
+	$(BIN)/python -m experiments.remifentanil configs/remifentanil.toml
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2
