@@ -87,7 +87,10 @@ def from_table(
         origin: The time at which t is 0: by default the earliest datetime, or zero. It keeps two tables in step.
         dtype: Of y and inputs. The default is torch's.
     """
-    import pandas as pd
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
 
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise ValueError("table must be a pandas DataFrame with at least one row.")
