@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -22,10 +22,10 @@ START = {"blood": 5.0, "fast": 10.0, "slow": 5.0, "clearance": 2.5, "fast_flow":
 class Config:
     seed: int  # of the folds, and of the network's first weights
     folds: int
-    hidden: int
     weight_decay: float
     steps: int
     figure: str
+    hidden: list[int] = field(default_factory=list)  # with no layers, each constant's logarithm is linear
 
 
 def compartments(t: Tensor, x: Tensor, u: Tensor, **k: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def train(data: Any, config: Config) -> dict[str, pf.ProjectionFilter]:
     options: dict[str, Any] = {"inputs": data.inputs, "optimizer": "lbfgs", "steps": config.steps, "progress": False}
     physics = build()
     pf.fit(physics, data.y, data.t, **options)
-    hybrid = build(covariates=[WEIGHT, AGE, LEAN], inputs=data.inputs, hidden=[config.hidden])
+    hybrid = build(covariates=[WEIGHT, AGE, LEAN], inputs=data.inputs, hidden=config.hidden)
     hybrid.load_state_dict(physics.state_dict(), strict=False)
     pf.fit(hybrid, data.y, data.t, weight_decay=config.weight_decay, **options)
     return {"physics": physics, "hybrid": hybrid}
