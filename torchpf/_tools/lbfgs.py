@@ -68,11 +68,8 @@ def minimise(
     bold = noise is not None  # or once it has stalled
     while True:
         gradient = best.gradient
-        if pairs:
-            step = _direction(gradient, pairs, bold)
-        else:
-            step = -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
-        step = _limited(step, best.place)
+        steepest = -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
+        step = _limited(_direction(gradient, pairs, bold) if pairs else steepest, best.place)
         while (promised := -float(gradient @ step)) > _CONVERGED:
             if noise and noise.exhausted:
                 return
