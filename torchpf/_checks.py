@@ -31,7 +31,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
         try:
             value = torch.from_numpy(np.array(value))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a tensor or a rectangular array of numbers: {error}") from None
+            dated = "datetime" in str(error) or "timedelta" in str(error)
+            cause = "it holds dates or durations, which from_table turns into numbers." if dated else error
+            raise ValueError(f"{name} must be a tensor or a rectangular array of numbers: {cause}") from None
     if value.is_complex():
         raise ValueError(f"{name} must be real, but has dtype {value.dtype}.")
     return value

@@ -55,7 +55,8 @@ _REASONS = {
     ),
     Status.OUT_OF_BOUNDS: (
         "The mean passed low or high: the drift or the jump pushes the state across its bound, or a fixed step is too "
-        "long. Try a drift that vanishes or points inwards at the bound, or the default Solver()."
+        "long. Make the drift vanish or point inwards at the bound: for low=0, multiply a network's output by x. If "
+        "the steps are fixed, try the default Solver()."
     ),
     Status.NON_FINITE_JUMP: (
         "The jump gave NaN or infinity, or a density that the family cannot hold. It is evaluated some deviations "

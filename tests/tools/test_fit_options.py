@@ -11,6 +11,7 @@ from torch import nn
 
 import torchpf as pf
 from tests.support import FAMILIES, FIXED, NAN, Linear, close, ragged, well
+from torchpf._tools import lbfgs
 
 
 def loss(model, y, t, **options):
@@ -165,3 +166,35 @@ def test_bad_options_are_named(options, message):
 def test_pieces_too_many_to_hold_are_refused():
     with pytest.raises(ValueError, match="shorter warm_up"):
         pf.fit(well(), torch.zeros(10**5, 1), torch.arange(10**5), window=1, warm_up=50_000)
+
+
+def test_with_weight_decay_the_default_reaches_a_networks_maximum():
+    y, t = ragged(1, (8,) * 6)
+    drift = pf.HybridDrift(1, lambda t, x: -x, hidden=[12])
+    model = pf.ProjectionFilter(pf.SDE(drift, 1.0), pf.GaussianSensor(lambda t, x: x, 0.5), pf.Prior([0.0], 1.0))
+    assert len(pf.fit(model, y, t, weight_decay=5, progress=False)) < 200
+    decay = 2.5 * sum(layer.weight.square().sum() for layer in (drift.network[0], drift.network[2]))
+    gradients = torch.autograd.grad(model(y, t).log_likelihood.sum() - decay, list(drift.parameters()))
+    assert max(gradient.abs().max() for gradient in gradients) < 0.02
+
+
+def test_an_error_that_fit_walks_into_says_so():
+    prior = pf.Prior(nn.Parameter(torch.tensor([0.1])), 0.05)
+    model = pf.ProjectionFilter(pf.SDE(lambda t, x: 0 * x, 0.0, low=0), pf.GaussianSensor(lambda t, x: x, 1.0), prior)
+    with pytest.raises(ValueError, match="within the bounds") as caught:
+        pf.fit(model, [[-3.0]], [0.0], progress=False)
+    assert "learn that number as a Positive" in caught.value.__notes__[-1]
+    assert prior.mean.item() == 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lbfgs_goes_on_along_a_flat_valley_between_steep_walls(seed):
+    """As when a network joins physics that is fitted already."""
+    curvature, random = np.array([1e6, 3e5, 1e5, 1, 0.5]), np.random.default_rng(seed)
+
+    def evaluate(place):
+        return lbfgs.Point(place, curvature @ place**2 / 2, curvature * place, 0)
+
+    first = evaluate(np.array([*1e-7 * random.normal(size=3), 0.02, -0.02]))
+    *_, last = first, *lbfgs.minimise(evaluate, first)
+    assert last.loss < first.loss / 100

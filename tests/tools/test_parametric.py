@@ -94,7 +94,8 @@ ROWS = [[0.0, 1.0], [1.0, 1.0]]
     [
         ({"function": 3}, "function must be a callable"),
         ({"constants": [1.0]}, "constants must give names"),
-        ({"constants": {"rate": 0}}, "constant rate must be positive"),
+        ({"constants": {"rate": -3}}, r"rate must be positive, but is -3.*give nn.Parameter\(torch.tensor\(-3.0\)\)"),
+        ({"constants": {"rate": NAN}}, "constant rate must be finite"),
         ({"constants": {"rate": [1, 2]}}, "must be one number"),
         ({"constants": {"network": 1}}, "cannot be named 'network'"),
         ({"constants": {"rates": 1, "level": 1}}, "function must take the constants rates, level as keywords"),
@@ -111,3 +112,17 @@ ROWS = [[0.0, 1.0], [1.0, 1.0]]
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         pf.Parametric(**{"function": relax, "constants": START} | options)
+
+
+def test_a_parameter_is_learned_with_either_sign():
+    t, inputs = torch.arange(6.0), torch.zeros(40, 1)
+    y = pf.simulate(build(lambda t, x, u: -2 - x), t, 40, inputs=inputs).y
+    drift = pf.Parametric(relax, {"rate": 0.7, "level": torch.nn.Parameter(torch.tensor(1.0))})
+    pf.fit(build(drift), y, t, inputs=inputs, progress=False)
+    close(torch.stack([drift.rate.value, drift.level]), [1, -2], 0.05)
+
+
+def test_a_constant_times_a_state_without_its_axis_is_explained():
+    drift = pf.Parametric(lambda t, x, u, rate: torch.stack([-rate * x[..., 0]], -1), {"rate": 1.0})
+    with pytest.raises(ValueError, match=r"take a state as x\[..., :1\]"):
+        build(drift)(torch.zeros(2, 1), [0, 1], inputs=[0.0])

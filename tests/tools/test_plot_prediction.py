@@ -18,16 +18,17 @@ def line(ax, index=0):
     return torch.tensor(np.array(ax.lines[index].get_data()))
 
 
-@pytest.mark.parametrize("free_run", [False, True])
-def test_the_line_and_band_are_the_kalman_filters_between_the_readings(free_run):
+@pytest.mark.parametrize(("free_run", "last"), [(False, 3), (True, 3), (False, 1)])
+def test_the_line_and_band_are_the_kalman_filters_between_the_readings(free_run, last):
     system, (y, t) = Linear.random(), ragged()
-    ax = pf.plot_prediction(system.model(), y, t, t0=0, sequence=-2, channel=1, level=0.8, free_run=free_run, points=9)
+    options = {"free_run": free_run, "until": t[1, last], "points": 9}
+    ax = pf.plot_prediction(system.model(), y, t, t0=0, sequence=-2, channel=1, level=0.8, **options)
     (times, medians), band = line(ax), ax.collections[0].get_paths()[0].vertices
     assert set(t[1, :4].tolist()) < set(times.tolist())
     assert times.diff().max() <= (t[1, 3] - t[1, 0]) / 9
     close(line(ax, 1), torch.stack([t[1, :4], y[1, :4, 1]]), 0)
     for time, median in zip(times.tolist(), medians, strict=True):
-        before = (t[1] < time) & (not free_run)
+        before = (t[1] < time) & (t[1] <= t[1, last]) & (not free_run)
         _, means, covariances, *_ = system.kalman([*y[1, before].tolist(), [NAN, NAN]], [*t[1, before].tolist(), time])
         h = torch.tensor(system.H[1])
         normal = scipy.stats.norm(h @ means[-1], (h @ covariances[-1] @ h + system.R[1, 1]).sqrt())
@@ -75,6 +76,7 @@ def test_two_models_share_axes_and_any_family_is_drawn():
         ({"sequence": 1}, "all padding"),
         ({"channel": 0.5}, "channel must be an integer"),
         ({"points": -1}, "points must be an integer"),
+        ({"until": NAN}, "until must be one time"),
         ({"level": 90}, "between 0 and 1"),
         ({"t": [1.0, 0.0]}, "t decreases in sequence 0 at step 1"),
     ],

@@ -179,3 +179,42 @@ def test_levels_of_the_index_serve_as_time_and_sequence():
     data = pf.from_table(indexed, "time", "y", "id")
     close(data.t, [[0, 2, NAN], [1, 2, 3]], 0)
     assert indexed.join(data.to_table(well()(data.y, data.t))).status.eq(0).all()
+
+
+def daily():
+    days = pd.date_range("2024-03-01", periods=4)
+    return pd.DataFrame({"day": days, "y": [1.0, 2, 3, 4], "u": [5.0, 6, 7, 8], "dose": [1, None, None, 2]})
+
+
+def test_a_second_table_keeps_the_columns_the_clock_and_the_dtype():
+    first = pf.from_table(daily()[:2], "day", "y", None, "u", events="dose", unit="12h", dtype=torch.float32)
+    second = first.like(daily()[2:])
+    close(second.t, [[4, 6]], 0)
+    close(second.inputs, [[[7, 0], [8, 2]]], 0)
+    assert (second.y.tolist(), second.y.dtype) == ([[[3], [4]]], torch.float32)
+    close(second.like(daily()[3:]).t, [[6]], 0)
+
+
+def test_a_table_of_future_times_gets_the_forecast_band_of_a_random_walk():
+    data, days = pf.from_table(daily()[:1], "day", "y", unit="D"), daily()[["day"]][1:]
+    sde, sensor = pf.SDE(lambda t, x: 0 * x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
+    model = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0))
+    future, state = data.like(days, readings=False), model(data.y, data.t).state
+    result = future.to_table(ahead := model.forecast(state, future.t), level=0.9)
+    reach = 1.6448536 * torch.tensor([2.5, 3.5, 4.5]).sqrt()
+    close(
+        torch.tensor(result[["y_low", "y_median", "y_high"]].to_numpy()).T,
+        0.5 + torch.outer(torch.arange(-1, 2), reach),
+        1e-6,
+    )
+    assert list(days.columns) == ["day"]
+    for call, message in [
+        (lambda: data.like(days), "no columns named 'y'"),
+        (lambda: data.to_table(ahead), "readings=False"),
+        (lambda: data.to_table(model.smooth(data.y, data.t), level=0.9), "smoother predicts no readings"),
+        (lambda: model.forecast(state, days["day"]), "dates or durations, which from_table"),
+        (lambda: model(data.y, data.t - 1, state=state), r"data.like\(table\)"),
+        (lambda: pf.from_table(daily().assign(u="red"), "day", "y", None, "u"), "get_dummies"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

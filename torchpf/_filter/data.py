@@ -106,6 +106,7 @@ def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
         ~(t[:, :1] < start[:, None]),
         lambda b, _: (
             f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}."
+            + (" If t is from a second table, read that with data.like(table), to keep one clock." if resumed else "")
         ),
     )
     return torch.where(start.isfinite(), start, t[:, 0])

@@ -46,5 +46,8 @@ def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str)
     """What a model function returned, in the dtype of x."""
     if not fits:
         found = f"shape {tuple(result.shape)}" if torch.is_tensor(result) else f"a {type(result).__name__}"
-        raise ModelError(f"{name} must return {expected}, but returned {found} for x of shape {tuple(x.shape)}.")
+        message = f"{name} must return {expected}, but returned {found} for x of shape {tuple(x.shape)}."
+        if torch.is_tensor(result) and result.ndim > x.ndim:
+            message += " t and named constants are (..., 1), so take a state as x[..., :1], and join with torch.cat."
+        raise ModelError(message)
     return result.to(x.dtype)

@@ -18,7 +18,7 @@ class Prior(nn.Module):
     """A Gaussian density for the state at `t0`, or with `weights` a mixture of K.
 
     Args:
-        mean: `(d,)`, or `(B, d)` for one prior a sequence.
+        mean: `(d,)`, or `(B, d)` for one prior a sequence. An `nn.Parameter` or a `Positive` learns it.
         std: A number, `(d,)`, `(B, d)`, or a `Positive`.
         cov: `(d, d)` or `(B, d, d)`, in place of `std`.
         weights: `(K,)` or `(B, K)`, for a filter with `components`. Only their ratios count, and a `Positive` learns

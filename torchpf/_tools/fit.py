@@ -21,6 +21,10 @@ from .compiling import Compiling
 from .fit_objective import Objective
 
 _FEW_PARAMETERS = 32
+_STRAYED = (
+    "fit had taken {} steps, and has put back the last parameters that worked. If it moved a number out of its range, "
+    'learn that number as a Positive. With on_failure="mask" it goes on past sequences that fail for a while.'
+)
 
 
 class History(list[float]):
@@ -59,8 +63,9 @@ def fit(
         model: A `ProjectionFilter`, or a module that is called like one.
         y, t, inputs, t0, prior: As in a call of the model.
         steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
-            and 200 for Adam.
-        optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers and no `batch_size`.
+            and 200 for Adam or with `weight_decay`.
+        optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers, or with `weight_decay`, which makes
+            a network's maximum worth reaching. With a `batch_size` it is Adam.
         lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` or `cov` gets three times it.
         batch_size: Adam takes this many sequences a step, in an order shuffled by torch's global generator.
         progress: Whether to show a progress bar.
@@ -85,10 +90,10 @@ def fit(
             "a plain function's parameters are not registered."
         )
     few = sum(parameter.numel() for parameter in parameters) <= _FEW_PARAMETERS
-    optimizer = optimizer or ("lbfgs" if few and batch_size is None else "adam")
+    optimizer = optimizer or ("lbfgs" if (few or weight_decay) and batch_size is None else "adam")
     if optimizer not in ("lbfgs", "adam") or (optimizer == "lbfgs" and batch_size is not None):
         raise ValueError(f'optimizer must be "adam", or "lbfgs" without a batch_size, but is {optimizer!r}.')
-    steps = (100 if optimizer == "lbfgs" else 200) if steps is None else steps
+    steps = (100 if optimizer == "lbfgs" and not weight_decay else 200) if steps is None else steps
     require_integer("steps", steps, 1)
     if not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive, but is {lr}.")
@@ -110,6 +115,10 @@ def fit(
                     if reason := objective.compiling.why_eager:
                         bar.set_description(f"fit, eagerly because {reason}", refresh=False)
                     bar.update()
+        except (ValueError, FilterError) as error:
+            if history:
+                error.add_note(_STRAYED.format(len(history)))
+            raise
         finally:
             objective.move_to(objective.good)
             model.zero_grad()

@@ -7,21 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor, require_integer
-from .._model.parameters import Positive, require_positive
+from .._checks import as_tensor, require_entries, require_integer
+from .._model.parameters import Positive, read
 from .layers import Standardise, tanh_layers
 
 
 class Parametric(nn.Module):
     """`function(t, x, **constants)`, or `function(t, x, u, **constants)`, as a drift, diffusion, jump, h or std.
 
-    Each constant is learned as a `Positive` under its own name, and is passed with shape `(..., 1)`, as t is. With
+    Each constant is learned under its own name, and is passed with shape `(..., 1)`, as t is. With
     `covariates` it is multiplied by exp(network(covariates)). That factor starts at 1, and stays 1 at the covariates'
     mean. The network does not see x, so a linear model stays linear.
 
     Args:
         function: A callable or module.
-        constants: Each one's name and first value, a positive number.
+        constants: Each one's name and first value. A number is learned as a `Positive`, and an `nn.Parameter` with
+            either sign.
         covariates: The columns of the inputs that the network sees.
         inputs: The training inputs `(..., k)`. The covariates are standardised by their mean and deviation in these.
         hidden: The widths of the network's tanh layers. With none, each logarithm is linear in the covariates.
@@ -58,19 +59,24 @@ class Parametric(nn.Module):
                 raise ValueError(f"A constant cannot be named {name!r}. Use an identifier that a module does not have.")
             if (value := as_tensor(f"The constant {name}", given)).ndim:
                 raise ValueError(f"The constant {name} must be one number, but has shape {tuple(value.shape)}.")
-            require_positive(f"The constant {name}", value)
-            self.add_module(name, Positive(given))
+            if not isinstance(given, nn.Parameter) and value <= 0:
+                raise ValueError(
+                    f"The constant {name} must be positive, but is {value.item():g}. To learn it with either sign, "
+                    f"give nn.Parameter(torch.tensor({float(value)}))."
+                )
+            require_entries(f"The constant {name}", value, value.isfinite(), "finite")
+            setattr(self, name, given if isinstance(given, nn.Parameter) else Positive(given))
         _require_keywords(function, self._names)
 
     def constants(self, inputs: Any = None) -> dict[str, Tensor]:
         """Each constant `(..., 1)` at these inputs `(..., k)`, or with none at the covariates' mean."""
-        logarithms = torch.stack([getattr(self, name).log_value for name in self._names])
+        values = torch.stack([read(getattr(self, name)) for name in self._names])
         if inputs is not None:
             inputs = as_tensor("inputs", inputs)
             if self.network is not None:
-                logarithms = logarithms + self.network(inputs.to(logarithms))
-            logarithms = logarithms.expand(*inputs.shape[:-1], -1)
-        return dict(zip(self._names, logarithms.exp().split(1, -1), strict=True))
+                values = values * self.network(inputs.to(values)).exp()
+            values = values.expand(*inputs.shape[:-1], -1)
+        return dict(zip(self._names, values.split(1, -1), strict=True))
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
         if self.network is not None and not u:

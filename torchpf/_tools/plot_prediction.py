@@ -1,5 +1,6 @@
 """A picture of the readings that a model expects, between the rows of the data too."""
 
+import math
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ def plot_prediction(
     channel: int = 0,
     level: float = 0.9,
     free_run: bool = False,
+    until: float = math.inf,
     points: int = 100,
     label: str = "prediction",
     ax: Any = None,
@@ -35,6 +37,7 @@ def plot_prediction(
     Args:
         model, y, t, inputs, t0, prior: As for `fit`.
         free_run: Predict from the prior and the inputs alone. The default uses the readings before each time.
+        until: Use no reading after this time, so that the rest is a forecast.
         points: Draw at about this many times between the rows too. A model with a `jump` would take one at each, so it
             is drawn at the rows alone.
         label: The line's name in the legend.
@@ -47,6 +50,8 @@ def plot_prediction(
         require_integer(name, index, -size)
         _require_index(name, index, size)
     require_integer("points", points, 0)
+    if not (last := as_tensor("until", until)).numel() == 1 or last.isnan():
+        raise ValueError(f"until must be one time, but is {until!r}.")
     if not (valid := data.valid[sequence]).any():
         raise ValueError(f"Sequence {sequence} has no step to plot: it is all padding.")
     times, readings = data.t[sequence, valid], data.y.masked_fill(~data.observed, torch.nan)[sequence, valid]
@@ -57,7 +62,7 @@ def plot_prediction(
     fine_t[:, 0], fine_t[sequence] = data.t[:, 0], fine
     fine_y = readings.new_full((*fine_t.shape, readings.shape[-1]), torch.nan)
     if not free_run:
-        fine_y[sequence, share == 0] = readings
+        fine_y[sequence, share == 0] = readings.masked_fill((times > last.item()).unsqueeze(-1), torch.nan)
     if (u := data.inputs) is not None:
         if as_tensor("inputs", inputs).ndim < as_tensor("y", y).ndim:
             u = u[:, 0]

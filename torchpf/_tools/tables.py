@@ -35,6 +35,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     ids: list[Any]
     origin: Any
     _keys: Any = dataclasses.field(repr=False)  # the id and time columns, in the order of the tensors
+    _layout: dict[str, Any] = dataclasses.field(repr=False)  # the arguments of `from_table`
 
     def __len__(self) -> int:
         return len(self.y)
@@ -43,10 +44,26 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         valid = ~self.t[index].isnan()
         return tuple(part[index][valid] for part in (self.y, self.t, self.inputs) if part is not None)
 
-    def to_table(self, out: Moments, states: Sequence[str] | None = None) -> Any:
-        """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation."""
+    def like(self, table: Any, *, readings: bool = True) -> "Sequences":
+        """Another table with the same columns, on the same clock. Without `readings` it needs no channels."""
+        if not readings and hasattr(table, "columns"):
+            table = table.copy()
+            for name in self._layout["channels"]:
+                table[name] = np.nan
+        return from_table(table, **self._layout)
+
+    def to_table(self, out: Moments, states: Sequence[str] | None = None, *, level: float | None = None) -> Any:
+        """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation.
+
+        With a `level` such as 0.9, it also has each channel's predicted median, and the ends of that central band.
+        """
         if out.mean.shape[:-1] != self.t.shape:
-            raise ValueError(f"out is for shape {tuple(out.mean.shape[:-1])}, but the data has {tuple(self.t.shape)}.")
+            raise ValueError(
+                f"out is for shape {tuple(out.mean.shape[:-1])}, but the data has {tuple(self.t.shape)}. For other "
+                "times, read a table of them with data.like(table, readings=False), and use its t and its to_table."
+            )
+        if level is not None and not isinstance(out, FilterOutput):
+            raise ValueError("level needs the output of a call or a forecast. The smoother predicts no readings.")
         d = out.mean.shape[-1]
         names = [f"x{i}" for i in range(d)] if states is None else list(states)
         if len(names) != d or len(set(names)) != d:
@@ -55,6 +72,12 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         for i, name in enumerate(names):
             columns |= {f"{name}_mean": out.mean[..., i], f"{name}_std": out.std[..., i]}
         if isinstance(out, FilterOutput):
+            if level is not None:
+                (low, high), median = out.prediction.interval(level), out.prediction.quantile(0.5)
+                for name, *parts in zip(
+                    self._layout["channels"], *(x.unbind(-1) for x in (median, low, high)), strict=True
+                ):
+                    columns |= dict(zip((f"{name}_median", f"{name}_low", f"{name}_high"), parts, strict=True))
             columns["log_likelihood"] = out.step_log_likelihood
         columns["status"] = out.status.unsqueeze(1).expand(self.t.shape)
         valid = ~self.t.isnan().cpu()
@@ -84,7 +107,8 @@ def from_table(
         inputs: The columns of inputs. An empty cell repeats the sequence's last value.
         events: Columns such as doses, which follow those in `inputs`. An empty cell is 0.
         unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
-        origin: The time at which t is 0: by default the earliest datetime, or zero. It keeps two tables in step.
+        origin: The time at which t is 0: by default the earliest datetime, or zero. To read a second table on the
+            same clock, use `like`.
         dtype: Of y and inputs. The default is torch's.
     """
     try:
@@ -107,7 +131,9 @@ def from_table(
                 f"The table has {count or 'no'} columns named {name!r}. It has {list(table.columns)}.{advice}"
             )
     if not channels:
-        raise ValueError("channels must name at least one column.")
+        raise ValueError(
+            "channels must name at least one column. For times to forecast, use data.like(table, readings=False)."
+        )
     if both := [name for name in events if name in inputs]:
         raise ValueError(f"Column {both[0]!r} is in both inputs and events. Keep it in events if an empty cell is 0.")
 
@@ -129,13 +155,16 @@ def from_table(
         whole[codes, steps] = np.stack(columns, -1)
         return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
 
-    held = [pd.Series(numbers(table[name])[order]).groupby(codes).ffill().to_numpy() for name in inputs]
+    advice = " If these are categories, make a column of each with pandas.get_dummies."
+    held = [pd.Series(numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs]
     for name, values in zip(inputs, held, strict=True):
         refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
     held += [np.nan_to_num(numbers(table[name])[order]) for name in events]
     y = padded([numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
-    return Sequences(y, t, padded(held, dtype) if held else None, ids, origin, table[keys].iloc[order])
+    layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
+    layout |= {"unit": unit, "origin": origin, "dtype": y.dtype}
+    return Sequences(y, t, padded(held, dtype) if held else None, ids, origin, table[keys].iloc[order], layout)
 
 
 def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
