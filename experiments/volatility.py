@@ -39,10 +39,7 @@ class Volatility(nn.Module):
         )
 
     def forward(self, y: Tensor, t: Tensor) -> pf.FilterOutput:
-        """Days before t = 0 only warm the filter up."""
-        out = self.filter(y, t)
-        out.step_log_likelihood = out.step_log_likelihood * (t >= 0)
-        return out
+        return self.filter(y, t)
 
     def constants(self) -> list[float]:
         phi = (-self.rate.value).exp().item()
@@ -55,12 +52,9 @@ def run(config: Config, data: Path) -> tuple[float, float]:
     (returns,) = files.read_columns(data, ["pdx"], least_rows=2)
     y, t = (returns - returns.mean()).unsqueeze(-1), torch.arange(len(returns), dtype=torch.float64)
 
-    # One long series runs one day at a time. Overlapping pieces run side by side, for nearly the same likelihood.
-    padded = nn.functional.pad(y[:, 0], (config.warm_up, -len(y) % config.piece), value=torch.nan)
-    pieces = padded.unfold(0, config.warm_up + config.piece, config.piece).unsqueeze(-1)
     phi, sigma, beta = config.start
     model = Volatility(phi, sigma, beta, config.degree)
-    pf.fit(model, pieces, torch.arange(-config.warm_up, config.piece), steps=config.steps)
+    pf.fit(model, y, t, steps=config.steps, window=config.piece, warm_up=config.warm_up)
 
     model.filter.solver = pf.Solver()
     with torch.no_grad():

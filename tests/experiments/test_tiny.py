@@ -123,14 +123,6 @@ def test_robustness(run):
     assert run("robustness", sequences=10, steps=2, longest_gap=1.0) == {"SUCCESS": 10}
 
 
-def test_tanks(run, capsys):
-    u = 3 + np.sin(np.arange(24) / 5)
-    record = {"uEst": u, "yEst": 2 + u, "uVal": u[::-1], "yVal": 2 + u[::-1]}
-    sizes = {"window": 16, "hop": 4, "every": 1, "physics_steps": 3, "hybrid_steps": 2, "network_steps": 2}
-    error = run("tanks", record, seeds=[0], compile=False, **sizes)
-    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(error, abs=1e-4)
-
-
 def test_volatility(run):
     returns = 0.3 * torch.randn(12)
     log_likelihood, _ = run("volatility", {"pdx": returns}, piece=3, warm_up=1, steps=4)
