@@ -125,7 +125,7 @@ def test_robustness(run):
 
 def test_volatility(run):
     returns = 0.3 * torch.randn(12)
-    log_likelihood, _ = run("volatility", {"pdx": returns}, piece=3, warm_up=1, steps=4)
+    log_likelihood, _ = run("volatility", {"pdx": returns}, piece=3, warm_up=6, steps=4)
     assert log_likelihood > torch.distributions.Normal(0, 1).log_prob(returns).sum()
 
 

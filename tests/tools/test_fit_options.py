@@ -1,5 +1,7 @@
 """Pieces, forecasts and weight decay. With one step, L-BFGS reports the loss and moves nothing."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -96,7 +98,7 @@ def test_they_find_the_maximum_of_the_whole_likelihood(options, tolerance):
 def test_pieces_that_do_not_forget_their_start_are_warned_of():
     t, inputs = torch.arange(40.0), torch.full((1,), 5.0)
     model = relaxing(rate=0.01, noise=1e-3, prior=1e-3)
-    with pytest.warns(pf.FilterWarning, match="after warm_up=3 rows") as caught:
+    with pytest.warns(pf.FilterWarning, match="with warm_up=3,") as caught:
         loss(model, pf.simulate(model, t, inputs=inputs).y, t, inputs=inputs, window=10)
     assert caught[0].filename == __file__
 
@@ -198,3 +200,18 @@ def test_lbfgs_goes_on_along_a_flat_valley_between_steep_walls(seed):
     first = evaluate(np.array([*1e-7 * random.normal(size=3), 0.02, -0.02]))
     *_, last = first, *lbfgs.minimise(evaluate, first)
     assert last.loss < first.loss / 100
+
+
+@pytest.mark.parametrize(
+    ("options", "warns"),
+    [({"window": 8}, True), ({"window": 16, "warm_up": 0}, True), ({"window": 16, "warm_up": 24}, False)],
+)
+@pytest.mark.parametrize("batch_size", [None, 3])
+def test_a_warm_up_must_hold_readings(options, warns, batch_size):
+    t = torch.arange(200.0)
+    model = pf.ProjectionFilter(
+        pf.SDE(lambda t, x: -0.01 * x, pf.Positive(0.05)), pf.GaussianSensor(lambda t, x: x, 0.05), pf.Prior([0.0], 2.0)
+    )
+    y = pf.simulate(model, t, steps=1).y.masked_fill(t[:, None] % 8 != 4, NAN)
+    with pytest.warns(pf.FilterWarning, match="not forgotten") if warns else contextlib.nullcontext():
+        pf.fit(model, y, t, steps=1, progress=False, batch_size=batch_size, **options)

@@ -83,3 +83,8 @@ def test_simulation_takes_any_sensor_and_refuses_what_it_cannot_do():
         pf.simulate(build(lambda t, x: 1 + x**4), [0.0, 50.0])
     with pytest.raises(ValueError, match="limit"):
         pf.simulate(build(lambda t, x: -x), [0.0, 1.0], 10**12)
+
+
+def test_a_network_is_told_that_it_takes_a_count_of_inputs():
+    with pytest.raises(ValueError, match=r"as in data.inputs.shape\[-1\]"):
+        pf.HybridDrift(1, inputs=torch.zeros(3, 4, 2))

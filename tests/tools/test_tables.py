@@ -218,3 +218,13 @@ def test_a_table_of_future_times_gets_the_forecast_band_of_a_random_walk():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_second_table_whose_ids_have_moved_is_warned_of():
+    def of(ids):
+        return pd.DataFrame({"id": list(ids), "time": 0.0, "y": 1.0})
+
+    first = pf.from_table(of("abc"), "time", "y", "id")
+    assert [first.like(of(ids)).ids for ids in ("cba", "xyz")] == [list("abc"), list("xyz")]
+    with pytest.warns(UserWarning, match="'b' stands in another's place"):
+        first.like(of("bcd"))

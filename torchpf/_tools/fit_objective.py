@@ -21,6 +21,8 @@ from .compiling import Compiling
 from .fit_forecasts import scoring_forecasts
 from .fit_pieces import Batch, cut, review_warm_up
 
+_LONGER = 8  # times the window, in the pieces against which it is checked
+
 
 class Objective:
     """Calling it gives the loss and the number of failed sequences, and leaves the gradients in place.
@@ -47,9 +49,9 @@ class Objective:
         self.model, self.parameters, self.window, self.horizon = model, parameters, window, horizon
         self.options = {} if prior is None else {"prior": as_prior(prior, constant=True)}
         self.weight_decay, self._weights = weight_decay, _decayed(model, weight_decay)
-        self.whole = Batch({name: as_tensor(name, value) for name, value in data.items() if value is not None})
-        if window is not None:
-            self.whole = cut(self.whole.data, window, -(-window // 4) if warm_up is None else warm_up)
+        self._records = {name: as_tensor(name, value) for name, value in data.items() if value is not None}
+        self.warm_up = -(-(window or 0) // 4) if warm_up is None else warm_up
+        self.whole = Batch(self._records) if window is None else cut(self._records, window, self.warm_up)
         self.batch_size = batch_size if self.whole.data["y"].ndim == 3 else None
         if regroups := "window" if window else "batch_size" if self.batch_size else None:
             _require_shared_prior(regroups, self.options.get("prior"), model)
@@ -81,10 +83,14 @@ class Objective:
 
     def review(self) -> None:
         """Warn if the pieces, or the first batch of them, do not stand for the whole records."""
-        if self.window is not None:
-            pieces = self.whole.take(torch.arange(len(self.whole.data["y"]))[: self.batch_size and self.batch_size + 1])
-            out = self._filter(pieces)  # with a graph, for which it is compiled already
-            review_warm_up(pieces, out.step_log_likelihood.detach(), out.status == 0, self.window)
+        if self.window is None:
+            return
+        scores = []
+        for share, pieces in (1, self.whole), (_LONGER, cut(self._records, _LONGER * self.window, self.warm_up)):
+            count = self.batch_size and -(-self.batch_size // _LONGER) * _LONGER // share
+            pieces = pieces.take(torch.arange(len(pieces.data["y"]))[:count])
+            scores.append(pieces.in_order(self._filter(pieces)))  # with a graph, for which it is compiled already
+        review_warm_up(scores[0], scores[1], self.warm_up)
 
     def _filter(self, batch: Batch) -> FilterOutput:
         rest = {name: x for name, x in batch.data.items() if name not in ("y", "t")}

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._filter.data import prepare
+from .._filter.output import FilterOutput
 from .._status import FilterWarning
 
 _MOST_VALUES = 2**30
-_FORGOTTEN = 0.1  # nats a reading, between two pieces at the end of their overlap
+_FORGOTTEN = 0.02  # nats a reading
 
 
 class Batch(NamedTuple):
@@ -30,6 +31,13 @@ class Batch(NamedTuple):
         if self.first is None:
             return None
         return torch.arange(self.data["y"].shape[1], device=self.first.device) < self.first.unsqueeze(1)
+
+    def in_order(self, out: FilterOutput) -> Tensor:
+        """The log-likelihood of each reading that is scored, in the records' order; NaN if its piece failed."""
+        scored = ~self.data["y"].isnan().all(-1)
+        if (warming := self.warming) is not None:
+            scored &= ~warming
+        return out.step_log_likelihood.detach().masked_fill(out.status.unsqueeze(1) != 0, torch.nan)[scored]
 
 
 def cut(data: dict[str, Tensor], window: int, warm_up: int) -> Batch:
@@ -58,22 +66,14 @@ def cut(data: dict[str, Tensor], window: int, warm_up: int) -> Batch:
     return Batch(pieces, warm_up * (number > 0))
 
 
-def review_warm_up(pieces: Batch, scores: Tensor, sound: Tensor, window: int) -> None:
-    """Warn unless each piece predicts the last reading of its warm-up as the piece before it does.
-
-    `scores` are the steps' log-likelihoods, and `sound` says which pieces did not fail.
-    """
-    if (warming := pieces.warming) is None:
-        return
-    read = (warming & ~pieces.data["y"].isnan().all(-1))[1:] & (sound[1:] & sound[:-1]).unsqueeze(1)
-    if not len(before := read.any(1).nonzero()[:, 0]):
-        return
-    last = read[before].cumsum(1).argmax(1)
-    if (gap := float((scores[before + 1, last] - scores[before, last + window]).abs().mean())) > _FORGOTTEN:
+def review_warm_up(short: Tensor, long: Tensor, warm_up: int) -> None:
+    """Warn unless the readings are scored as they are in longer pieces. Both are from `Batch.in_order`."""
+    count = min(len(short), len(long))
+    if (gap := float((short[:count] - long[:count]).abs().nanmean())) > _FORGOTTEN:
         warnings.warn(
-            f"The pieces have not forgotten where they start: after warm_up={int(warming.sum(1).max())} rows, a "
-            f"reading's log-likelihood is {gap:.2g} from that given a longer past, so the fit may be biased. Try a "
-            "longer warm_up, a prior that covers the state at any time, or no window.",
+            f"The pieces have not forgotten where they start: with warm_up={warm_up}, a reading's log-likelihood is "
+            f"{gap:.2g} on average from that given a longer past, so the fit may be biased. Try a longer warm_up that "
+            "holds several readings, a prior that covers the state at any time, or no window.",
             FilterWarning,
             stacklevel=4,
         )

@@ -64,6 +64,8 @@ class _Network(nn.Sequential):
 
     def __init__(self, d: int, inputs: int, hidden: Sequence[int], centre: Any, spread: Any) -> None:
         require_integer("d", d, 1)
+        if isinstance(inputs, Tensor):
+            raise ValueError("inputs is the number of inputs that the network sees, as in data.inputs.shape[-1].")
         require_integer("inputs", inputs, 0)
         layers = tanh_layers(d + inputs, hidden, d)
         if centre is not None or spread is not None:

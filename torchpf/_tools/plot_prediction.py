@@ -1,6 +1,7 @@
 """A picture of the readings that a model expects, between the rows of the data too."""
 
 import math
+import numbers
 from typing import Any
 
 import torch
@@ -50,8 +51,9 @@ def plot_prediction(
         require_integer(name, index, -size)
         _require_index(name, index, size)
     require_integer("points", points, 0)
-    if not (last := as_tensor("until", until)).numel() == 1 or last.isnan():
-        raise ValueError(f"until must be one time, but is {until!r}.")
+    last = until.item() if isinstance(until, Tensor) and until.numel() == 1 else until
+    if not isinstance(last, numbers.Real) or math.isnan(last):
+        raise ValueError(f"until must be one time, as a number on the clock of t, but is {until!r}. NaN pads t.")
     if not (valid := data.valid[sequence]).any():
         raise ValueError(f"Sequence {sequence} has no step to plot: it is all padding.")
     times, readings = data.t[sequence, valid], data.y.masked_fill(~data.observed, torch.nan)[sequence, valid]
@@ -62,7 +64,7 @@ def plot_prediction(
     fine_t[:, 0], fine_t[sequence] = data.t[:, 0], fine
     fine_y = readings.new_full((*fine_t.shape, readings.shape[-1]), torch.nan)
     if not free_run:
-        fine_y[sequence, share == 0] = readings.masked_fill((times > last.item()).unsqueeze(-1), torch.nan)
+        fine_y[sequence, share == 0] = readings.masked_fill((times > float(last)).unsqueeze(-1), torch.nan)
     if (u := data.inputs) is not None:
         if as_tensor("inputs", inputs).ndim < as_tensor("y", y).ndim:
             u = u[:, 0]
@@ -80,7 +82,14 @@ def plot_prediction(
     (line,) = ax.plot(_array(fine), _array(out.prediction.quantile(0.5)[sequence, :, channel]), label=label)
     ax.fill_between(_array(fine), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     name = "_again" if "readings" in ax.get_legend_handles_labels()[1] else "readings"
-    ax.plot(_array(times), _array(readings[:, channel]), "k.", markersize=5, label=name)
+    ax.plot(
+        _array(times),
+        _array(readings[:, channel]),
+        "k.",
+        markersize=5 if len(times) < 300 else 1,
+        label=name,
+        zorder=1.5,
+    )
     ax.legend()
     return ax
 

@@ -179,7 +179,8 @@ def _in_own_units(place: Tensor, error: Tensor, logarithms: Tensor, positive: Te
 def _far(errors: Errors) -> str:
     finite = math.isfinite(errors.distance)
     why = f"one is about {errors.distance:.2g} standard errors away" if finite else "the likelihood curves upwards"
-    return f"The model is not at a maximum: {why}. Standard errors and intervals hold only at one. Run fit further."
+    advice = "Run fit further, with no horizon."
+    return f"The model is not at a maximum: {why}. Standard errors and intervals hold only at one. {advice}"
 
 
 def _roughness(found: Derivatives, labels: list[str], logarithms: Tensor) -> Iterator[str]:

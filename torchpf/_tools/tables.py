@@ -1,6 +1,7 @@
 """Long tables to padded tensors, and back."""
 
 import dataclasses
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -50,7 +51,15 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
             table = table.copy()
             for name in self._layout["channels"]:
                 table[name] = np.nan
-        return from_table(table, **self._layout)
+        other = from_table(table, **self._layout)
+        moved = [label for label, own in zip(other.ids, self.ids, strict=False) if label != own]
+        if moved and len(other) == len(self) and not set(other.ids).isdisjoint(self.ids):
+            warnings.warn(
+                f"This table has some of the first one's ids, but {moved[0]!r} stands in another's place. A state "
+                "knows its sequences by position: to go on from one, take those of these ids with state[positions].",
+                stacklevel=2,
+            )
+        return other
 
     def to_table(self, out: Moments, states: Sequence[str] | None = None, *, level: float | None = None) -> Any:
         """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation.
@@ -158,7 +167,8 @@ def from_table(
     advice = " If these are categories, make a column of each with pandas.get_dummies."
     held = [pd.Series(numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs]
     for name, values in zip(inputs, held, strict=True):
-        refuse(table[name].iloc[order], np.isnan(values), "is empty, and its sequence has no earlier input to hold")
+        fault = "is empty, and its sequence has no earlier input to hold"
+        refuse(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
     held += [np.nan_to_num(numbers(table[name])[order]) for name in events]
     y = padded([numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
