@@ -85,12 +85,12 @@ class Objective:
         """Warn if the pieces, or the first batch of them, do not stand for the whole records."""
         if self.window is None:
             return
-        scores = []
-        for share, pieces in (1, self.whole), (_LONGER, cut(self._records, _LONGER * self.window, self.warm_up)):
-            count = self.batch_size and -(-self.batch_size // _LONGER) * _LONGER // share
-            pieces = pieces.take(torch.arange(len(pieces.data["y"]))[:count])
-            scores.append(pieces.in_order(self._filter(pieces)))  # with a graph, for which it is compiled already
-        review_warm_up(scores[0], scores[1], self.warm_up)
+        short, long = self.whole, cut(self._records, _LONGER * self.window, self.warm_up)
+        if self.batch_size is not None:
+            count = math.ceil(self.batch_size / _LONGER)
+            short, long = short.head(count * _LONGER), long.head(count)
+        # With a graph, for which the model is compiled already.
+        review_warm_up(short.in_order(self._filter(short)), long.in_order(self._filter(long)), self.warm_up)
 
     def _filter(self, batch: Batch) -> FilterOutput:
         rest = {name: x for name, x in batch.data.items() if name not in ("y", "t")}

@@ -25,6 +25,9 @@ class Batch(NamedTuple):
         data = {name: x if x.ndim == shared.get(name) else x[rows] for name, x in self.data.items()}
         return Batch(data, None if self.first is None else self.first[rows])
 
+    def head(self, count: int) -> "Batch":
+        return self.take(torch.arange(min(count, len(self.data["y"]))))
+
     @property
     def warming(self) -> Tensor | None:
         """`(B, T)`: the rows that are filtered, but not scored."""

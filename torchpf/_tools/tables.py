@@ -82,11 +82,10 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
             columns |= {f"{name}_mean": out.mean[..., i], f"{name}_std": out.std[..., i]}
         if isinstance(out, FilterOutput):
             if level is not None:
-                (low, high), median = out.prediction.interval(level), out.prediction.quantile(0.5)
-                for name, *parts in zip(
-                    self._layout["channels"], *(x.unbind(-1) for x in (median, low, high)), strict=True
-                ):
-                    columns |= dict(zip((f"{name}_median", f"{name}_low", f"{name}_high"), parts, strict=True))
+                low, high = out.prediction.interval(level)
+                band = {"median": out.prediction.quantile(0.5), "low": low, "high": high}
+                for name, i in zip(self._layout["channels"], range(low.shape[-1]), strict=True):
+                    columns |= {f"{name}_{part}": values[..., i] for part, values in band.items()}
             columns["log_likelihood"] = out.step_log_likelihood
         columns["status"] = out.status.unsqueeze(1).expand(self.t.shape)
         valid = ~self.t.isnan().cpu()
