@@ -3,29 +3,29 @@
 from ._algebra.projection import SOSProjection
 from ._algebra.quadrature import Cubature, GaussHermite
 from ._algebra.sparse import SparseGrid
+from ._data.simulation import simulate
+from ._data.tables import collate, from_table
+from ._diagnostics.plot_prediction import plot_prediction
+from ._diagnostics.plots import plot_calibration, plot_density, plot_joint, plot_states
+from ._diagnostics.summary import summary
 from ._families.flow import Flow
-from ._families.gaussian import GaussianFamily
-from ._families.gram import GramFamily
+from ._families.gaussian.family import GaussianFamily
 from ._families.mixture.family import MixtureFamily
-from ._families.sos import SOSFamily
-from ._filter import trees as _trees  # noqa: F401
-from ._filter.module import ProjectionFilter
-from ._filter.output import FilterOutput
-from ._filter.solver import Solver
-from ._filter.state import FilterState
+from ._families.polynomial.gram import GramFamily
+from ._families.polynomial.sos import SOSFamily
+from ._fitting.fit import fit
+from ._inference import trees as _trees  # noqa: F401
+from ._inference.module import ProjectionFilter
+from ._inference.output import FilterOutput
+from ._inference.state import FilterState
 from ._model.parameters import Positive
 from ._model.prior import Prior
 from ._model.sde import SDE
 from ._model.sensor import GaussianSensor
+from ._nn.layers import FilterLayer, HybridDrift, NeuralDiffusion
+from ._nn.parametric import Parametric
+from ._solvers.settings import Solver
 from ._status import FilterError, FilterWarning, Status
-from ._tools.fit import fit
-from ._tools.layers import FilterLayer, HybridDrift, NeuralDiffusion
-from ._tools.parametric import Parametric
-from ._tools.plot_prediction import plot_prediction
-from ._tools.plots import plot_calibration, plot_density, plot_joint, plot_states
-from ._tools.simulation import simulate
-from ._tools.summary import summary
-from ._tools.tables import collate, from_table
 
 __version__ = "0.1.0"
 

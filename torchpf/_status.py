@@ -1,6 +1,12 @@
-"""Why a sequence failed, and what to do about it."""
+"""Why a sequence failed or may be inexact, and how the user is told."""
 
+import contextlib
 import enum
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 
 class Status(enum.IntEnum):
@@ -87,3 +93,26 @@ class FilterError(RuntimeError):
 
 class FilterWarning(UserWarning):
     """A sequence was dropped, or a result is less accurate than usual."""
+
+
+_muted: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
+
+
+def warn(message: str) -> None:
+    """Gives a `FilterWarning` that points at the user's line, unless it is `muted`."""
+    if any(re.match(pattern, message) for pattern in _muted.get()):
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchpf", "torch", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def muted(pattern: str = "") -> Iterator[None]:
+    """Drops this thread's warnings that start with `pattern`. Python's own filters are shared by all threads."""
+    token = _muted.set((*_muted.get(), pattern))
+    try:
+        yield
+    finally:
+        _muted.reset(token)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchpf._compiler.capture import Compiled
+from torchpf._compiler.capture import ProgramCache
 from torchpf._compiler.control import attempt, repeat, repeat_times, when
 
 
@@ -42,7 +42,7 @@ def test_nested_loops_along_a_sequence(steps, batch, width, threads):
     torch.set_num_threads(threads)
     try:
         members = first, pushes, rounds
-        values, sums = Compiled(step, carried=1).bind(weight, members, lambda: [x[:2] for x in members])(*members)
+        values, sums = ProgramCache(step, carried=1).bind(weight, members, lambda: [x[:2] for x in members])(*members)
     finally:
         torch.set_num_threads(1)
     found, seed = torch.cat([values, sums.unsqueeze(-1)], -1), torch.randn_like(expected)
@@ -65,6 +65,6 @@ def root_or_itself(weight, x):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_trial_that_is_nan_and_dropped_spoils_no_gradient(compiled):
     weight, x = torch.tensor(4.0, requires_grad=True), torch.tensor([1.0, -1.0, 9.0], requires_grad=True)
-    (found,) = Compiled(root_or_itself).bind(weight, [x], lambda: [x])(x) if compiled else root_or_itself(weight, x)
+    (found,) = ProgramCache(root_or_itself).bind(weight, [x], lambda: [x])(x) if compiled else root_or_itself(weight, x)
     found.sum().backward()
     close(torch.cat([found, x.grad, weight.grad[None]]), [2, -1, 6, 1, 1, 1 / 3, 1], 1e-14)

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from tests.support import close
 from torchpf._compiler import graph, recipes
-from torchpf._compiler.capture import Compiled
+from torchpf._compiler.capture import ProgramCache
 
 
 def traced(function, members, shared=()):
-    compiled = Compiled(lambda constants, *own: (function(*own, *constants),))
+    compiled = ProgramCache(lambda constants, *own: (function(*own, *constants),))
     return compiled.bind(tuple(shared), members, lambda: [x[:2] for x in members])
 
 

@@ -4,7 +4,7 @@ from torch.func import grad, jacfwd, jacrev
 
 import torchpf as pf
 from tests.support import close
-from torchpf._families.frame import Frame
+from torchpf._algebra.frame import Frame
 from torchpf._model.calling import Reading, When
 from torchpf._model.likelihood import Likelihood
 

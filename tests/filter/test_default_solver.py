@@ -14,7 +14,7 @@ from torch import nn
 import torchpf as pf
 from experiments.shared import problems
 from tests.support import NAN, REFERENCE, Linear, close, gradients, ragged, well
-from torchpf._filter.crossing import explicit, exponential
+from torchpf._solvers.default import explicit, exponential
 
 both_ways = pytest.mark.parametrize(
     "ready", [lambda model: model, pf.ProjectionFilter.compile], ids=["eager", "compiled"]

@@ -13,7 +13,7 @@ from torch import nn
 
 import torchpf as pf
 from tests.support import FAMILIES, FIXED, NAN, Linear, close, ragged, well
-from torchpf._tools import lbfgs
+from torchpf._fitting import lbfgs
 
 
 def loss(model, y, t, **options):

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchpf as pf
-from torchpf._tools import lbfgs
+from torchpf._fitting import lbfgs
 
 
 @pytest.mark.parametrize("seed", range(8))

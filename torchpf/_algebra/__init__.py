@@ -1,1 +1,1 @@
-"""Layer 1: polynomials, triangular matrices, the SDP and quadrature. It knows nothing of filters."""
+"""Small matrices, monomials, quadrature and the SDP. It knows nothing of filters."""

@@ -18,7 +18,7 @@ from .constants import flatten, replace_tensors
 from .graph import Unsupported
 from .program import Bound, Program
 from .tracer import Tracer
-from .watch import Foreign
+from .watch import UserFunction
 
 Function = Callable[..., tuple[Tensor, ...]]
 Place = tuple[int | None, int]  # of a shared tensor: its site, or None for the constants, and its number there
@@ -43,11 +43,11 @@ _entries: collections.deque[_Entry] = collections.deque(maxlen=_MOST_KEPT)  # th
 _lock = threading.Lock()
 
 
-class Compiled:
+class ProgramCache:
     """`function(constants, *members)`, where members and results are tensors with one row for each member.
 
     The function must be pure, and a row of its results must depend on that row of the members alone. Its first
-    `carried` results replace as many members at the next step. `constants` are nested tuples of tensors, `Foreign`
+    `carried` results replace as many members at the next step. `constants` are nested tuples of tensors, `UserFunction`
     functions, and values that never change.
     """
 
@@ -122,7 +122,7 @@ class Compiled:
         return entry
 
 
-def _shared(entry: _Entry, tensors: list[Tensor], foreigns: list[Foreign]) -> dict[Place, Tensor] | None:
+def _shared(entry: _Entry, tensors: list[Tensor], foreigns: list[UserFunction]) -> dict[Place, Tensor] | None:
     """None if the foreign functions no longer do what they did."""
     records = []
     for (number, leading), signature in zip(entry.sites, entry.signatures, strict=True):

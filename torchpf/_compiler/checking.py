@@ -10,7 +10,7 @@ from torch import Tensor
 from .graph import Unsupported
 from .internals import without_hooks
 from .program import Bound
-from .watch import Foreign, Watch
+from .watch import UserFunction, Watch
 
 
 def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[Any], others: Sequence[Tensor]) -> None:
@@ -57,7 +57,7 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
 
 
 @torch.no_grad()
-def check_site(foreign: Foreign, leading: torch.Size) -> None:
+def check_site(foreign: UserFunction, leading: torch.Size) -> None:
     """One member cannot show whether the function mixes members, so it must give the same among others."""
     # Off any jump at zero, where rounding would decide.
     arguments = [x + 1e-3 * (foreign.smooth == 1 << i) for i, x in enumerate(foreign.arguments(leading))]

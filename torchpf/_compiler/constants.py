@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .watch import Foreign
+from .watch import UserFunction
 
 
-def flatten(constants: Any) -> tuple[Hashable, list[Tensor], list[Foreign]]:
+def flatten(constants: Any) -> tuple[Hashable, list[Tensor], list[UserFunction]]:
     """What a program depends on, the tensors, and the foreign functions. An object may give a `fingerprint`."""
     tensors: list[Tensor] = []
-    foreigns: list[Foreign] = []
+    foreigns: list[UserFunction] = []
 
     def structure(value: Any) -> Hashable:
         if isinstance(value, tuple):
@@ -20,9 +20,9 @@ def flatten(constants: Any) -> tuple[Hashable, list[Tensor], list[Foreign]]:
         if isinstance(value, Tensor):
             tensors.append(value)
             return value.shape, value.dtype, value.requires_grad and torch.is_grad_enabled()
-        if isinstance(value, Foreign):
+        if isinstance(value, UserFunction):
             foreigns.append(value)
-            return Foreign
+            return UserFunction
         return getattr(value, "fingerprint", value)
 
     return structure(constants), tensors, foreigns

@@ -11,9 +11,9 @@ from .control import current
 from .graph import ZERO, Block, Graph, Unsupported
 from .internals import version, without_hooks
 from .lowering import Lowering
-from .watch import Foreign, Record, Watch
+from .watch import Record, UserFunction, Watch
 
-Site = tuple[Foreign, torch.Size]  # with the leading dimensions of its arguments
+Site = tuple[UserFunction, torch.Size]  # with the leading dimensions of its arguments
 
 
 class Tracer:
@@ -54,7 +54,7 @@ class Tracer:
             if tensor.requires_grad:
                 self._shared.append((tensor, self.pooled[site, number]))
 
-    def call(self, foreign: Foreign, arguments: Sequence[Tensor]) -> Tensor:
+    def call(self, foreign: UserFunction, arguments: Sequence[Tensor]) -> Tensor:
         """With gradients as they are for the whole trace, so that one record serves all calls of a shape."""
         site, wanted = (foreign, arguments[0].shape[:-1]), torch.is_grad_enabled()
         current.tracer = None

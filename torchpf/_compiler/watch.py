@@ -52,7 +52,7 @@ class Record(NamedTuple):
     early: frozenset[int]  # constants that are later written to with what varies, so must vary from their birth
 
 
-class Foreign:
+class UserFunction:
     """Stands for a user's function for one pass, during which that must stay the same.
 
     Args:
@@ -107,7 +107,7 @@ class Watch(ModeWithoutDynamo):
         self._external: dict[int, Tensor] = {}
         self._views: dict[int, Tensor] = {}
 
-    def run(self, foreign: Foreign, arguments: Sequence[Tensor]) -> tuple[Any, Record]:
+    def run(self, foreign: UserFunction, arguments: Sequence[Tensor]) -> tuple[Any, Record]:
         copies, early = [x.clone(memory_format=torch.contiguous_format) for x in arguments], set(self.early)
         self.entered(copies)
         for index, (copy, degree) in enumerate(zip(copies, foreign.degrees, strict=True)):

@@ -1,1 +1,1 @@
-"""Layer 3: families of densities, each with its flow and its update."""
+"""Families of densities, each with its flow, its update and its smoother."""

@@ -11,16 +11,16 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._algebra.frame import Frame, Tilt
 from .._algebra.linalg import identity, invert_lower, matmul, vecmat
 from .._algebra.tables import Tables
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
-from .._model.bounds import Limits
+from .._model.bounds import Box
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
 from .._status import Status
-from .frame import Frame, Tilt
 
 # A pure function of constants and of tensors with one row for each member, which returns such tensors.
 Function = Callable[..., tuple[Tensor, ...]]
@@ -97,7 +97,7 @@ class Family(Tables, abc.ABC):
         return self.rate(sde, when, density.to(dtype), step).double()
 
     @property
-    def watched_nodes(self) -> int:
+    def recorded_nodes(self) -> int:
         """On how many states the model's functions are watched. As many as `rate` takes saves a second look."""
         return 2
 
@@ -120,7 +120,7 @@ class Family(Tables, abc.ABC):
     def require_room(self, sequences: int, steps: int, device: torch.device) -> None:
         """Refuses a call that the device's memory cannot hold, if the family's size is the user's to choose."""
 
-    def within(self, limits: Limits) -> "Family":
+    def within(self, limits: Box) -> "Family":
         """The family for states with these bounds."""
         raise ValueError(f"low and high need degree=2, but the family is {self}. Or write the model in log x.")
 

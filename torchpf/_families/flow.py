@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._algebra.frame import Frame
 from .._algebra.tables import constant
 from .._checks import has_values, require_entries
 from .._model.calling import When
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
 from .family import Family
-from .frame import Frame
 
 
 class Flow(nn.Module):

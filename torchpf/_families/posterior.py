@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
 from torch.distributions.utils import lazy_property
 
+from .._algebra.frame import Frame
 from .._algebra.linalg import log_det, reflection
 from .._algebra.nodes import Nodes, dense
 from .._checks import as_tensor, require_entries
-from .frame import Frame
 
 _BLOCK = 2**18  # the number of points at which densities are evaluated at once
 _REACH, _STEPS = 12.0, 481  # the line, in deviations, along which quantiles are sought

@@ -1,1 +1,1 @@
-"""Layer 2: the SDE, the sensors and the prior. It knows nothing of families."""
+"""The SDE, the sensors and the prior. It knows nothing of families."""

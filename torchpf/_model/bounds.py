@@ -15,14 +15,14 @@ from .._algebra.tables import Tables
 from .._checks import as_tensor
 from .tails import log_normal, normal_cdf
 
-Limits = tuple[tuple[float, ...], tuple[float, ...]]
+Box = tuple[tuple[float, ...], tuple[float, ...]]
 
 _NEAREST = 1e-3  # deviations between a mean and a bound. A nearer mean gets the shape of this one.
 _WIDEST = math.asin(0.995)  # with two bounds, where s = 14 and nearly all the mass lies at them
 _NEWTON = 4
 
 
-def checked_limits(low: Any, high: Any) -> Limits | None:
+def checked_box(low: Any, high: Any) -> Box | None:
     """None if no state has a bound."""
     sides = []
     for name, value, default in (("low", low, -math.inf), ("high", high, math.inf)):
@@ -54,7 +54,7 @@ class Shape(NamedTuple):
 class Bounds(Tables):
     always_double = True
 
-    def __init__(self, limits: Limits, d: int) -> None:
+    def __init__(self, limits: Box, d: int) -> None:
         if len(limits[0]) not in (1, d):
             raise ValueError(f"low and high have {len(limits[0])} entries, but the prior has {d} states.")
         low, high = (np.broadcast_to(side, d).copy() for side in limits)

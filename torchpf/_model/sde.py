@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._algebra.linalg import matmul
 from .._checks import as_tensor, has_values, require_entries
-from .bounds import checked_limits
+from .bounds import checked_box
 from .calling import ModelError, When, checked_result
 from .parameters import Positive, hold, read
 
@@ -140,7 +140,7 @@ class SDE(nn.Module):
             raise ValueError(f"drift must be a callable (t, x), but is a {type(drift).__name__}.")
         if jump is not None and not callable(jump):
             raise ValueError(f"jump must be a callable (t, x), but is a {type(jump).__name__}.")
-        self.jump, self._limits = jump, checked_limits(low, high)
+        self.jump, self._limits = jump, checked_box(low, high)
         # Not a buffer, which a cast to float32 would round.
         self.drift, self.breaks, self._positive = drift, None if breaks is None else as_tensor("breaks", breaks), False
         self._break_times()

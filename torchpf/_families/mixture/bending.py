@@ -9,10 +9,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, matmul, vecmat
 from ..._algebra.tables import Tables
-from ..frame import Frame
-from ..gaussian import GaussianFamily
+from ..gaussian.family import GaussianFamily
 
 _STEP = math.sqrt(1.5)  # at which a second difference along an axis is the mean second derivative, up to degree 5
 _SQUARINGS = 5

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..._algebra.frame import Frame, Tilt
 from ..._algebra.linalg import diagonal, matmul
 from ..._algebra.nodes import moderate
 from ..._algebra.quadrature import Quadrature
 from ..._checks import require_integer, require_memory
-from ..._model.bounds import Limits
+from ..._model.bounds import Box
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sde import Dynamics
 from ..._model.sensor import GaussianNoise
 from ..family import Family, Function, Update, Wrap
-from ..frame import Frame, Tilt
-from ..gaussian import GaussianFamily
+from ..gaussian.family import GaussianFamily
 from . import quadratic, stages
 from .bending import Bend, stencil
 from .components import UNUSED, Components
@@ -96,10 +96,10 @@ class MixtureFamily(Family):
         return tuple(x.to(density.dtype) for x in (mean, diagonal(covariance).sqrt(), covariance))
 
     @property
-    def watched_nodes(self) -> int:
-        return self.component.watched_nodes
+    def recorded_nodes(self) -> int:
+        return self.component.recorded_nodes
 
-    def within(self, limits: Limits) -> Family:
+    def within(self, limits: Box) -> Family:
         family = copy.copy(self)
         family.component = self.component.within(limits)
         return family

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._algebra.frame import Frame
 from ..._algebra.grouping import leaders
 from ..._algebra.linalg import identity, matmul, vecmat
 from ..family import Function
-from ..frame import Frame
-from ..gaussian import GaussianFamily
+from ..gaussian.family import GaussianFamily
 from .components import Components
 
 _LIGHTEST = -60.0  # the log-weight below which a component is dropped

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, log_det, matmul, reflection, vecmat
 from ..._algebra.nodes import sliced
 from ..._compiler.control import when
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
+from ..bayes.residuals import residuals
+from ..bayes.target import LogLikelihood
 from ..family import Update
-from ..frame import Frame
-from ..gaussian import GaussianFamily
-from ..residuals import residuals
-from ..target import LogLikelihood
+from ..gaussian.family import GaussianFamily
 from .bending import Bend, Differences, Stencil, gram
 from .components import Components
 from .refining import Look, refine

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity
 from ..._algebra.tables import Tables
 from ..family import Function
-from ..frame import Frame
-from ..gaussian import GaussianFamily
+from ..gaussian.family import GaussianFamily
 from .bending import Bend
 from .components import Components
 

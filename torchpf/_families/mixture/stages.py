@@ -15,7 +15,7 @@ from ..._compiler.control import repeat
 from ..._model.calling import Reading, When
 from ..._model.sensor import GaussianNoise
 from ..family import Update
-from ..gaussian import GaussianFamily
+from ..gaussian.family import GaussianFamily
 from .bending import Bend, Stencil
 from .components import Components
 from .refining import Look, refine

@@ -1,0 +1,1 @@
+"""Data from tables, and from simulation."""

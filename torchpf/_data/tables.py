@@ -1,0 +1,205 @@
+"""Long tables to padded tensors, and back."""
+
+import dataclasses
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._inference.output import FilterOutput, Moments
+from .cells import numbers, refuse
+from .times import elapsed
+
+_MOST_VALUES = 2**30
+Columns = Hashable | Sequence[Hashable]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
+    """What `from_table` returns. Call the model as `model(data.y, data.t, inputs=data.inputs)`.
+
+    It is also a dataset: item i is that sequence's `(y, t)` or `(y, t, inputs)` without padding, for `collate`.
+
+    Attributes:
+        y, t, inputs: `(B, T, m)`, `(B, T)` in float64, and `(B, T, k)` or None. NaN pads all three.
+        ids: The id of each sequence, in sorted order.
+        origin: The datetime at which t is 0. For numbers and durations it is as given, and by default None.
+    """
+
+    y: Tensor
+    t: Tensor
+    inputs: Tensor | None
+    ids: list[Any]
+    origin: Any
+    _keys: Any = dataclasses.field(repr=False)  # the id and time columns, in the order of the tensors
+    _layout: dict[str, Any] = dataclasses.field(repr=False)  # the arguments of `from_table`
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        valid = ~self.t[index].isnan()
+        return tuple(part[index][valid] for part in (self.y, self.t, self.inputs) if part is not None)
+
+    def like(self, table: Any, *, readings: bool = True) -> "Sequences":
+        """Another table with the same columns, on the same clock. Without `readings` it needs no channels."""
+        if not readings and hasattr(table, "columns"):
+            table = table.copy()
+            for name in self._layout["channels"]:
+                table[name] = np.nan
+        other = from_table(table, **self._layout)
+        moved = [label for label, own in zip(other.ids, self.ids, strict=False) if label != own]
+        if moved and len(other) == len(self) and not set(other.ids).isdisjoint(self.ids):
+            warnings.warn(
+                f"This table has some of the first one's ids, but {moved[0]!r} stands in another's place. A state "
+                "knows its sequences by position: to go on from one, take those of these ids with state[positions].",
+                stacklevel=2,
+            )
+        return other
+
+    def to_table(self, out: Moments, states: Sequence[str] | None = None, *, level: float | None = None) -> Any:
+        """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation.
+
+        With a `level` such as 0.9, it also has each channel's predicted median, and the ends of that central band.
+        """
+        if out.mean.shape[:-1] != self.t.shape:
+            raise ValueError(
+                f"out is for shape {tuple(out.mean.shape[:-1])}, but the data has {tuple(self.t.shape)}. For other "
+                "times, read a table of them with data.like(table, readings=False), and use its t and its to_table."
+            )
+        if level is not None and not isinstance(out, FilterOutput):
+            raise ValueError("level needs the output of a call or a forecast. The smoother predicts no readings.")
+        d = out.mean.shape[-1]
+        names = [f"x{i}" for i in range(d)] if states is None else list(states)
+        if len(names) != d or len(set(names)) != d:
+            raise ValueError(f"states must be {d} different names, but is {names}.")
+        columns: dict[str, Tensor] = {}
+        for i, name in enumerate(names):
+            columns |= {f"{name}_mean": out.mean[..., i], f"{name}_std": out.std[..., i]}
+        if isinstance(out, FilterOutput):
+            if level is not None:
+                low, high = out.prediction.interval(level)
+                band = {"median": out.prediction.quantile(0.5), "low": low, "high": high}
+                for name, i in zip(self._layout["channels"], range(low.shape[-1]), strict=True):
+                    columns |= {f"{name}_{part}": values[..., i] for part, values in band.items()}
+            columns["log_likelihood"] = out.step_log_likelihood
+        columns["status"] = out.status.unsqueeze(1).expand(self.t.shape)
+        valid = ~self.t.isnan().cpu()
+        return self._keys.assign(**{name: values.detach().cpu()[valid].numpy() for name, values in columns.items()})
+
+
+def from_table(
+    table: Any,
+    time: Hashable,
+    channels: Columns,
+    sequence: Hashable | None = None,
+    inputs: Columns = (),
+    *,
+    events: Columns = (),
+    unit: str = "s",
+    origin: Any = None,
+    dtype: torch.dtype | None = None,
+) -> Sequences:
+    """Padded tensors from a pandas table with one row for each reading, in any order.
+
+    Rows of a sequence that have the same time keep the table's order.
+
+    Args:
+        time: The column or index level of times: numbers, datetimes in any time zone, periods, or durations.
+        channels: The columns of y. An empty cell is a missing channel.
+        sequence: The column or index level that says which sequence a row belongs to. Without it, B is 1.
+        inputs: The columns of inputs. An empty cell repeats the sequence's last value.
+        events: Columns such as doses, which follow those in `inputs`. An empty cell is 0.
+        unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
+        origin: The time at which t is 0: by default the earliest datetime, or zero. To read a second table on the
+            same clock, use `like`.
+        dtype: Of y and inputs. The default is torch's.
+    """
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
+
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise ValueError("table must be a pandas DataFrame with at least one row.")
+    channels, inputs, events = _listed(channels), _listed(inputs), _listed(events)
+    keys = [time] if sequence is None else [sequence, time]
+    if not all(isinstance(name, Hashable) for name in keys):
+        raise ValueError("time and sequence must be names of columns, or of levels of the index, and not their values.")
+    levels = [name for name in table.index.names if name is not None and name not in list(table.columns)]
+    keys = [name for name in keys if name not in levels]
+    for name in (*keys, *channels, *inputs, *events):
+        if (count := list(table.columns).count(name)) != 1:
+            advice = " To use the index, name it with rename_axis." if name in keys and not count and not levels else ""
+            raise ValueError(
+                f"The table has {count or 'no'} columns named {name!r}. It has {list(table.columns)}.{advice}"
+            )
+    if not channels:
+        raise ValueError(
+            "channels must name at least one column. For times to forecast, use data.like(table, readings=False)."
+        )
+    if both := [name for name in events if name in inputs]:
+        raise ValueError(f"Column {both[0]!r} is in both inputs and events. Keep it in events if an empty cell is 0.")
+
+    times, origin = elapsed(_key(table, time), unit, origin)
+    refuse(_key(table, time), np.isnan(times), "is empty, but every row needs a time")
+    codes, ids = np.zeros(len(table), dtype=np.int64), [None]
+    if sequence is not None:
+        codes, labels = pd.factorize(_key(table, sequence), sort=True)
+        refuse(_key(table, sequence), codes < 0, "is empty, but every row needs a sequence")
+        ids = labels.tolist()
+    order = np.lexsort((times, codes))
+    codes, lengths = codes[order], np.bincount(codes)
+    steps = np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
+    if (size := len(lengths) * int(lengths.max()) * (1 + len(channels) + len(inputs) + len(events))) > _MOST_VALUES:
+        raise ValueError(f"Padding would take {size:,} values, over {_MOST_VALUES:,}. Split the table by length.")
+
+    def padded(columns: list[np.ndarray], dtype: torch.dtype | None) -> Tensor:
+        whole = np.full((len(lengths), lengths.max(), len(columns)), np.nan)
+        whole[codes, steps] = np.stack(columns, -1)
+        return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
+
+    advice = " If these are categories, make a column of each with pandas.get_dummies."
+    held = [pd.Series(numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs]
+    for name, values in zip(inputs, held, strict=True):
+        fault = "is empty, and its sequence has no earlier input to hold"
+        refuse(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
+    held += [np.nan_to_num(numbers(table[name])[order]) for name in events]
+    y = padded([numbers(table[name])[order] for name in channels], dtype)
+    t = padded([times[order]], torch.float64).squeeze(-1)
+    layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
+    layout |= {"unit": unit, "origin": origin, "dtype": y.dtype}
+    return Sequences(y, t, padded(held, dtype) if held else None, ids, origin, table[keys].iloc[order], layout)
+
+
+def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
+    """A `collate_fn` for items `(y, t)` or `(y, t, inputs)` of any lengths. It pads each with NaN."""
+    if not items or any(not isinstance(item, tuple | list) or len(item) != len(items[0]) for item in items):
+        raise ValueError("collate takes a non-empty list whose items are all (y, t), or all (y, t, inputs).")
+    batch = []
+    for name, column in zip(("y", "t", "inputs"), zip(*items, strict=True), strict=False):
+        parts = [as_tensor(name, part) for part in column]
+        constant = name == "inputs" and parts[0].ndim == 1
+        for i, part in enumerate(parts):
+            shape = parts[0].shape if constant else (len(items[i][0]), *parts[0].shape[1:])
+            if part.shape != shape:
+                raise ValueError(f"{name} of item {i} must have shape {tuple(shape)}, but has {tuple(part.shape)}.")
+        own = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
+        parts = [part.to(torch.float64 if name == "t" else own) for part in parts]
+        batch.append(torch.nn.utils.rnn.pad_sequence(parts, batch_first=True, padding_value=torch.nan))
+    return tuple(batch)
+
+
+def _listed(names: Any) -> list[Hashable]:
+    return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
+
+
+def _key(table: Any, name: Hashable) -> Any:
+    """The column of this name, or else the level of the index."""
+    if name in list(table.columns):
+        return table[name]
+    return table.index.get_level_values(name).to_series(index=table.index)

@@ -1,0 +1,1 @@
+"""How a pure function of a batch is run: eagerly, compiled, along a sequence, or again in the backward pass."""

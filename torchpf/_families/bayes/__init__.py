@@ -1,0 +1,1 @@
+"""Bayes' rule for any likelihood, by quadrature."""

@@ -1,0 +1,186 @@
+"""The Gaussian family for states with bounds."""
+
+import functools
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..._algebra.frame import Frame, Tilt
+from ..._algebra.linalg import diagonal, log_det, matmul
+from ..._algebra.nodes import dense
+from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature
+from ..._model.bounds import Bounds, Box
+from ..._model.calling import Reading
+from ..._model.likelihood import Sensor
+from ..._model.sensor import GaussianNoise
+from ..._model.tails import above, log_normal
+from ..._status import Status
+from ..family import Update
+from ..posterior import checked_levels, checked_line, normal_pair
+from .family import GaussianFamily, Rule
+
+
+class BoundedFamily(GaussianFamily):
+    """The mean and ν are still those of x itself, and move by the generator as before. Only the nodes differ.
+
+    They follow `Bounds` for each state, with the correlations of Σ between the normal variables behind them. So Itô's
+    formula is never taken in log x, where it blows up for a noise that reaches zero.
+    """
+
+    affine_nodes = False
+
+    def __init__(self, d: int, quadrature: Quadrature | None, limits: Box) -> None:
+        super().__init__(d, quadrature or (GaussHermite((15, 5)[d - 1]) if d <= 2 else Cubature()))
+        self.bounds = Bounds(limits, d)
+
+    def rule(self, mean: Tensor, root: Tensor) -> Rule:
+        """The projector makes up for what the nodes miss of the moments, so it is exact for a linear function."""
+        x = self.place(mean, root, self.z)
+        offset, cross = matmul(self.projector, x - mean).split([1, self.d], -2)
+        cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound
+        slopes = torch.linalg.solve_triangular(cross, self.projector[1:].expand(*cross.shape[:-1], -1), upper=False)
+        projector = torch.cat([self.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
+        return Rule(x, torch.linalg.solve_triangular(root, x - mean, upper=False, left=False), projector)
+
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
+        found = super().update(sensor, reading, density, tilt)
+        if not isinstance(sensor, GaussianNoise):
+            return found
+        before, after = (self.unpack(x.double())[0] for x in (density, found.density))
+        mean, shrinking = self.confine(before, after.mean, after.std)
+        posterior = self.pack(mean, after.whitener / shrinking.unsqueeze(-1))
+        return found._replace(density=posterior.to(density.dtype))
+
+    def confine(self, before: Frame, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """A linear update can pass a bound, so its result is truncated there.
+
+        `before` already respects the bound, so what truncation would do to that is undone, as far as it still counts.
+        """
+        bound, side = self.bounds.nearer(mean.detach())
+        side = side * self.bounds.bounded
+        near = [(side * (m - bound) / s).clamp(max=_FAR) for m, s in ((mean, std), (before.mean, before.std))]
+        (distance, narrowing), (old_distance, old_narrowing) = map(_truncated, near)
+        weight = (std / before.std).square().clamp(max=1)
+        distance = distance * (near[1].clamp(min=1e-12) / old_distance) ** weight
+        moved = self.bounds.bounded & (near[0] < _FAR)
+        mean = self.bounds.clamp(torch.where(moved, bound + side * std * distance, mean))
+        return mean, torch.where(moved, narrowing / old_narrowing**weight, 1)
+
+    def forgive(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        inside, bound = self.bounds.clamp(mean), self.bounds.nearer(mean.detach())[0]
+        return torch.where((inside - mean).abs() <= 1e-4 * (start - bound).abs() + 1e-3 * std, inside, mean)
+
+    def fault(self, density: Tensor, status: Status) -> Tensor:
+        outside = ~self.bounds.contain(density[..., : self.d]).all(-1) & self.is_sound(density)
+        return super().fault(density, status).masked_fill(outside, int(Status.OUT_OF_BOUNDS))
+
+    def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
+        return self.bounds.place(self.bounds.shape(mean, std), u)
+
+    def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
+        frame, (x, weights) = self.unpack(density.double())[0], super().weighted_nodes(density.double(), sensor)
+        mean, std = frame.mean.unsqueeze(-2), frame.std.unsqueeze(-2)
+        return self.from_normal(mean, std, (x - mean) / std).to(density.dtype), weights.to(density.dtype)
+
+    def distribution(self, density: Tensor) -> Distribution:
+        return BoundedPosterior(self.bounds, self.unpack(density.double())[0], density.dtype)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return self.bounds.clamp(x)
+
+    def place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
+        std = root.square().sum(-2, keepdim=True).sqrt()
+        return self.from_normal(mean, std, matmul(z, root / std))
+
+    def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
+        """The nodes walk in the normal variables, and the moments of x are then summed where they came to rest."""
+        std, nodes = frame.std.unsqueeze(-2), dense(self.d).like(frame.mean)
+        shape = self.bounds.shape(frame.mean.unsqueeze(-2), std)
+        prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)
+        walked, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
+        x = self.bounds.place(shape, u := walked.detach().place(nodes.z))
+        weights = (log_normal(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)).softmax(-1).unsqueeze(-2)
+        z = frame.whiten(x)
+        centred = z - (mean := weights @ z)
+        return frame.compose(Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)), log_evidence, status
+
+
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def bounded_family(d: int, quadrature: Quadrature | None, limits: Box) -> BoundedFamily:
+    return BoundedFamily(d, quadrature, limits)
+
+
+_FAR = 8.0  # deviations, beyond which a bound changes nothing
+
+
+def _truncated(distance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and deviation of N(distance, 1), given that it is positive."""
+    tail = above(-distance)
+    return tail.excess, tail.variance.sqrt()
+
+
+class BoundedPosterior(Distribution):
+    """Each state has the filter's mean and deviation. Draws match its covariances only roughly."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    has_rsample = True
+
+    def __init__(self, bounds: Bounds, frame: Frame, dtype: torch.dtype) -> None:
+        super().__init__(frame.mean.shape[:-1], frame.mean.shape[-1:], validate_args=False)
+        self._bounds, self._frame, self._dtype, self._shape = bounds, frame, dtype, bounds.shape(frame.mean, frame.std)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.interval(self._bounds.low, self._bounds.high), 1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._frame.mean.to(self._dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._frame.std.square().to(self._dtype)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self._frame.covariance.to(self._dtype)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        z = self._frame.mean.new_empty(self._extended_shape(torch.Size(sample_shape))).normal_()
+        u = (z.unsqueeze(-2) @ self._frame.root).squeeze(-2) / self._shape.std
+        return self._bounds.place(self._shape, u).to(self._dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(value.double()))
+        z = ((u * self._shape.std).unsqueeze(-2) @ self._frame.whitener).squeeze(-2)
+        total = (log_normal(z) + log_slope + self._shape.std.log()).sum(-1) + log_det(self._frame.whitener)
+        return total.masked_fill(~self._bounds.contain(value).all(-1), -torch.inf).to(self._dtype)
+
+    def marginal_density(self, state: int, values: Any) -> Tensor:
+        """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
+        x = checked_line(values, self._frame.mean).view(-1, *[1] * self._frame.mean.ndim)
+        u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(x))
+        density = (log_normal(u) + log_slope).exp() * self._bounds.contain(x)
+        return density[..., state].movedim(0, -1).to(self._dtype)
+
+    def _marginal_cdf(self, x: Tensor) -> Tensor:
+        return torch.special.ndtr(self._bounds.standardise(self._shape, self._bounds.clamp(x.double()))[0])
+
+    def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
+        """The density of two states at `points` `(n, 2)`, of shape `(*batch, n)`."""
+        x = self._frame.mean.expand(len(points), *self._frame.mean.shape).clone()
+        x[..., states] = points.to(x).view(-1, *[1] * len(self.batch_shape), 2)
+        u, log_slope = (
+            part[..., states].movedim(0, -2) for part in self._bounds.standardise(self._shape, self._bounds.clamp(x))
+        )
+        rows = (self._frame.root.mT / self._shape.std.unsqueeze(-1))[..., states, :]
+        inside = self._bounds.contain(x)[..., states].all(-1).movedim(0, -1)
+        return (normal_pair(u, rows) + log_slope.sum(-1)).exp() * inside
+
+    def quantile(self, q: Any) -> Tensor:
+        """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""
+        u = torch.special.ndtri(q := checked_levels(q, self._frame.mean)).reshape(q.shape + (1,) * self.mean.ndim)
+        return self._bounds.place(self._shape, u).to(self._dtype)

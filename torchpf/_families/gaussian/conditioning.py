@@ -1,0 +1,127 @@
+"""The update of a normal density on a reading with Gaussian noise, in square-root information form."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._algebra.frame import Frame
+from ..._algebra.linalg import add_product, invert_lower, log_det, matmul, picked, triangularise
+from ..._model.sensor import GaussianNoise, factor_rows, log_normaliser
+
+_LEADING = 8  # angles whose turn is chosen given those before. Any further ones take theirs given these.
+
+
+class Regression(NamedTuple):
+    """A reading is its prediction, plus z `slope`, plus noise, plus what the regression leaves over at the nodes.
+
+    Missing channels hold zeros.
+    """
+
+    innovation: Tensor  # (B, m)
+    slope: Tensor  # (B, d, m)
+    residuals: Tensor  # (B, nodes, m)
+    weights: Tensor  # (nodes,)
+    observed: Tensor
+    std: Tensor  # (B, m) or (m,), the noise's deviations. With a covariance it is not used.
+    side: Tensor | None  # (B, m): −1 or 1 where the innovation is that of a limit which the value is past
+
+    @property
+    def lines(self) -> Tensor:
+        """For each channel, its slope and then its innovation."""
+        return torch.cat([self.slope.mT, self.innovation.unsqueeze(-1)], -1)
+
+
+def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> tuple[Frame, Tensor]:
+    """The posterior of z ~ N(0, I), and the reading's log-probability. `positive` says whether all weights are."""
+    if has_many_channels(fit, sensor, positive):
+        return condition_with_nodes(fit)[:2]
+    root = factor_rows(*noise_and_residuals(fit, sensor))
+    inner, log_evidence = on_white(matmul(invert_lower(root), fit.lines))
+    return inner, log_evidence - log_normaliser(log_det(root), fit.observed)
+
+
+def tempered(fit: Regression, sensor: GaussianNoise, power: Tensor) -> tuple[Regression, Tensor]:
+    """The fit whose update is that by this power of the likelihood, and what its log-probability then lacks."""
+    scale = power.sqrt().unsqueeze(-1)
+    slope, residuals = (x * scale.unsqueeze(-1) for x in (fit.slope, fit.residuals))
+    normaliser = log_normaliser(sensor.whiten(fit.observed, fit.std, fit.slope)[1], fit.observed)
+    return fit._replace(innovation=fit.innovation * scale, slope=slope, residuals=residuals), (1 - power) * normaliser
+
+
+def has_many_channels(fit: Regression, sensor: GaussianNoise, positive: bool) -> bool:
+    (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
+    return sensor.independent and positive and m > nodes + d
+
+
+def condition_with_nodes(fit: Regression) -> tuple[Frame, Tensor, Frame]:
+    """Each node's residual is the effect of one more unknown. Then no matrix is m × m.
+
+    The last result is the posterior of those unknowns, followed by z.
+    """
+    nodes, std = fit.residuals.shape[-2], torch.where(fit.observed, fit.std, 1)
+    effects = fit.residuals * fit.weights.sqrt().unsqueeze(-1), fit.slope, fit.innovation.unsqueeze(-2)
+    joint, log_evidence = on_white(torch.cat(effects, -2).mT / std.unsqueeze(-1))
+    inner = Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
+    return inner, log_evidence - log_normaliser(std.log().sum(-1), fit.observed), joint
+
+
+def noise_and_residuals(fit: Regression, sensor: GaussianNoise) -> tuple[Tensor, Tensor]:
+    """Rows and weights whose Gram matrix is the covariance of the reading given z."""
+    noise = sensor.noise_rows(fit.observed, fit.std)
+    return torch.cat([fit.residuals, noise], -2), torch.nn.functional.pad(fit.weights, (0, noise.shape[-2]), value=1)
+
+
+def on_white(rows: Tensor) -> tuple[Frame, Tensor]:
+    """Each row is a slope and then an innovation, with independent noise of variance 1."""
+    d = rows.shape[-1] - 1
+    prior = torch.eye(d, d + 1, dtype=rows.dtype, device=rows.device).expand(*rows.shape[:-2], d, d + 1)
+    rows = torch.cat([rows, prior], -2)
+    whitener, projected = triangularise(rows, columns=d).split([d, 1], -2)
+    root = invert_lower(whitener, prior[..., :d])
+    mean = matmul(projected, root)
+    slopes, innovations = rows.mT.split([d, 1], -2)
+    residual = add_product(innovations, mean, slopes, -1)  # of the reading, and then of the prior
+    distance = matmul(residual, residual.mT).squeeze((-2, -1))
+    return Frame(mean.squeeze(-2), whitener, root), log_det(root).add(distance, alpha=-0.5)
+
+
+def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
+    """Puts each angle on the turn nearest to what the angles before it predict, so that two compasses agree.
+
+    Also gives what the other turns add to the log-probability, which matters if the prediction spans the circle.
+    """
+    angles, count = sensor.angles, min(len(sensor.angles), _LEADING)
+    observed, error = picked(fit.observed, angles), picked(fit.innovation, angles)
+    noise = torch.where(observed, picked(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
+    spread = picked(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
+    own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
+    rows = torch.cat([spread, own], -2)
+    variances, errors, turns = [], [], []
+    for _ in range(count):
+        pivot, rows = rows[..., :1], rows[..., 1:]
+        turns.append(turn := _nearest_turn(error[..., :1]))
+        variances.append(variance := pivot.square().sum(-2))
+        errors.append(first := error[..., :1] - turn)
+        share = (pivot * rows).sum(-2) / variance
+        rows, error = rows - pivot * share.unsqueeze(-2), error[..., 1:] - share * first
+    whole = torch.cat([*turns, turn := _nearest_turn(error)], -1)
+    variance = torch.cat([*variances, rows.square().sum(-2) + noise[..., count:]], -1)
+    gain = _other_turns(torch.cat([*errors, error - turn], -1), variance).masked_fill(~observed, 0).sum(-1)
+    own_turns = dict(zip(angles, whole.unbind(-1), strict=True))
+    channels = [x - own_turns[i] if i in own_turns else x for i, x in enumerate(fit.innovation.unbind(-1))]
+    return fit._replace(innovation=torch.stack(channels, -1)), gain
+
+
+def _nearest_turn(angle: Tensor) -> Tensor:
+    return 2 * math.pi * (angle.detach() / (2 * math.pi)).round()
+
+
+def _other_turns(error: Tensor, variance: Tensor) -> Tensor:
+    """The log of the wrapped normal's density over the normal's: by its turns if narrow, and its harmonics if wide."""
+    narrow, wide = variance.clamp(max=6), variance.clamp(min=6)
+    turns = sum((-math.pi * k * (2 * math.pi * k + 2 * error) / narrow).exp() for k in (-3, -2, -1, 1, 2, 3))
+    harmonics = sum(2 * (-wide * k**2 / 2).exp() * (k * error).cos() for k in (1, 2))
+    flat = torch.log1p(harmonics) + ((wide / (2 * math.pi)).log() + error.square() / wide) / 2  # type: ignore[arg-type]
+    return torch.where(variance < 6, torch.log1p(turns), flat)  # type: ignore[arg-type]

@@ -1,0 +1,221 @@
+"""The Gram family's densities, their metric, and the fit of one to given moments."""
+
+import copy
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ..._algebra.linalg import cholesky, identity, invert_lower, log_det, solve, vecmat
+from ..._algebra.monomials import GramMap, Monomials
+from ..._algebra.nodes import Nodes
+from ..._algebra.tables import Tables
+from ..._compiler.internals import forward_mode
+from ..family import Function, Wrap
+
+_LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
+_FIRST_BARRIER = 1e-2
+_MOST_ITERATIONS = 120
+_SQUARINGS = 7
+_HEAVIEST, _LIGHTENED = 100.0, 1.0  # by how far the top moments may exceed a normal's, as multiples of those
+_LOSS = 0.03, 0.13  # the shares of the variance lost by a fit, at which lightening starts and is complete
+
+
+class GramModel(Tables):
+    """p(z) = C exp(−α|z|²/2 − w(z)ᵀ Q w(z)), where Q = L Lᵀ and w holds every monomial of degree up to r.
+
+    A change of Q is written L X Lᵀ, and X by its coordinates in an orthonormal basis of symmetric matrices.
+    """
+
+    def __init__(self, d: int, r: int, nodes: Nodes, barrier: float, stiffness: float) -> None:
+        self.nodes, self.barrier, self.stiffness = nodes, barrier, stiffness  # μ and κ
+        self._aim: Function = _newton_step
+        self._try: Function = _line_search
+        basis, self.statistics, pairs = (Monomials(d, range(k * r + 1)) for k in (1, 2, 4))
+        self.map = GramMap(basis, self.statistics)
+        self.powers = pairs(nodes.z)  # E[c cᵀ] is a rearrangement of these monomials' means
+        self.c = self.powers[:, : len(self.statistics)].contiguous()
+        self.pairs = pairs.products(self.statistics, self.statistics)
+        self.log_base = _log_envelope(nodes.z) + nodes.log_volume
+        degrees = [sum(exponent) for exponent in basis.exponents]
+        self.top = degrees.index(r)  # Q's block for the leading form starts here
+        # ‖Q_top‖² is the sum of vecs(Q)² with these weights.
+        self._top_weights = self.map.matrix.sum(0) * (self.map.triangle.columns >= self.top)
+        self.units = self.map.to_symmetric(torch.eye(self.map.triangle.size, dtype=torch.float64, device="cpu"))
+        self.centre = self.c.new_tensor([(1.7, 0.6, 0.1)[min(degree, 2)] for degree in degrees]).diag()
+        normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
+        self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER)[0][0]
+        self.standard_normal = self.fit(normal.unsqueeze(0))[0][0]
+        self._normal = normal
+        exponents = self.statistics.exponents
+        self._squares, self._tails = (
+            self.c.new_tensor([sum(e) == max(e) == k for e in exponents]) / d for k in (2, 2 * r)
+        )
+        self.normal_theta = -self.map(self.c.new_tensor([(1 - _ENVELOPE) / 2 * (k == 1) for k in degrees]).diag())
+
+    def compiled(self, wrap: Wrap) -> "GramModel":
+        model = copy.copy(self)
+        model._aim, model._try = wrap(_newton_step), wrap(_line_search)
+        return model
+
+    def theta(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch statistics"]:
+        return -self.map(lower @ lower.mT)
+
+    def log_kernel(self, theta: Float[Tensor, "*batch statistics"], z: Tensor) -> Float[Tensor, "*batch nodes"]:
+        return _log_envelope(z) + self.statistics.evaluate(theta, z)
+
+    def log_mass(self, theta: Float[Tensor, "*batch statistics"]) -> Float[Tensor, "*batch nodes"]:
+        return self.log_base + theta @ self.c.mT
+
+    def metric(self, lower: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """J = ∂θ/∂X, and Jᵀ g J + κ D Dᵀ: the Fisher metric plus the Hessian of κ‖Q_top‖²/2."""
+        moved = self.map.congruence(lower)
+        jacobian = -self.map.matrix @ moved
+        top = moved * self._top_weights.unsqueeze(-1)
+        fisher = moments[..., self.pairs]
+        return jacobian, jacobian.mT @ fisher @ jacobian + self.stiffness * top.mT @ moved
+
+    def fit(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
+        """The L that best matches E[c], and whether it was found. Its derivatives are those of the exact optimum."""
+        with torch.no_grad():
+            lower, found = self._maximise(moments.detach(), self.barrier)
+        return _Optimum.apply(moments, lower, self), found
+
+    def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
+        """`fit` for mean 0 and covariance I. Tails that no member has would cost it variance, so they are lightened."""
+        moments = self._lightened(moments, _HEAVIEST, 1.0)
+        lower, found = self.fit(moments)
+        loss = 1 - self.log_mass(self.theta(lower)).softmax(-1) @ (self.c @ self._squares)
+        if not len(lossy := (loss > _LOSS[0]).nonzero()[:, 0]):
+            return lower, found
+        share = ((loss[lossy] - _LOSS[0]) / (_LOSS[1] - _LOSS[0])).clamp(max=1)
+        again = self.fit(self._lightened(moments[lossy], _LIGHTENED, share.square() * (3 - 2 * share)))
+        return lower.index_put((lossy,), again[0]), found.index_put((lossy,), again[1])
+
+    def _lightened(self, moments: Tensor, most: float, share: Tensor | float) -> Tensor:
+        """Those of a mixture with the standard normal, whose excess has come this share of the way down to `most`."""
+        excess = (moments @ self._tails) / (self._normal @ self._tails) - 1
+        return torch.lerp(self._normal, moments, ((most / excess.clamp(min=most)) ** share).unsqueeze(-1))
+
+    def sensitivity(self, lower: Tensor) -> tuple[Tensor, Tensor]:
+        """J, and the objective's Hessian H at an optimum, which moves by X = H⁻¹ Jᵀ dE[c]."""
+        jacobian, metric = self.metric(lower, self.log_mass(self.theta(lower)).exp() @ self.powers)
+        return jacobian, metric + self.barrier * identity(metric)
+
+    def _objective(self, lower: Tensor, moments: Tensor, barrier: Tensor) -> tuple[Tensor, Tensor]:
+        """θ·E[c] − ∫p + μ log det Q − κ‖Q_top‖²/2, which is concave in Q; and the integrals of the `powers`."""
+        gram = lower @ lower.mT
+        theta = -self.map(gram)
+        fitted = self.log_mass(theta).exp() @ self.powers
+        penalty = self.stiffness / 2 * gram[:, self.top :, self.top :].square().sum((-2, -1))
+        return (theta * moments).sum(-1) - fitted[:, 0] + barrier * 2 * log_det(lower) - penalty, fitted
+
+    def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor]:
+        """A primal-dual interior-point method, in which each member lowers its own barrier to `final`."""
+        lower = self.centre.expand(len(moments), -1, -1)
+        barrier = torch.full_like(moments[:, 0], _FIRST_BARRIER)
+        point = [lower, _FIRST_BARRIER * identity(lower).expand_as(lower), barrier]
+        value, fitted = self._objective(lower, moments, barrier)
+        for _ in range(_MOST_ITERATIONS):
+            found, finished, length, *step = self._aim((self, final), moments, fitted, *point)
+            if finished.all():
+                break
+            for _ in range(40):
+                enough, length, *reached = self._try((self, final), moments, value, *point, finished, length, *step)
+                if enough.all():
+                    break
+            value, fitted, *point = reached
+        return point[0], found
+
+
+class _Optimum(torch.autograd.Function):
+    """The fitted L as a function of the moments. Its derivative is written in L itself, and so has all of its own."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(moments: Tensor, lower: Tensor, model: GramModel) -> Tensor:
+        return lower.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.model = inputs[2]
+        ctx.save_for_backward(output)
+        ctx.save_for_forward(output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (lower,), model = ctx.saved_tensors, ctx.model
+        jacobian, hessian = model.sensitivity(lower)
+        pull = (model.map.triangle.half(lower.mT @ gradient).unsqueeze(-3) * model.units).sum((-2, -1))
+        return vecmat(_solve(hessian, pull), jacobian.mT), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        (lower,), model = ctx.saved_tensors, ctx.model
+        # torch turns forward mode off in here, which would silently drop the tangents of an outer level.
+        with forward_mode():
+            jacobian, hessian = model.sensitivity(lower)
+            change = _solve(hessian, vecmat(tangent, jacobian))
+            return lower @ model.map.triangle.half(model.map.to_symmetric(change))
+
+
+def _solve(hessian: Tensor, vector: Tensor) -> Tensor:
+    """By Cholesky, since the derivatives of `torch.linalg.solve` hold its factors constant in forward mode."""
+    whiten = invert_lower(cholesky(hessian))
+    return vecmat(vecmat(vector, whiten.mT), whiten)
+
+
+def _newton_step(
+    constants: tuple[GramModel, float], moments: Tensor, fitted: Tensor, lower: Tensor, dual: Tensor, barrier: Tensor
+) -> tuple[Tensor, ...]:
+    """Where Newton's method points, for Q and for its dual, and how far each may go."""
+    model, final = constants
+    units, pull = model.units.flatten(1), barrier[:, None, None] * identity(lower)
+    jacobian, hessian = model.metric(lower, fitted)
+    hessian = hessian + (dual.unsqueeze(1) @ model.units).flatten(2) @ units.mT
+    top = lower[:, model.top :].mT @ lower[:, model.top :]
+    gradient = vecmat(moments - fitted[:, : moments.shape[1]], jacobian)
+    gradient = gradient + (pull - model.stiffness * top @ top).flatten(1) @ units.mT
+    step = solve(hessian, gradient)
+    decrement = (step * gradient).sum(-1)
+    found = (barrier == final) & (decrement < 1e-9 * final)
+    finished = found | ~decrement.isfinite()
+    direction = (step.masked_fill(finished[:, None], 0) @ units).view_as(lower)
+    change = pull - dual - (dual @ direction + direction @ dual) / 2
+    whiten = invert_lower(cholesky(dual))
+    length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
+    change = (dual_length[:, None, None] * change).masked_fill(finished[:, None, None], 0)
+    return found, finished, length, direction, change, decrement
+
+
+def _line_search(constants: tuple[GramModel, float], *members: Tensor) -> tuple[Tensor, ...]:
+    """Whether a step of this length gains enough, the length to try next, and where it leads."""
+    model, final = constants
+    moments, value, lower, dual, barrier, finished, length, direction, change, decrement = members
+    factor = cholesky(identity(lower) + length[:, None, None] * direction)
+    lower, dual = lower @ factor, factor.mT @ (dual + change) @ factor
+    reached, fitted = model._objective(lower, moments, barrier)
+    # Near the optimum the gain is below the objective's rounding, and Newton's step is safe.
+    enough = (reached >= value + length * decrement / 100) | (decrement < 1e-10) | finished
+    lowered = torch.where(decrement < 10 * barrier, (barrier / 10).clamp(min=final), barrier)
+    value = reached + (lowered - barrier) * 2 * log_det(lower)
+    return enough, torch.where(enough, length, length / 2), value, fitted, lower, dual, lowered
+
+
+def _log_envelope(z: Tensor) -> Tensor:
+    return _LOG_PEAK - _ENVELOPE / 2 * z.square().sum(-1)
+
+
+def _room(direction: Tensor) -> Tensor:
+    """A step, up to 1, that keeps I + step · direction well inside the cone, and nearly the longest.
+
+    With s above every eigenvalue, the norm of a high power of I − direction / s bounds the lowest one.
+    """
+    shift = 1 + direction.square().sum((-2, -1)).sqrt()
+    power = identity(direction) - direction / shift[..., None, None]
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    lowest = shift * (1 - power.square().sum((-2, -1)) ** (0.5 ** (_SQUARINGS + 1)))
+    return 0.95 / (-lowest).clamp(min=0.95)

@@ -1,1 +1,0 @@
-"""Layer 4: the predict-update loop, with time, masks and status."""

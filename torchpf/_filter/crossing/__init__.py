@@ -1,1 +1,0 @@
-"""The ways to carry a density across the interval between two readings."""

@@ -1,1 +1,0 @@
-"""The filter's moves for a family that is made of components."""

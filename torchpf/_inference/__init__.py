@@ -1,0 +1,1 @@
+"""The driver, the filters as modules, and what they return."""

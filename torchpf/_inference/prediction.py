@@ -1,0 +1,210 @@
+"""What the filter expects of each reading before it sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from .._execution.recompute import without_autocast
+from .._families.family import Family
+from .._families.posterior import checked_levels, normal_quantile
+from .._model.calling import ModelError, When
+from .._model.likelihood import Likelihood, Sensor
+from .._model.modes import Seeded
+from .._model.sensor import GaussianNoise
+from .._model.tails import clipped
+
+_DRAWS, _BLOCK = 4000, 128
+_NODES = 2**13  # in a block of a distribution's moments, each of which may take hundreds of points
+
+
+class Prediction:
+    """Each channel's distribution at each step, given the steps before. All results are shaped like y.
+
+    `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
+    family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws. Padded and failed steps are NaN.
+    The quantiles of an angle lie within half a turn of its mean. For a sensor with limits, all is of the reading
+    clipped to them, so it has an atom at each.
+    Everything is computed on first use, with the sensor's parameters as they are then.
+    """
+
+    def __init__(self, family: Family, sensor: Sensor, density: Tensor, when: When, usable: Tensor) -> None:
+        self._family, self._sensor, self._density, self._when, self._usable = family, sensor, density, when, usable
+        self._normal = family.normal and isinstance(sensor, GaussianNoise)
+        self._limits = sensor.limits if isinstance(sensor, GaussianNoise) else None
+
+    @property
+    def mean(self) -> Tensor:
+        return self._existing(0, "mean")
+
+    @property
+    def std(self) -> Tensor:
+        return self._existing(1, "variance")
+
+    def quantile(self, q: Any) -> Tensor:
+        """Of shape `(*q.shape, *y.shape)`."""
+        if self._normal:
+            found = normal_quantile(self._moments[..., -2], self._moments[..., -1], q)
+            return found if self._limits is None else self._limits.clip(found)
+        q = checked_levels(q, self._density)
+        found = self._from_draws(lambda draws: draws.quantile(q.flatten(), -2, interpolation="nearest").movedim(0, -1))
+        return found.movedim(-1, 0).reshape(q.shape + found.shape[:-1])
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this probability."""
+        checked_levels(level, self._density)
+        low, high = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return low, high
+
+    def cdf(self, y: Any) -> Tensor:
+        """The probability of a reading below y, with ties broken at random. It is uniform if the model is right."""
+        y = as_tensor("y", y).to(self._density)
+        shape = (*self._usable.shape, self._channels)
+        if y.shape != shape:
+            raise ValueError(f"y must have shape {shape}, but has {tuple(y.shape)}.")
+        if self._normal:
+            return torch.special.ndtr(self._standardise(y)) if self._limits is None else self._censored_cdf(y)
+        y = self._censored(y)[0]
+
+        def rank(draws: Tensor, values: Tensor) -> Tensor:
+            error = values.unsqueeze(-2) - draws
+            below, ties = (error > 0).sum(-2), (error == 0).sum(-2)
+            ranks = (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
+            return ranks.masked_fill(draws.isnan().all(-2), torch.nan)
+
+        if self._described.turn is not None:
+            y = self._near(self.mean, y)
+        return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
+
+    def _censored(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """y with the limit for each reading at or past one, and the side of that."""
+        if self._limits is None:
+            return y, torch.zeros_like(y)
+        values, side = self._limits.censor(y, ~y.isnan())
+        return values.to(y), side
+
+    def _censored_cdf(self, y: Tensor) -> Tensor:
+        y, side = self._censored(y)
+        below = torch.special.ndtr(self._scaled(y, self._moments[..., -2], self._moments[..., -1]))
+        with Seeded(y.device):
+            share = torch.rand_like(below)
+        return torch.where(side == 0, below, share * below + (1 - share) * (side > 0))
+
+    def _standardise(self, y: Tensor) -> Tensor:
+        return self._scaled(self._censored(y)[0], self.mean, self.std)
+
+    def _scaled(self, y: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
+        missing = y.isnan() | ~self._usable.unsqueeze(-1)
+        error = self._described.wrap((y - mean).masked_fill(missing, 0))
+        return (error / std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
+
+    def _near(self, centre: Tensor, values: Tensor) -> Tensor:
+        """Each angle moved by whole turns to beside the centre. Other channels stay exactly as they are."""
+        offset = values - centre
+        return values + (self._described.wrap(offset) - offset)
+
+    def _existing(self, index: int, name: str) -> Tensor:
+        values = self._moments[..., index]
+        if isinstance(self._sensor, Likelihood) and values.isinf().any():
+            assert isinstance(self._described, Likelihood)
+            raise ModelError(
+                f"The sensor's {self._described.name} has no finite {name} near the predicted state, or tails too "
+                "heavy to sum. Use the prediction's quantile, interval and cdf, which need none."
+            )
+        return values
+
+    @property
+    def _channels(self) -> int:
+        return (self._sensor.channels if isinstance(self._sensor, Likelihood) else None) or self.mean.shape[-1]
+
+    @functools.cached_property
+    def _described(self) -> Sensor:
+        """The sensor, with what `wrap` needs."""
+        if not isinstance(self._sensor, Likelihood) or not self._usable.any():
+            return self._sensor
+        density, t, inputs = (None if x is None else x[self._usable] for x in (self._density, *self._when))
+        assert density is not None
+        assert t is not None
+        with without_autocast(density.device):
+            return self._sensor.described(When(t, inputs), density[:, None, : self._family.d])
+
+    @functools.cached_property
+    def _moments(self) -> Tensor:
+        """The reading's mean and deviation. For a normal one, the last two are those before any clipping."""
+        if isinstance(sensor := self._sensor, Likelihood):
+            return self._law_moments(sensor)
+        return self._over_steps(functools.partial(self._gaussian_moments, sensor))
+
+    def _gaussian_moments(self, sensor: GaussianNoise, density: Tensor, when: When) -> Tensor:
+        x, weights = self._family.weighted_nodes(density, sensor)
+        centre, offsets = sensor.around(when, density[:, None, : x.shape[-1]], x)
+        shift = (weights := weights.double().unsqueeze(-2)) @ offsets
+        mean, spread = centre + shift, weights @ (offsets - shift).square()
+        if sensor.std is None and sensor.limits is None:
+            return torch.stack([mean, (sensor.variances + spread).sqrt()], -1).squeeze(1).to(density.dtype)
+
+        def root(variance: Tensor) -> Tensor:
+            """Never zero, so that a reading which is sure to be at its limit has an innovation of 0."""
+            return variance.clamp(min=1e-60 if density.dtype == torch.float32 else 1e-300).sqrt()
+
+        deviations = sensor.deviations(when, x)
+        noise = deviations.masked_fill(~deviations.isfinite(), 1).square()  # as a missing channel's may be
+        variance = weights @ noise + spread
+        unknown = ~deviations.isfinite().all(-2, keepdim=True) | (variance < 0)
+        parts = [mean, (std := root(variance)).masked_fill(unknown, torch.nan)]
+        if sensor.limits is not None:
+            if self._normal:
+                middle, variance = clipped(mean, std, *sensor.limits.values)
+            else:
+                means, variances = clipped(centre + offsets, root(noise), *sensor.limits.values)
+                anchor = sensor.limits.clip(mean.detach())
+                middle = anchor + weights @ (means - anchor)
+                variance = weights @ (variances + (means - middle).square())
+            limited = sensor.limits.values.isfinite().any(0)
+            middle = torch.where(limited, middle.masked_fill(unknown, torch.nan), mean)
+            parts = [middle, torch.where(limited, root(variance), std).masked_fill(unknown, torch.nan), *parts]
+        return torch.stack(parts, -1).squeeze(1).to(density.dtype)
+
+    def _law_moments(self, sensor: Likelihood) -> Tensor:
+        def moments(density: Tensor, when: When) -> Tensor:
+            mean, variance = sensor.averaged(when, *self._family.weighted_nodes(density, sensor))
+            return torch.stack([mean, variance.sqrt()], -1)
+
+        if not self._usable.any():
+            return self._density.new_full((*self._usable.shape, sensor.channels or 1, 2), torch.nan)
+        nodes = self._family.weighted_nodes(self._density[self._usable][:1].detach(), sensor)[1].shape[-1]
+        return self._over_steps(moments, size=max(1, _NODES // nodes))
+
+    def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        def on_block(density: Tensor, when: When, centre: Tensor | None, *values: Tensor) -> Tensor:
+            if not self._usable.any():
+                return statistic(density.new_zeros(len(density), 1, self._channels), *values)
+            x = self._family.distribution(density).sample(torch.Size([_DRAWS])).transpose(0, 1)
+            draws = self._sensor.sample(when, x)
+            return statistic(draws if centre is None else self._near(centre.unsqueeze(-2), draws), *values)
+
+        centres = None if self._described.turn is None else self.mean  # cached, so it must keep its gradient
+        with torch.no_grad(), Seeded(self._density.device):
+            return self._over_steps(on_block, centres, *others)
+
+    def _over_steps(self, function: Callable[..., Tensor], *others: Tensor | None, size: int = _BLOCK) -> Tensor:
+        """Apply `function` to the usable steps, a block at a time."""
+        usable = self._usable.flatten()
+        rows = usable.nonzero().squeeze(1) if usable.any() else usable.new_zeros(1, dtype=torch.int64)
+        parts = []
+        with without_autocast(usable.device):
+            for block in rows.split(size):
+                density, t, inputs, *values = (
+                    None if x is None else x.flatten(0, self._usable.ndim - 1)[block]
+                    for x in (self._density, *self._when, *others)
+                )
+                assert t is not None
+                parts.append(function(density, When(t, inputs), *values))
+        found = torch.cat(parts)
+        whole = found.new_zeros(len(usable), *found.shape[1:]).index_copy(0, rows, found)
+        whole = whole.masked_fill(~usable.view(-1, *[1] * (whole.ndim - 1)), torch.nan)
+        return whole.unflatten(0, self._usable.shape)

@@ -1,0 +1,1 @@
+"""Ready parts with networks, and the filter as a layer."""

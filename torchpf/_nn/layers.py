@@ -1,0 +1,262 @@
+"""Ready parts: a drift, a diffusion, and the whole filter as a layer."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
+
+from .._checks import as_tensor, require_entries, require_integer
+from .._inference.heads import HeadsFilter
+from .._inference.module import ProjectionFilter
+from .._inference.output import FilterOutput
+from .._inference.state import FilterState
+from .._model.parameters import Positive, require_positive
+from .._model.prior import AnyPrior, Prior
+from .._model.sde import SDE
+from .._model.sensor import GaussianSensor
+from .._solvers.settings import Solver
+
+_SOLVER = Solver(rtol=1e-4, atol=1e-4)
+
+
+def tanh_layers(features: int, hidden: Sequence[int], results: int, bias: bool = True) -> list[nn.Module]:
+    """The layers of a network that starts at zero. `bias` is for the last."""
+    if not isinstance(hidden, Sequence):
+        raise ValueError(f"hidden must list the layers' widths, as in [32, 32], but is {hidden!r}.")
+    for width in hidden:
+        require_integer("hidden", width, 1)
+    sizes = [features, *hidden]
+    layers = [part for pair in itertools.pairwise(sizes) for part in (nn.Linear(*pair), nn.Tanh())]
+    last = nn.Linear(sizes[-1], results, bias)
+    for parameter in last.parameters():
+        nn.init.zeros_(parameter)
+    return [*layers, last]
+
+
+class Standardise(nn.Module):
+    """(x − centre) / spread, as a network's first layer."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, size: int, centre: Any, spread: Any) -> None:
+        super().__init__()
+        for name, given in (("centre", centre), ("spread", spread)):
+            value = as_tensor(name, given).detach()
+            if value.shape not in ((), (size,)):
+                raise ValueError(
+                    f"{name} must be a number or have shape ({size},), for the states and then the inputs that the "
+                    f"network sees, but has shape {tuple(value.shape)}."
+                )
+            require_entries(name, value, value.isfinite(), "finite")
+            self.register_buffer(name, torch.empty(size).copy_(value))
+        require_positive("spread", self.spread)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.spread
+
+
+class _Network(nn.Sequential):
+    """A tanh network of x and u that starts at zero. It is smooth and bounded, which keeps the flow tame."""
+
+    def __init__(self, d: int, inputs: int, hidden: Sequence[int], centre: Any, spread: Any) -> None:
+        require_integer("d", d, 1)
+        if isinstance(inputs, Tensor):
+            raise ValueError("inputs is the number of inputs that the network sees, as in data.inputs.shape[-1].")
+        require_integer("inputs", inputs, 0)
+        layers = tanh_layers(d + inputs, hidden, d)
+        if centre is not None or spread is not None:
+            layers.insert(0, Standardise(d + inputs, 0 if centre is None else centre, 1 if spread is None else spread))
+        super().__init__(*layers)
+        self.inputs = inputs
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        if self.inputs:
+            if u is None or u.shape[-1] != self.inputs:
+                given = "none" if u is None else u.shape[-1]
+                raise ValueError(f"This part was built for {self.inputs} inputs, but the filter was given {given}.")
+            x = torch.cat([x, u], -1)
+        return super().forward(x.to(next(self.parameters()).dtype)).to(x.dtype)
+
+
+class HybridDrift(nn.Module):
+    """physics(t, x) + scale · network(x), where the network starts at zero.
+
+    Args:
+        d: The number of states.
+        physics: A callable or module, called as a drift is. None leaves the network alone.
+        hidden: The widths of the network's tanh layers.
+        inputs: The number of inputs, if the network is to see them too.
+        scale: The correction's typical size: a number or `(d,)`.
+        centre, spread: The network sees (x − centre) / spread, which should be of order 1. Each is a number or
+            `(d + inputs,)`, for the states and then the inputs.
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        d: int,
+        physics: Callable[..., Tensor] | None = None,
+        hidden: Sequence[int] = (32,),
+        inputs: int = 0,
+        scale: Any = 1.0,
+        *,
+        centre: Any = None,
+        spread: Any = None,
+    ) -> None:
+        super().__init__()
+        self.physics, self.network = physics, _Network(d, inputs, hidden, centre, spread)
+        self.register_buffer("scale", torch.as_tensor(scale, dtype=torch.get_default_dtype()))
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+        correction = self.network(x, *u)
+        if self.physics is None:
+            return self.scale * correction
+        known = self.physics(t, x, *u)
+        return known.addcmul(self.scale, correction) if isinstance(known, Tensor) else known + self.scale * correction
+
+
+class NeuralDiffusion(nn.Module):
+    """Independent noise on each state, of size scale · exp(network(x)), where the network starts at zero.
+
+    Args:
+        d, hidden, inputs, centre, spread: As for `HybridDrift`.
+        scale: The first size, a number or `(d,)`. It is learned too.
+    """
+
+    def __init__(
+        self,
+        d: int,
+        scale: Any = 1.0,
+        hidden: Sequence[int] = (16,),
+        inputs: int = 0,
+        *,
+        centre: Any = None,
+        spread: Any = None,
+    ) -> None:
+        super().__init__()
+        self.scale, self.network = Positive(scale), _Network(d, inputs, hidden, centre, spread)
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+        return self.scale.value * self.network(x, *u).exp()
+
+
+class _Readout(nn.Linear):
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:  # type: ignore[override]
+        return super().forward(x.to(self.weight.dtype))
+
+
+def _decay(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+    return -0.1 * x
+
+
+class FilterLayer(nn.Module):
+    """A filter with learned dynamics, placed like `nn.GRU(features, states, batch_first=True)`.
+
+    It takes its input as noisy linear readings of a hidden state, and returns that state's filtered mean. The
+    second result is the whole output: `-out.log_likelihood` is an auxiliary loss, and `out.state` goes on.
+
+    Args:
+        features: The input's last dimension.
+        states: The output's last dimension.
+        hidden, inputs: For the `HybridDrift`, whose physics is a slow decay.
+        degree, solver, on_failure: For the `ProjectionFilter`, which is `layer.filter`.
+        heads: That many small linear filters side by side, of `states / heads` states each, in place of one with a
+            network. The cost is then linear in the width. Two states a head is a good choice.
+        time_scale: With heads, a typical gap between steps. They start with memories from a few of those to hundreds.
+
+    >>> filtered, out = FilterLayer(5, 3)(torch.randn(2, 7, 5))
+    >>> tuple(filtered.shape), tuple(out.log_likelihood.shape)
+    ((2, 7, 3), (2,))
+    """
+
+    def __init__(
+        self,
+        features: int,
+        states: int,
+        hidden: Sequence[int] = (32,),
+        inputs: int = 0,
+        *,
+        degree: int = 2,
+        solver: Solver = _SOLVER,
+        on_failure: str = "raise",
+        heads: int | None = None,
+        time_scale: float = 1.0,
+    ) -> None:
+        super().__init__()
+        require_integer("features", features, 1)
+        require_integer("states", states, 1)
+        self.filter: ProjectionFilter | HeadsFilter
+        if heads is not None:
+            require_integer("heads", heads, 1)
+            if states % heads:
+                raise ValueError(f"states must be a multiple of heads, but they are {states} and {heads}.")
+            if hidden not in ((32,), [32], (), []) or (degree, solver) != (2, _SOLVER):
+                raise ValueError("Heads are linear and solved exactly, so they take no hidden, degree or solver.")
+            self.filter = HeadsFilter(features, heads, states // heads, inputs, time_scale, on_failure)
+            return
+        if time_scale != 1:
+            raise ValueError("time_scale is for a layer with heads. Without them, divide t by it.")
+        sde = SDE(HybridDrift(states, _decay, hidden, inputs), Positive([0.5] * states))
+        sensor = GaussianSensor(_Readout(states, features), Positive([1.0] * features))
+        prior = Prior(nn.Parameter(torch.zeros(states)), Positive([1.0] * states))
+        self.filter = ProjectionFilter(sde, sensor, prior, degree, solver, on_failure)
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """As `ProjectionFilter.compile`."""
+        self.filter.compile(**options)
+        return self
+
+    def forward(
+        self,
+        features: Tensor | PackedSequence,
+        t: Any = None,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+        sync: bool = True,
+    ) -> tuple[Any, FilterOutput]:
+        """`features` is the filter's y. Without t, steps are one unit of time apart.
+
+        If `features` is a `PackedSequence`, so is the first result, and t and `inputs` may be. The second is padded.
+        """
+        if not sync and isinstance(features, PackedSequence):
+            raise ValueError("sync=False needs padded features: the lengths of a PackedSequence are on the host.")
+        y, lengths = _padded(features)
+        if lengths is None and (isinstance(t, PackedSequence) or isinstance(inputs, PackedSequence)):
+            raise ValueError("t and inputs can be packed only if the features are.")
+        t, inputs = _padded(t, lengths)[0], _padded(inputs, lengths)[0]
+        if t is None and y.ndim > 1:
+            t = torch.arange(y.shape[-2], dtype=torch.float64, device=y.device)
+            if isinstance(state, FilterState):
+                t = t + 1 + state.time.nan_to_num(-1).unsqueeze(-1)
+        if not isinstance(features, PackedSequence):
+            out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
+            return out.mean, out
+        t = as_tensor("t", t).to(y.device, torch.float64)
+        if t.ndim not in (1, 2) or t.shape[-1] < y.shape[1] or t.shape[:-1] not in ((), (1,), y.shape[:1]):
+            raise ValueError(
+                f"t must have shape {tuple(y.shape[:2])} for the packed features, but has {tuple(t.shape)}."
+            )
+        present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
+        t = torch.where(present, t[..., : y.shape[1]], torch.nan)
+        out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
+        order = features.sorted_indices
+        ordered = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
+        return PackedSequence(pack_padded_sequence(*ordered, batch_first=True).data, *features[1:]), out
+
+
+def _padded(value: Any, lengths: Tensor | None = None) -> tuple[Any, Any]:
+    """A `PackedSequence` as a tensor and its lengths, which must be those given. Anything else stays as it is."""
+    if not isinstance(value, PackedSequence):
+        return value, None
+    padded, own = pad_packed_sequence(value, batch_first=True)
+    if lengths is not None and not torch.equal(own, lengths):
+        raise ValueError("Packed features, times and inputs must have the same lengths.")
+    return padded, own

@@ -1,0 +1,1 @@
+"""The ways to propagate a density across the interval between two rows."""

@@ -1,0 +1,73 @@
+"""Cuts intervals at the times where the model jumps. Each cut is one more row, with no reading."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import has_values
+from .data import Data, moves
+from .interval import Interval
+
+_ROUNDING = 4  # a model's own test of t against a break may be off by this many units in the last place
+
+
+class Pieces(NamedTuple):
+    """The data with those rows, which every solver then treats like any others."""
+
+    data: Data
+    steps: Tensor | None  # (B, rows): the user's step that each row ends or is part of
+    rows: Tensor | None  # (B, T): the row of each of the user's steps
+
+    def own(self, tensor: Tensor) -> Tensor:
+        """The user's steps, of a tensor `(B, rows, ...)`."""
+        return tensor if self.rows is None else rows_at(tensor, self.rows)
+
+    def step(self, sequence: int, row: int) -> int:
+        return row if self.steps is None else int(self.steps[sequence, row])
+
+
+def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:
+    """Without `sync`, each break gets a row, even if it lies in no interval."""
+    if breaks is None:
+        return Pieces(data, None, None)
+    (batch, count), whole = data.t.shape, data.interval
+    if breaks.shape[:-1] not in ((), (1,), (batch,)):
+        raise ValueError(f"breaks is for {len(breaks)} sequences, but y has {batch}.")
+    breaks, end = breaks.to(data.t.device).expand(batch, -1), data.t[:, -1:]
+    inside = (whole.start[:, :1] <= breaks) & (breaks < end)
+    most = int(inside.sum(1).max()) if sync and has_values(inside) else inside.shape[1]
+    breaks = torch.where(inside, breaks, end).sort(1).values[:, :most]
+    steps = torch.searchsorted(data.t.contiguous(), breaks.contiguous(), right=True)
+    t, order = torch.cat([data.t, breaks], 1).sort(dim=1, stable=True)
+    steps = torch.cat([torch.arange(count, device=t.device).expand(batch, -1), steps], 1).gather(1, order)
+    own, spare, steps = order < count, steps == count, steps.clamp(max=count - 1)
+
+    def by_row(x: Any) -> Any:
+        return None if x is None else rows_at(x, steps)
+
+    start = torch.cat([whole.start[:, :1], t[:, :-1]], 1)
+    length, inputs, change = t - start, by_row(whole.inputs), by_row(whole.change)
+    if change is not None:
+        span = by_row(whole.length)
+        done, share = (x / span.masked_fill(span == 0, 1) for x in (start - by_row(whole.start), length))
+        inputs, change = inputs + change * done.to(change).unsqueeze(-1), change * share.to(change).unsqueeze(-1)
+    with torch.no_grad():
+        rounding = _ROUNDING * torch.finfo(data.y.dtype).eps * torch.maximum(start.abs(), t.abs())
+        margin = (rounding / length).nan_to_num(0).clamp(max=0.5)
+    interval, valid = Interval(start, length, inputs, change, margin), by_row(data.valid) & ~spare
+    rows = data._replace(
+        y=by_row(data.y),
+        observed=by_row(data.observed) & own.unsqueeze(-1),
+        valid=valid,
+        own=valid & own,
+        t=t,
+        inputs=by_row(data.inputs),
+        interval=interval,
+        moving=moves(interval, valid),
+    )
+    return Pieces(rows, steps, order.argsort(1)[:, :count])
+
+
+def rows_at(tensor: Tensor, index: Tensor) -> Tensor:
+    return tensor[torch.arange(len(index), device=index.device).unsqueeze(1), index]

@@ -1,0 +1,141 @@
+"""What the user passes, checked and put in one shape."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, may_read, require, require_double
+from .interval import Interval
+
+
+class Data(NamedTuple):
+    """B sequences of T steps. Padded steps repeat the last time, have no channels, and hold zeros."""
+
+    y: Tensor  # (B, T, m), zero where missing
+    observed: Tensor  # (B, T, m)
+    valid: Tensor  # (B, T), false on padding
+    t: Tensor  # (B, T), float64
+    inputs: Tensor | None  # (B, T, k), for the sensor at t
+    interval: Interval  # that ends at t, with parts (B, T, ...)
+    end_time: Tensor  # (B,), NaN for a sequence that has had no time yet
+    end_inputs: Tensor | None  # (B, k), likewise
+    single: bool  # whether the user gave one sequence, without B
+    moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
+    own: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
+
+
+def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
+    """`t0` and `inputs_before` say where a stream stands if `resumed`; NaN in them means that it has not begun."""
+    y = as_tensor("y", y)
+    require_double("y", y.device)
+    if y.ndim not in (2, 3) or not y.numel():
+        hint = " For one channel, add a last dimension with y[..., None]." if y.ndim == 1 else ""
+        raise ValueError(f"y must have a non-empty shape (B, T, m) or (T, m), but has {tuple(y.shape)}.{hint}")
+    single = y.ndim == 2
+    if y.dtype not in (torch.float32, torch.float64):
+        y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
+    y = y.unsqueeze(0) if single else y
+    t, valid, regular = _times(t, y)
+    observed = ~y.isnan()
+    if not regular:
+        observed = observed & valid.unsqueeze(-1)
+    require(
+        ~y.isinf() if regular else ~(y.isinf() & valid.unsqueeze(-1)),
+        lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
+    )
+    start = t[:, :1] if t0 is None else _start(t0, t, resumed).unsqueeze(1)
+    last = None if regular else torch.arange(t.shape[1] + 1, device=t.device).minimum(valid.sum(1, keepdim=True))
+    times, end_time = _filled(start, t, last)
+    inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
+    change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
+    interval = Interval(start := times[:, :-1], (t := times[:, 1:]) - start, held, change, None)
+    y = torch.where(observed, y, 0)
+    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moves(interval, valid), valid)
+
+
+def moves(interval: Interval, valid: Tensor) -> Tensor:
+    return valid if interval.length.requires_grad else interval.length > 0
+
+
+def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`first` and then the `rows`, with the `last` valid one repeated over any padding; and the end of those.
+
+    A sequence that has had no time yet has zeros, and NaN for its end.
+    """
+    filled = torch.cat([first, rows], 1)
+    if last is None:
+        return filled, filled[:, -1]
+    filled = filled.gather(1, last.view(*last.shape, *[1] * (rows.ndim - 2)).expand_as(filled))
+    return torch.where(filled.isnan(), 0, filled), filled[:, -1]
+
+
+def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The times, which are not padding, and whether none is."""
+    t, (batch, steps) = as_tensor("t", t).to(y.device, torch.float64), y.shape[:2]
+    if t.shape not in ((steps,), (1, steps), (batch, steps)):
+        raise ValueError(
+            f"t must have shape ({steps},) or ({batch}, {steps}) for y with {batch} sequences of {steps} steps, "
+            f"but has {tuple(t.shape)}."
+        )
+    t = t.expand(batch, steps)
+    valid = t.abs() < torch.inf
+    if may_read(t) and valid.all() and (t[:, 1:] >= t[:, :-1]).all():
+        return t, valid, True
+    require(~t.isinf(), lambda b, j: f"t is infinite in sequence {b} at step {j}.")
+    require(
+        valid[:, :-1] | ~valid[:, 1:],
+        lambda b, j: f"t is NaN in sequence {b} at step {j}, before later times. NaN may only pad the end.",
+    )
+    require(
+        ~(t[:, 1:] < t[:, :-1]),
+        lambda b, j: f"t decreases in sequence {b} at step {j + 1}, from {t[b, j].item()} to {t[b, j + 1].item()}.",
+    )
+    return t, valid, False
+
+
+def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
+    name = "the state's time" if resumed else "t0"
+    start = as_tensor(name, t0).to(t)
+    if start.shape not in ((), (1,), (len(t),)):
+        raise ValueError(f"{name} must be a number or have shape ({len(t)},), but has {tuple(start.shape)}.")
+    start = start.expand(len(t))
+    if not resumed:
+        require(start.isfinite()[:, None] | t[:, :1].isnan(), lambda b, _: f"t0 is not finite in sequence {b}.")
+    require(
+        ~(t[:, :1] < start[:, None]),
+        lambda b, _: (
+            f"t starts before {name} in sequence {b}: step 0 is at {t[b, 0].item()}, not after {start[b].item()}."
+            + (" If t is from a second table, read that with data.like(table), to keep one clock." if resumed else "")
+        ),
+    )
+    return torch.where(start.isfinite(), start, t[:, 0])
+
+
+def _inputs(
+    inputs: Any, before: Tensor | None, y: Tensor, valid: Tensor, last: Tensor | None, single: bool
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """Each step's inputs, those held before it, and those held after the end. `last` counts valid steps."""
+    if inputs is None:
+        if before is not None:
+            raise ValueError("The state was reached with inputs, so inputs must be given.")
+        return None, None, None
+    given, (batch, steps) = as_tensor("inputs", inputs).to(y), valid.shape
+    rows = given.unsqueeze(0) if single else given
+    if rows.shape[:-1] not in ((batch, steps), (batch,)):
+        shapes = f"({steps}, k) or (k,)" if single else f"({batch}, {steps}, k) or ({batch}, k)"
+        raise ValueError(f"inputs must have shape {shapes} to go with y, but has {tuple(given.shape)}.")
+    k, constant = rows.shape[-1], rows.ndim == 2
+    if before is not None and before.shape[-1] != k:
+        raise ValueError(f"inputs has {k} columns, but the state was reached with {before.shape[-1]}.")
+    rows = rows.unsqueeze(1).expand(batch, steps, k) if constant else rows
+    require(
+        rows.abs() < torch.inf if last is None else rows.isfinite() | ~valid.unsqueeze(-1),
+        lambda b, j, i: f"inputs is not finite in sequence {b} at step {j}, column {i}. Only y may have gaps.",
+    )
+    first = rows[:, 0] if last is None else torch.where(valid[:, :1], rows[:, 0], torch.nan)
+    if before is not None:
+        before = before.to(y)
+        first = torch.where(before.isnan() | (valid[:, :1] & constant), first, before)
+    rows, end = _filled(first.unsqueeze(1), rows, last)
+    return rows[:, 1:], rows[:, :-1], end
