@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchpf._compiler.capture import ProgramCache
+from torchpf._compiler import ProgramCache
 from torchpf._compiler.control import attempt, repeat, repeat_times, when
 
 

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from .._compiler.machine import ward
+from .._compiler import ward
 
 _BLOCK = 2**22  # about this many distances are held at once
 

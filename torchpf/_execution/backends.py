@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compiler.build import library
-from .._compiler.capture import ProgramCache
-from .._compiler.graph import Unsupported
+from .._compiler import ProgramCache, Unsupported, library
 from .._families.family import Function
 from .._status import warn
 
