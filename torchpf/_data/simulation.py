@@ -1,4 +1,4 @@
-"""Draw states and readings from a model."""
+"""Draws states and readings from a model."""
 
 import itertools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from .._timeline.breaks import cut
 from .._timeline.data import prepare
 from .._timeline.interval import Interval
 
-_MOST_VALUES = 2**30
+_MOST_VALUES = 2**30  # in the states, to refuse what would exhaust the memory
 
 
 class Simulation(NamedTuple):
@@ -40,22 +40,20 @@ def simulate(
     prior: AnyPrior | None = None,
     steps: int = 100,
 ) -> Simulation:
-    """Paths of the model's SDE from its prior, and its sensor's readings, from torch's global generator.
+    """Draws paths of the model's SDE from its prior, and its sensor's readings, with torch's global generator.
 
-    Each interval takes `steps` steps, of Heun's method for the drift and Euler's for the noise, so that every
-    sequence keeps its own times. A step that would pass a bound stops at it.
-
-    The results are on the device of t, in the dtype of the model's parameters if
-    it has any and otherwise in that of t.
+    The results are on the device of t, in the dtype of the model's parameters, or of t if it has none.
 
     Args:
+        model: The filter whose SDE, sensor and prior to draw from.
         t, inputs, t0, prior: As in a call of the model.
         sequences: B. By default it is that of t or the prior; if neither has one, the results have no B.
+        steps: How many to take between two times, by Heun's method for the drift and Euler's for the noise. A step
+            that would pass a bound stops at it.
     """
     if not hasattr(model, "sde"):
-        raise ValueError(
-            f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {type(model).__name__}."
-        )
+        kind = type(model).__name__
+        raise ValueError(f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {kind}.")
     require_integer("steps", steps, 1)
     t = as_tensor("t", t)
     mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._factored()
@@ -70,10 +68,8 @@ def simulate(
         raise ValueError(f"prior is for {len(mean)} sequences, but {batch[0]} were asked for.")
     if (values := torch.Size(batch).numel() * t.shape[-1] * mean.shape[-1]) > _MOST_VALUES:
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
-    dtype = next(model.parameters(), t).dtype
-    data = prepare(
-        t.new_zeros(*batch, t.shape[-1], 1, dtype=dtype), t, inputs, t0, None, resumed=False, hold=model.hold
-    )
+    blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
+    data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
     pieces, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
@@ -82,12 +78,12 @@ def simulate(
     else:
         x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
-    inside, states = (lambda x: x) if bounds is None else bounds.clamp, []
+    clamp, states = (lambda x: x) if bounds is None else bounds.clamp, []
     for j, moving in enumerate(pieces.data.moving.T):
         (rows,) = moving.nonzero(as_tuple=True)
         if len(rows):
             interval = Interval._make(part if part is None else part[rows, j] for part in pieces.data.interval)
-            x = x.index_copy(0, rows, _cross(dynamics, x[rows], interval, steps, inside))
+            x = x.index_copy(0, rows, _propagate(dynamics, x[rows], interval, steps, clamp))
         require(
             x.isfinite().all(-1),
             lambda b, _, j=j: f"The path of sequence {b} is not finite at step {pieces.step(b, j)}. Try more steps.",
@@ -95,33 +91,33 @@ def simulate(
         states.append(x)
         if dynamics.g is not None and len(rows := pieces.data.own[:, j].nonzero()[:, 0]):
             when = When(pieces.data.t[rows, j], None if pieces.data.inputs is None else pieces.data.inputs[rows, j])
-            x = x.index_copy(0, rows, inside(dynamics.jump(when, x[rows])))
+            x = x.index_copy(0, rows, clamp(dynamics.jump(when, x[rows])))
 
     x, valid = pieces.own(torch.stack(states, 1)), data.valid
     when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
-    readings = _bind(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
+    readings = _bound_sensor(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
     y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)
     x = x.squeeze(2).masked_fill(~valid.unsqueeze(-1), torch.nan)
     return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
 
 
-def _cross(sde: Dynamics, x: Tensor, interval: Interval, steps: int, inside: Callable[[Tensor], Tensor]) -> Tensor:
+def _propagate(sde: Dynamics, x: Tensor, interval: Interval, steps: int, clamp: Callable[[Tensor], Tensor]) -> Tensor:
     h = (interval.length / steps).to(x)[:, None, None]
     times = (interval.at(torch.full_like(interval.length, k / steps)) for k in range(steps + 1))
     for before, after in itertools.pairwise(times):
         diffusion = sde.diffusion(before, x)
         if diffusion.diagonal:
-            kick = diffusion.values * torch.randn_like(x)
+            increment = diffusion.values * torch.randn_like(x)
         else:
             noise = torch.randn(*x.shape[:-1], diffusion.values.shape[-1], 1, dtype=x.dtype, device=x.device)
-            kick = (diffusion.values @ noise).squeeze(-1)
-        kicked, drift = x + h.sqrt() * kick, sde.drift(before, x)
-        x = inside(kicked + h * (drift + sde.drift(after, inside(kicked + h * drift))) / 2)
+            increment = (diffusion.values @ noise).squeeze(-1)
+        diffused, drift = x + h.sqrt() * increment, sde.drift(before, x)
+        x = clamp(diffused + h * (drift + sde.drift(after, clamp(diffused + h * drift))) / 2)
     return x
 
 
-def _bind(sensor: Any, when: When, x: Tensor) -> Sensor:
-    """With no y to go by, the sensor says how many channels there are."""
+def _bound_sensor(sensor: Any, when: When, x: Tensor) -> Sensor:
+    """The sensor, ready to draw from. There is no y here, so its h tells the number of channels."""
     if isinstance(sensor, GaussianSensor):
         return sensor._bind(when.call("h", sensor.h, x).shape[-1], x)
     return Likelihood(sensor, None)

@@ -1,4 +1,4 @@
-"""Long tables to padded tensors, and back."""
+"""Turns tables with a row for each reading into padded tensors, and results back into tables."""
 
 import dataclasses
 import warnings
@@ -11,10 +11,8 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._inference.output import FilterOutput, Moments
-from .cells import numbers, refuse
-from .times import elapsed
 
-_MOST_VALUES = 2**30
+_MOST_VALUES = 2**30  # in the padded tensors, to refuse what would exhaust the memory
 Columns = Hashable | Sequence[Hashable]
 
 
@@ -46,13 +44,13 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         return tuple(part[index][valid] for part in (self.y, self.t, self.inputs) if part is not None)
 
     def like(self, table: Any, *, readings: bool = True) -> "Sequences":
-        """Another table with the same columns, on the same clock. Without `readings` it needs no channels."""
+        """Reads another `table` with the same columns and origin. If not `readings`, it needs no channels: y is NaN."""
         if not readings and hasattr(table, "columns"):
             table = table.copy()
             for name in self._layout["channels"]:
                 table[name] = np.nan
         other = from_table(table, **self._layout)
-        moved = [label for label, own in zip(other.ids, self.ids, strict=False) if label != own]
+        moved = [label for label, before in zip(other.ids, self.ids, strict=False) if label != before]
         if moved and len(other) == len(self) and not set(other.ids).isdisjoint(self.ids):
             warnings.warn(
                 f"This table has some of the first one's ids, but {moved[0]!r} stands in another's place. A state "
@@ -62,9 +60,10 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         return other
 
     def to_table(self, out: Moments, states: Sequence[str] | None = None, *, level: float | None = None) -> Any:
-        """A row for each row of the table, under its index: the id, the time, and each state's mean and deviation.
+        """Returns `out` as a table with the original's index: the id, the time, and each state's mean and deviation.
 
-        With a `level` such as 0.9, it also has each channel's predicted median, and the ends of that central band.
+        `states` names the states, which are otherwise x0, x1 and so on. With a `level` such as 0.9, the table also has
+        each channel's predicted median, and the ends of the central interval that holds this probability.
         """
         if out.mean.shape[:-1] != self.t.shape:
             raise ValueError(
@@ -104,29 +103,30 @@ def from_table(
     origin: Any = None,
     dtype: torch.dtype | None = None,
 ) -> Sequences:
-    """Padded tensors from a pandas table with one row for each reading, in any order.
-
-    Rows of a sequence that have the same time keep the table's order.
+    """Makes padded tensors from a table.
 
     Args:
+        table: A DataFrame with a row for each reading, in any order. Rows that have the same time keep their order.
         time: The column or index level of times: numbers, datetimes in any time zone, periods, or durations.
         channels: The columns of y. An empty cell is a missing channel.
         sequence: The column or index level that says which sequence a row belongs to. Without it, B is 1.
         inputs: The columns of inputs. An empty cell repeats the sequence's last value.
-        events: Columns such as doses, which follow those in `inputs`. An empty cell is 0.
+        events: More columns of inputs, such as doses, in which an empty cell is 0. They come after `inputs`.
         unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
         origin: The time at which t is 0: by default the earliest datetime, or zero. To read a second table on the
             same clock, use `like`.
-        dtype: Of y and inputs. The default is torch's.
+        dtype: That of y and inputs. The default is torch's.
     """
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
+    from .cells import as_numbers, refuse_cells  # these two import pandas, which is optional
+    from .times import elapsed
 
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise ValueError("table must be a pandas DataFrame with at least one row.")
-    channels, inputs, events = _listed(channels), _listed(inputs), _listed(events)
+    channels, inputs, events = _as_list(channels), _as_list(inputs), _as_list(events)
     keys = [time] if sequence is None else [sequence, time]
     if not all(isinstance(name, Hashable) for name in keys):
         raise ValueError("time and sequence must be names of columns, or of levels of the index, and not their values.")
@@ -145,12 +145,12 @@ def from_table(
     if both := [name for name in events if name in inputs]:
         raise ValueError(f"Column {both[0]!r} is in both inputs and events. Keep it in events if an empty cell is 0.")
 
-    times, origin = elapsed(_key(table, time), unit, origin)
-    refuse(_key(table, time), np.isnan(times), "is empty, but every row needs a time")
+    times, origin = elapsed(_column_or_level(table, time), unit, origin)
+    refuse_cells(_column_or_level(table, time), np.isnan(times), "is empty, but every row needs a time")
     codes, ids = np.zeros(len(table), dtype=np.int64), [None]
     if sequence is not None:
-        codes, labels = pd.factorize(_key(table, sequence), sort=True)
-        refuse(_key(table, sequence), codes < 0, "is empty, but every row needs a sequence")
+        codes, labels = pd.factorize(_column_or_level(table, sequence), sort=True)
+        refuse_cells(_column_or_level(table, sequence), codes < 0, "is empty, but every row needs a sequence")
         ids = labels.tolist()
     order = np.lexsort((times, codes))
     codes, lengths = codes[order], np.bincount(codes)
@@ -164,20 +164,24 @@ def from_table(
         return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
 
     advice = " If these are categories, make a column of each with pandas.get_dummies."
-    held = [pd.Series(numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs]
-    for name, values in zip(inputs, held, strict=True):
+    input_columns = [
+        pd.Series(as_numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs
+    ]
+    for name, values in zip(inputs, input_columns, strict=True):
         fault = "is empty, and its sequence has no earlier input to hold"
-        refuse(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
-    held += [np.nan_to_num(numbers(table[name])[order]) for name in events]
-    y = padded([numbers(table[name])[order] for name in channels], dtype)
+        refuse_cells(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
+    input_columns += [np.nan_to_num(as_numbers(table[name])[order]) for name in events]
+    y = padded([as_numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
     layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
     layout |= {"unit": unit, "origin": origin, "dtype": y.dtype}
-    return Sequences(y, t, padded(held, dtype) if held else None, ids, origin, table[keys].iloc[order], layout)
+    return Sequences(
+        y, t, padded(input_columns, dtype) if input_columns else None, ids, origin, table[keys].iloc[order], layout
+    )
 
 
 def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
-    """A `collate_fn` for items `(y, t)` or `(y, t, inputs)` of any lengths. It pads each with NaN."""
+    """A `collate_fn` that pads `items` with NaN. They are all `(y, t)` or all `(y, t, inputs)`, of any lengths."""
     if not items or any(not isinstance(item, tuple | list) or len(item) != len(items[0]) for item in items):
         raise ValueError("collate takes a non-empty list whose items are all (y, t), or all (y, t, inputs).")
     batch = []
@@ -188,18 +192,17 @@ def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
             shape = parts[0].shape if constant else (len(items[i][0]), *parts[0].shape[1:])
             if part.shape != shape:
                 raise ValueError(f"{name} of item {i} must have shape {tuple(shape)}, but has {tuple(part.shape)}.")
-        own = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
-        parts = [part.to(torch.float64 if name == "t" else own) for part in parts]
+        dtype = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
+        parts = [part.to(torch.float64 if name == "t" else dtype) for part in parts]
         batch.append(torch.nn.utils.rnn.pad_sequence(parts, batch_first=True, padding_value=torch.nan))
     return tuple(batch)
 
 
-def _listed(names: Any) -> list[Hashable]:
+def _as_list(names: Any) -> list[Hashable]:
     return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
 
 
-def _key(table: Any, name: Hashable) -> Any:
-    """The column of this name, or else the level of the index."""
+def _column_or_level(table: Any, name: Hashable) -> Any:
     if name in list(table.columns):
         return table[name]
     return table.index.get_level_values(name).to_series(index=table.index)

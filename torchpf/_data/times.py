@@ -1,4 +1,4 @@
-"""A column of any of pandas' types for time, as elapsed time."""
+"""Turns a column of any of pandas' types for time into elapsed time."""
 
 import datetime
 import re
@@ -6,25 +6,24 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .cells import numbers, refuse
+from .cells import as_numbers, refuse_cells
 
 _DATE, _DURATION, _NUMBER = "datetime", "duration", "number"
-_TERM = r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d_]+)[\s,]*"
-_CLOCK = r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?"
-_CALENDAR = r"M|[MQYA][SE]|[QqYyA]|(?i:mo|mon|months?|quarters?|yrs?|years?)"
+_TERM = r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d_]+)[\s,]*"  # a count and a unit, as in "1.5h"
+_CLOCK = r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?"  # as in "2 days 03:00:00"
+_CALENDAR = r"M|[MQYA][SE]|[QqYyA]|(?i:mo|mon|months?|quarters?|yrs?|years?)"  # units whose length varies
 
 
 def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:
-    """Each row's time since the origin in float64, with NaN for an empty cell; and the origin."""
-    import pandas as pd
-
+    """Returns each row's time since the origin, in float64 with NaN for an empty cell, and that origin."""
     kind, column = _decoded(column)
     if origin is not None:
-        origin = _origin(origin, kind, column.name)
+        origin = _parsed_origin(origin, kind, column.name)
     if kind == _NUMBER:
         advice = " If these are dates or durations, convert them with pandas.to_datetime or pandas.to_timedelta."
-        times = numbers(column, advice)
+        times = as_numbers(column, advice)
         if unit != "s":
             warnings.warn(
                 f"unit={unit!r} has no effect: column {column.name!r} holds numbers, which become t as they are. "
@@ -48,9 +47,7 @@ def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:
 
 
 def _decoded(column: Any) -> tuple[str, Any]:
-    """What the column holds, and the column in pandas' plain type for that. A period stands for its start."""
-    import pandas as pd
-
+    """Returns the kind of time in the column, and the column in pandas' usual type for it. A period is its start."""
     if isinstance(column.dtype, pd.PeriodDtype):
         return _DATE, column.dt.start_time
     if column.dtype.kind in "biuf":
@@ -59,24 +56,22 @@ def _decoded(column: Any) -> tuple[str, Any]:
         return _DATE if column.dtype.kind == "M" else _DURATION, column
     column, filled = column.astype(object), column.notna().to_numpy()
     ranges = np.array([isinstance(cell, pd.Interval) for cell in column])
-    refuse(column, ranges, "is an interval, not one time", " Use its left, mid or right.")
+    refuse_cells(column, ranges, "is an interval, not one time", " Use its left, mid or right.")
     kinds = np.array([_kind(cell) for cell in column])
     kind = str(kinds[filled.argmax()])
-    refuse(column, filled & (kinds != kind), f"is not of one kind with {column.iloc[filled.argmax()]!r}")
+    refuse_cells(column, filled & (kinds != kind), f"is not of one kind with {column.iloc[filled.argmax()]!r}")
     if kind == _NUMBER:
         return kind, column
     column = column.where(filled, None)
     if kind == _DURATION:
         return kind, pd.to_timedelta(column)
     aware = np.array([getattr(cell, "tzinfo", None) is not None for cell in column])
-    refuse(column, aware.any() & ~aware & filled, "has no time zone, but other rows do")
+    refuse_cells(column, aware.any() & ~aware & filled, "has no time zone, but other rows do")
     starts = pd.Series([_start(cell) for cell in column], column.index, object, column.name)
     return kind, pd.to_datetime(starts, utc=bool(aware.any()))
 
 
 def _kind(cell: Any) -> str:
-    import pandas as pd
-
     if isinstance(cell, datetime.date | np.datetime64 | pd.Period):
         return _DATE
     return _DURATION if isinstance(cell, datetime.timedelta | np.timedelta64) else _NUMBER
@@ -86,9 +81,7 @@ def _start(cell: Any) -> Any:
     return getattr(cell, "start_time", cell)
 
 
-def _origin(origin: Any, kind: str, name: Any) -> Any:
-    import pandas as pd
-
+def _parsed_origin(origin: Any, kind: str, name: Any) -> Any:
     read: Any = {_DATE: pd.Timestamp, _DURATION: pd.Timedelta, _NUMBER: float}[kind]
     found: Any
     try:
@@ -101,9 +94,7 @@ def _origin(origin: Any, kind: str, name: Any) -> Any:
 
 
 def _nanoseconds(unit: Any) -> float:
-    """pandas skips what it does not expect in a length, so that "1,5h" is 15 hours. It gets only whole terms."""
-    import pandas as pd
-
+    """The unit's length. Terms are split here, since pandas skips what it does not expect: "1,5h" is 15 hours."""
     terms: list[tuple[str, Any]] = []
     if _kind(unit) == _DURATION:
         terms = [("1", unit)]

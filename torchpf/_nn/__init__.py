@@ -1,1 +1,1 @@
-"""Ready parts with networks, and the filter as a layer."""
+"""Ready-made model parts with networks, and the filter as a layer."""

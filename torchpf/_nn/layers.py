@@ -1,4 +1,4 @@
-"""Ready parts: a drift, a diffusion, and the whole filter as a layer."""
+"""Ready-made modules with networks: a drift, a diffusion, and the whole filter as a layer."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ _SOLVER = Solver(rtol=1e-4, atol=1e-4)
 
 
 def tanh_layers(features: int, hidden: Sequence[int], results: int, bias: bool = True) -> list[nn.Module]:
-    """The layers of a network that starts at zero. `bias` is for the last."""
+    """Returns the layers of a tanh network whose output starts at zero. `bias` says whether the last has one."""
     if not isinstance(hidden, Sequence):
         raise ValueError(f"hidden must list the layers' widths, as in [32, 32], but is {hidden!r}.")
     for width in hidden:
@@ -60,7 +60,7 @@ class Standardise(nn.Module):
 
 
 class _Network(nn.Sequential):
-    """A tanh network of x and u that starts at zero. It is smooth and bounded, which keeps the flow tame."""
+    """A tanh network of x and u whose output starts at zero. Being smooth and bounded, it is easy to integrate."""
 
     def __init__(self, d: int, inputs: int, hidden: Sequence[int], centre: Any, spread: Any) -> None:
         require_integer("d", d, 1)
@@ -125,7 +125,7 @@ class NeuralDiffusion(nn.Module):
 
     Args:
         d, hidden, inputs, centre, spread: As for `HybridDrift`.
-        scale: The first size, a number or `(d,)`. It is learned too.
+        scale: The initial size, a number or `(d,)`. It is learned too.
     """
 
     def __init__(
@@ -157,8 +157,8 @@ def _decay(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
 class FilterLayer(nn.Module):
     """A filter with learned dynamics, placed like `nn.GRU(features, states, batch_first=True)`.
 
-    It takes its input as noisy linear readings of a hidden state, and returns that state's filtered mean. The
-    second result is the whole output: `-out.log_likelihood` is an auxiliary loss, and `out.state` goes on.
+    It takes its input as noisy linear readings of a hidden state, and returns that state's filtered mean. The second
+    result is the filter's output: `-out.log_likelihood` is an auxiliary loss, and `out.state` starts the next call.
 
     Args:
         features: The input's last dimension.
@@ -167,7 +167,7 @@ class FilterLayer(nn.Module):
         degree, solver, on_failure: For the `ProjectionFilter`, which is `layer.filter`.
         heads: That many small linear filters side by side, of `states / heads` states each, in place of one with a
             network. The cost is then linear in the width. Two states a head is a good choice.
-        time_scale: With heads, a typical gap between steps. They start with memories from a few of those to hundreds.
+        time_scale: With heads, a typical gap between steps. Their initial time constants are 2 to 200 of those.
 
     >>> filtered, out = FilterLayer(5, 3)(torch.randn(2, 7, 5))
     >>> tuple(filtered.shape), tuple(out.log_likelihood.shape)
@@ -207,7 +207,7 @@ class FilterLayer(nn.Module):
         self.filter = ProjectionFilter(sde, sensor, prior, degree, solver, on_failure)
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """As `ProjectionFilter.compile`."""
+        """Compiles `layer.filter`. The `options` are as for `ProjectionFilter.compile`."""
         self.filter.compile(**options)
         return self
 
@@ -222,41 +222,41 @@ class FilterLayer(nn.Module):
         state: FilterState | None = None,
         sync: bool = True,
     ) -> tuple[Any, FilterOutput]:
-        """`features` is the filter's y. Without t, steps are one unit of time apart.
+        """Returns the filtered mean and the filter's output. `features` is its y, and the other arguments are its own.
 
-        If `features` is a `PackedSequence`, so is the first result, and t and `inputs` may be. The second is padded.
+        Without t, steps are one unit of time apart. If `features` is a `PackedSequence`, then so is the mean, and t and
+        `inputs` may be. The output is padded.
         """
         if not sync and isinstance(features, PackedSequence):
             raise ValueError("sync=False needs padded features: the lengths of a PackedSequence are on the host.")
-        y, lengths = _padded(features)
-        if lengths is None and (isinstance(t, PackedSequence) or isinstance(inputs, PackedSequence)):
-            raise ValueError("t and inputs can be packed only if the features are.")
-        t, inputs = _padded(t, lengths)[0], _padded(inputs, lengths)[0]
+        y, lengths = pad_packed_sequence(features, True) if isinstance(features, PackedSequence) else (features, None)
+        t, inputs = _padded(t, lengths), _padded(inputs, lengths)
         if t is None and y.ndim > 1:
             t = torch.arange(y.shape[-2], dtype=torch.float64, device=y.device)
             if isinstance(state, FilterState):
                 t = t + 1 + state.time.nan_to_num(-1).unsqueeze(-1)
-        if not isinstance(features, PackedSequence):
-            out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
-            return out.mean, out
-        t = as_tensor("t", t).to(y.device, torch.float64)
-        if t.ndim not in (1, 2) or t.shape[-1] < y.shape[1] or t.shape[:-1] not in ((), (1,), y.shape[:1]):
-            raise ValueError(
-                f"t must have shape {tuple(y.shape[:2])} for the packed features, but has {tuple(t.shape)}."
-            )
-        present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
-        t = torch.where(present, t[..., : y.shape[1]], torch.nan)
+        if lengths is not None:
+            t = as_tensor("t", t).to(y.device, torch.float64)
+            if t.ndim not in (1, 2) or t.shape[-1] < y.shape[1] or t.shape[:-1] not in ((), (1,), y.shape[:1]):
+                shape = tuple(y.shape[:2])
+                raise ValueError(f"t must have shape {shape} for the packed features, but has {tuple(t.shape)}.")
+            present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
+            t = torch.where(present, t[..., : y.shape[1]], torch.nan)
         out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
+        if lengths is None or not isinstance(features, PackedSequence):
+            return out.mean, out
         order = features.sorted_indices
-        ordered = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
-        return PackedSequence(pack_padded_sequence(*ordered, batch_first=True).data, *features[1:]), out
+        mean, lengths = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
+        return features._replace(data=pack_padded_sequence(mean, lengths, batch_first=True).data), out
 
 
-def _padded(value: Any, lengths: Tensor | None = None) -> tuple[Any, Any]:
-    """A `PackedSequence` as a tensor and its lengths, which must be those given. Anything else stays as it is."""
+def _padded(value: Any, lengths: Tensor | None) -> Any:
+    """Pads a `PackedSequence`, which must have the features' `lengths`. Anything else is returned as it is."""
     if not isinstance(value, PackedSequence):
-        return value, None
-    padded, own = pad_packed_sequence(value, batch_first=True)
-    if lengths is not None and not torch.equal(own, lengths):
+        return value
+    if lengths is None:
+        raise ValueError("t and inputs can be packed only if the features are.")
+    padded, its_lengths = pad_packed_sequence(value, batch_first=True)
+    if not torch.equal(its_lengths, lengths):
         raise ValueError("Packed features, times and inputs must have the same lengths.")
-    return padded, own
+    return padded

@@ -21,7 +21,7 @@ class Parametric(nn.Module):
 
     Args:
         function: A callable or module.
-        constants: Each one's name and first value. A number is learned as a `Positive`, and an `nn.Parameter` with
+        constants: Each one's name and initial value. A number is learned as a `Positive`, and an `nn.Parameter` with
             either sign.
         covariates: The columns of the inputs that the network sees.
         inputs: The training inputs `(..., k)`. The covariates are standardised by their mean and deviation in these.
@@ -69,7 +69,7 @@ class Parametric(nn.Module):
         _require_keywords(function, self._names)
 
     def constants(self, inputs: Any = None) -> dict[str, Tensor]:
-        """Each constant `(..., 1)` at these inputs `(..., k)`, or with none at the covariates' mean."""
+        """Returns each constant `(..., 1)` at these `inputs` `(..., k)`, or without them at the covariates' mean."""
         values = torch.stack([read(getattr(self, name)) for name in self._names])
         if inputs is not None:
             inputs = as_tensor("inputs", inputs)
@@ -97,7 +97,7 @@ def _require_keywords(function: Callable[..., Any], names: tuple[str, ...]) -> N
 
 
 class _Effects(nn.Sequential):
-    """The logarithms of the constants' factors. They are zero at the mean, so that none stands in for a constant."""
+    """Gives the logarithms of the constants' factors. They are zero at the mean, so the constants stay identified."""
 
     def __init__(self, columns: Sequence[int], inputs: Tensor, hidden: Sequence[int], size: int) -> None:
         rows = _covariates(columns, inputs)
@@ -113,7 +113,7 @@ class _Effects(nn.Sequential):
 
 
 def _covariates(columns: Sequence[int], inputs: Tensor) -> Tensor:
-    """Their values in float64, in each row that is not padding."""
+    """Returns those columns of the inputs in float64, without the rows that are padding."""
     if inputs.ndim < 2:
         raise ValueError(f"inputs must have shape (B, T, k) or (B, k), but has {tuple(inputs.shape)}.")
     for column in columns:
