@@ -194,8 +194,8 @@ def test_lbfgs_goes_on_along_a_flat_valley_between_steep_walls(seed):
     """As when a network joins physics that is fitted already."""
     curvature, random = np.array([1e6, 3e5, 1e5, 1, 0.5]), np.random.default_rng(seed)
 
-    def evaluate(place):
-        return lbfgs.Point(place, curvature @ place**2 / 2, curvature * place, 0)
+    def evaluate(position):
+        return lbfgs.Point(position, curvature @ position**2 / 2, curvature * position, 0)
 
     first = evaluate(np.array([*1e-7 * random.normal(size=3), 0.02, -0.02]))
     *_, last = first, *lbfgs.minimise(evaluate, first)

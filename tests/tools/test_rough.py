@@ -15,17 +15,17 @@ from torchpf._fitting import lbfgs
 @pytest.mark.parametrize(("jump", "slip"), [(0.0, 0.0), (0.02, 0.01), (0.3, 0.1)])
 def test_lbfgs_reaches_the_bottom_of_a_rough_valley_and_stops(seed, jump, slip):
     """z is in standard errors, which differ by a factor of 30 between directions."""
-    draw, places = np.random.default_rng(seed).normal, []
+    draw, positions = np.random.default_rng(seed).normal, []
     root = np.geomspace(3, 90, 4)[:, None] * np.linalg.qr(draw(size=(4, 4)))[0]
 
-    def evaluate(place):
-        places.append(place)
-        z = root @ place
-        return lbfgs.Point(place, z @ z / 2 + jump * draw(), (z + slip * draw(size=4)) @ root, 0)
+    def evaluate(position):
+        positions.append(position)
+        z = root @ position
+        return lbfgs.Point(position, z @ z / 2 + jump * draw(), (z + slip * draw(size=4)) @ root, 0)
 
     *_, last = lbfgs.minimise(evaluate, evaluate(np.ones(4)), lbfgs.Noise(1.0))
-    assert np.linalg.norm(root @ last.place) < 1e-3 + 5 * slip
-    assert len(places) < 35
+    assert np.linalg.norm(root @ last.position) < 1e-3 + 5 * slip
+    assert len(positions) < 35
 
 
 class Jagged(nn.Module):

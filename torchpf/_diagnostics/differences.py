@@ -1,4 +1,4 @@
-"""The log-likelihood's curvature, from central differences of its gradient, since a compiled filter has no more."""
+"""The log-likelihood's Hessian by central differences of its gradient: a compiled filter has no second derivative."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,35 +6,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_TRIES, _GROWTH = 12, 30.0
+_TRIES, _GROWTH = 12, 30.0  # in the search for a step: the most trials, and the largest factor between two
 
 
-class Stride(NamedTuple):
+class Scheme(NamedTuple):
     """How long the steps are, and how the differences over a step and over its half are combined."""
 
-    reach: float  # in standard errors
-    most_bend: float = 0.05  # the curvature's relative change over a step. The difference's error is about its square.
-    longest_in_logarithm: float = 0.04
-    noisy_below: float = 1e-3  # the share of `reach` under which a bend may be noise
-    extrapolation: float = 1 / 3  # Richardson's
-    doubt: float = 1.0  # the share of the two differences' disagreement that counts as error
+    length: float  # of a step, in standard errors
+    most_bend: float = 0.05  # see `_Column.bend`. The relative error of a difference is about its square.
+    longest_in_log: float = 0.04  # the longest step in a parameter that is a logarithm
+    noisy_below: float = 1e-3  # in a step under this share of `length`, a bend may be noise, and is ignored
+    extrapolation: float = 1 / 3  # this much of (half step − whole step) is added to the former, as by Richardson
+    error_share: float = 1.0  # and this much of it is reported as the error
 
 
-DOUBLE, SINGLE = Stride(0.05), Stride(0.2)
-# Steps span many of a rough likelihood's jumps. The two differences are weighted as in least squares.
-ROUGH = Stride(2.0, most_bend=0.4, longest_in_logarithm=0.4, noisy_below=0.5, extrapolation=-0.8, doubt=0.15)
+DOUBLE, SINGLE = Scheme(0.05), Scheme(0.2)  # for float64 and float32
+# A step must span many of a rough likelihood's jumps. The two differences are weighted as in least squares.
+ROUGH = Scheme(2.0, most_bend=0.4, longest_in_log=0.4, noisy_below=0.5, extrapolation=-0.8, error_share=0.15)
 
 
 class Point(NamedTuple):
-    """All in float64. `place` is where the model stood, after rounding to its own dtype."""
+    """One evaluation of the log-likelihood, in float64. `position` is as rounded to the parameters' own dtype."""
 
-    place: Tensor
+    position: Tensor
     gradient: Tensor
-    terms: Tensor  # each step's log-likelihood
+    terms: Tensor  # the log-likelihood of each of the N rows of the data
 
 
 class Derivatives(NamedTuple):
-    """Minus the Hessian `(k, k)` and each step's gradient `(N, k)`, and how each changed as the steps were halved."""
+    """Minus the Hessian `(k, k)` and each row's gradient `(N, k)`, with their errors as estimated by halving steps."""
 
     information: Tensor
     information_error: Tensor
@@ -43,48 +43,50 @@ class Derivatives(NamedTuple):
 
 
 class _Column(NamedTuple):
+    """The differences over one step in one parameter."""
+
     step: float
     information: Tensor
     scores: Tensor
-    reach: float  # the step in standard errors, were the other numbers known
-    bend: float
+    length: float  # the step in standard errors, if the other parameters were known
+    bend: float  # the curvature's relative change over the step
 
 
 Evaluate = Callable[[Tensor], Point | None]  # None where the model cannot be run
 
 
-def differentiate(evaluate: Evaluate, centre: Point, logarithms: Tensor, stride: Stride) -> Derivatives:
-    """A number that cannot be moved both ways gets columns of zeros."""
-    k, n = len(centre.place), len(centre.terms)
-    found = Derivatives(*(centre.place.new_zeros(rows, k) for rows in (k, k, n, n)))
+def differentiate(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Scheme) -> Derivatives:
+    """The derivatives at `centre`. A parameter that cannot be moved both ways gets columns of zeros."""
+    k, n = len(centre.position), len(centre.terms)
+    result = Derivatives(*(centre.position.new_zeros(rows, k) for rows in (k, k, n, n)))
     for i in range(k):
-        long = _search(evaluate, centre, i, bool(logarithms[i]), stride)
+        long = _find_step(evaluate, centre, i, bool(is_log[i]), scheme)
         short = long and _difference(evaluate, centre, i, long.step / 2)
         if long and short:
             information, scores = short.information - long.information, short.scores - long.scores
-            found.information_error[:, i], found.score_error[:, i] = stride.doubt * information, stride.doubt * scores
-            found.information[:, i] = short.information + stride.extrapolation * information
-            found.scores[:, i] = short.scores + stride.extrapolation * scores
-    return found
+            result.information_error[:, i] = scheme.error_share * information
+            result.score_error[:, i] = scheme.error_share * scores
+            result.information[:, i] = short.information + scheme.extrapolation * information
+            result.scores[:, i] = short.scores + scheme.extrapolation * scores
+    return result
 
 
-def _search(evaluate: Evaluate, centre: Point, i: int, logarithm: bool, stride: Stride) -> _Column | None:
-    """A number's size says little of its scale, so the step is found by what it does to the likelihood."""
-    reach = stride.reach
-    step = 0.1 * reach * (1.0 if logarithm else abs(float(centre.place[i])) or 1.0)
-    longest = stride.longest_in_logarithm if logarithm else torch.inf
+def _find_step(evaluate: Evaluate, centre: Point, i: int, is_log: bool, scheme: Scheme) -> _Column | None:
+    """Sizes the step in parameter i by its effect on the likelihood, since a value says little about its scale."""
+    step = 0.1 * scheme.length * (1.0 if is_log else abs(float(centre.position[i])) or 1.0)
+    longest = scheme.longest_in_log if is_log else torch.inf
     best = None
     for _ in range(_TRIES):
         column = _difference(evaluate, centre, i, step)
         if column is None:
             step = longest = step / 10
             continue
-        straight = column.bend <= stride.most_bend
-        if best is None or straight or column.bend < best.bend:
+        quadratic = column.bend <= scheme.most_bend
+        if best is None or quadratic or column.bend < best.bend:
             best = column
-        wanted = step * min(_GROWTH, reach / max(column.reach, 1e-300))
-        if not straight and column.reach > stride.noisy_below * reach:
-            longest = step * max(0.4 * stride.most_bend / column.bend, 1 / _GROWTH)
+        wanted = step * min(_GROWTH, scheme.length / max(column.length, 1e-300))
+        if not quadratic and column.length > scheme.noisy_below * scheme.length:
+            longest = step * max(0.4 * scheme.most_bend / column.bend, 1 / _GROWTH)
         wanted = max(min(wanted, longest), step * 1e-4)
         if step / 2 <= wanted <= step * 2:
             break
@@ -93,11 +95,11 @@ def _search(evaluate: Evaluate, centre: Point, i: int, logarithm: bool, stride: 
 
 
 def _difference(evaluate: Evaluate, centre: Point, i: int, step: float) -> _Column | None:
-    shift = torch.zeros_like(centre.place)
+    shift = torch.zeros_like(centre.position)
     shift[i] = step
-    if not (up := evaluate(centre.place + shift)) or not (down := evaluate(centre.place - shift)):
+    if not (up := evaluate(centre.position + shift)) or not (down := evaluate(centre.position - shift)):
         return None
-    above, below = float(up.place[i] - centre.place[i]), float(centre.place[i] - down.place[i])
+    above, below = float(up.position[i] - centre.position[i]), float(centre.position[i] - down.position[i])
     if not above or not below:  # lost in rounding
         return _Column(step, torch.zeros_like(shift), torch.zeros_like(centre.terms), 0.0, torch.inf)
     information, scores = (down.gradient - up.gradient) / (above + below), (up.terms - down.terms) / (above + below)

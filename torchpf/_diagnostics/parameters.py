@@ -1,29 +1,25 @@
-"""Which of a model's numbers a summary reports, laid out as one vector."""
+"""Chooses which of a model's parameters a summary reports, and lays them out as one vector."""
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._fitting.calls import modules_of
 from .._model.covariance import is_covariance
 from .._model.parameters import Positive
 from .._nn.layers import _Network
 
-_LARGEST_LONE_LAYER = 32  # numbers. A smaller one is more likely a matrix of rates or gains than a network.
+_LARGEST_LONE_LAYER = 32  # a single layer with no more weights is more likely a matrix of rates than a network
 
 
-@dataclass(eq=False)
 class Block:
-    """One parameter. Its free numbers are its entries, or the lower triangle of a covariance."""
+    """One parameter tensor. Its free values are all its entries, or the lower triangle of a covariance."""
 
-    name: str
-    parameter: Tensor
-    logarithm: bool
-
-    def __post_init__(self) -> None:
-        self.symmetric = is_covariance(self.parameter)
+    def __init__(self, name: str, parameter: Tensor, is_log: bool) -> None:
+        self.name, self.parameter, self.is_log, self.symmetric = name, parameter, is_log, is_covariance(parameter)
         everything = torch.ones(self.parameter.shape, dtype=torch.bool, device="cpu")
         self.free = everything.tril() if self.symmetric else everything
         self.size = int(self.free.sum())
@@ -31,28 +27,35 @@ class Block:
     def labels(self) -> list[str]:
         return [f"{self.name}{index or ''}" for index in self.free.nonzero().tolist()]
 
-    def positive(self) -> Tensor:
+    def is_positive(self) -> Tensor:
+        """Marks the free values that stand for something positive: a `Positive`, or a covariance's diagonal."""
         if self.symmetric:
             return (self.free & self.free.mT)[self.free]
-        return self.free[self.free] & self.logarithm
+        return self.free[self.free] & self.is_log
 
-    def value(self) -> Tensor:
-        return self.slope(self.parameter.detach()) / (2 - self.positive().double() if self.symmetric else 1)
+    def free_values(self) -> Tensor:
+        value = self.parameter.detach().to("cpu", torch.float64)
+        return ((value + value.mT) / 2 if self.symmetric else value)[self.free]
 
-    def slope(self, gradient: Tensor) -> Tensor:
-        """A free number off a covariance's diagonal moves two entries."""
+    def free_gradient(self, gradient: Tensor) -> Tensor:
+        """The gradient by the free values. One that is off a covariance's diagonal moves two entries."""
         gradient = gradient.to("cpu", torch.float64)
         return (gradient + gradient.mT.tril(-1) if self.symmetric else gradient)[self.free]
 
-    def shaped(self, numbers: Tensor) -> Tensor:
-        whole = numbers.new_zeros(self.free.shape).masked_scatter(self.free, numbers)
+    def shaped(self, values: Tensor) -> Tensor:
+        whole = values.new_zeros(self.free.shape).masked_scatter(self.free, values)
         return (whole.where(self.free, whole.mT) if self.symmetric else whole).to(self.parameter)
 
 
-def choose(model: nn.Module) -> tuple[list[Block], dict[str, int], list[str]]:
-    """The parameters to report, the number of trained weights in each network, and the names of the frozen."""
-    logarithms = {id(part.log_value) for part in model.modules() if isinstance(part, Positive)}
-    owners = _networks(model)
+class Selection(NamedTuple):
+    blocks: list[Block]  # the parameters to report
+    networks: dict[str, int]  # the number of trained weights in each network, by its name
+    frozen: list[str]  # the names of what requires no gradient
+
+
+def select_parameters(model: nn.Module) -> Selection:
+    logarithms = {id(positive.log_value) for positive in modules_of(model, Positive)}
+    owners = _network_names(model)
     blocks, frozen = [], []
     networks: dict[str, int] = {}
     for name, parameter in model.named_parameters():
@@ -64,12 +67,12 @@ def choose(model: nn.Module) -> tuple[list[Block], dict[str, int], list[str]]:
             networks[name] = networks.get(name, 0) + parameter.numel()
         elif parameter.numel():
             blocks.append(Block(name, parameter, id(parameter) in logarithms))
-    return blocks, networks, list(dict.fromkeys(frozen))
+    return Selection(blocks, networks, list(dict.fromkeys(frozen)))
 
 
 @contextlib.contextmanager
-def borrowed(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode, in which each parameter's `data` may be replaced. The tensors that it held are never written."""
+def restored_afterwards(model: nn.Module) -> Iterator[None]:
+    """Sets evaluation mode. Within, a parameter's `data` may be replaced, but not written to: it is put back after."""
     modes = [(part, part.training) for part in model.modules()]
     values = [(parameter, parameter.data) for parameter in model.parameters()]
     try:
@@ -83,8 +86,8 @@ def borrowed(model: nn.Module) -> Iterator[None]:
             part.training = training
 
 
-def _networks(model: nn.Module) -> dict[int, str]:
-    """The name under which each weight of a network is held, by the weight's id."""
+def _network_names(model: nn.Module) -> dict[int, str]:
+    """Maps the id of each weight of a network to the name under which the summary lists that network."""
     owners: dict[int, str] = {}
     for path, part in model.named_modules():
         layers = dict(_layers(part, path))
@@ -93,11 +96,11 @@ def _networks(model: nn.Module) -> dict[int, str]:
             for name, layer in layers.items():
                 for weight in layer.parameters():
                     owners.setdefault(id(weight), name)
-    return {key: _outermost(model, name) for key, name in owners.items()}
+    return {key: _outermost_container(model, name) for key, name in owners.items()}
 
 
 def _layers(part: nn.Module, path: str) -> Iterator[tuple[str, nn.Module]]:
-    """Those of torch's layers with weights that `part` holds, itself or in containers."""
+    """Yields torch's own layers with weights that `part` holds, directly or in containers, with their names."""
     for name, child in part.named_children():
         name = f"{path}.{name}" if path else name
         if isinstance(child, nn.Sequential | nn.ModuleList | nn.ModuleDict):
@@ -111,9 +114,8 @@ def _is_layer(kind: type) -> bool:
     return package == "torch.nn.modules" and file not in ("module", "container")
 
 
-def _outermost(model: nn.Module, name: str) -> str:
-    while (parent := name.rpartition(".")[0]) and isinstance(
-        model.get_submodule(parent), nn.Sequential | nn.ModuleList
-    ):
+def _outermost_container(model: nn.Module, name: str) -> str:
+    containers = nn.Sequential, nn.ModuleList
+    while (parent := name.rpartition(".")[0]) and isinstance(model.get_submodule(parent), containers):
         name = parent
     return name

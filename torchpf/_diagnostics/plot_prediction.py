@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
+from .._fitting.calls import Batch, filter_output, modules_of
 from .._inference.module import ProjectionFilter
-from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
 from .._timeline.data import prepare
 from .plots import _array, _axes, _require_index
@@ -33,20 +33,22 @@ def plot_prediction(
     label: str = "prediction",
     ax: Any = None,
 ) -> Any:
-    """One channel's predicted median and central band over time, with its readings as dots. It returns the axes.
+    """Draws one channel's predicted median and central band over time, and its readings as dots. Returns the axes.
 
     Args:
         model, y, t, inputs, t0, prior: As for `fit`.
+        sequence, channel: Which of y to draw.
+        level: The probability that the band holds.
         free_run: Predict from the prior and the inputs alone. The default uses the readings before each time.
         until: Use no reading after this time, so that the rest is a forecast.
         points: Draw at about this many times between the rows too. A model with a `jump` would take one at each, so it
             is drawn at the rows alone.
         label: The line's name in the legend.
+        ax: The matplotlib axes to draw on. The default is a new figure's.
     """
-    filters = [m for m in model.modules() if isinstance(m, ProjectionFilter)] if isinstance(model, nn.Module) else []
-    if not filters:
+    if not isinstance(model, nn.Module) or not (filters := modules_of(model, ProjectionFilter)):
         raise ValueError(f"model must be a ProjectionFilter or a module around one, but is a {type(model).__name__}.")
-    data = prepare(y, t, inputs, t0, None, False, "constant")
+    data = prepare(y, t, inputs, t0, None, resumed=False, hold="constant")
     for name, index, size in (("sequence", sequence, len(data.y)), ("channel", channel, data.y.shape[-1])):
         require_integer(name, index, -size)
         _require_index(name, index, size)
@@ -59,7 +61,7 @@ def plot_prediction(
     times, readings = data.t[sequence, valid], data.y.masked_fill(~data.observed, torch.nan)[sequence, valid]
 
     fine, row, share = _refined(times, 0 if any(part.sde.jump is not None for part in filters) else points)
-    # The others keep their first row, and so their place in a prior, t0 or breaks that differ by sequence.
+    # The other sequences stay in the batch with one row each, since a prior, t0 or breaks may differ by sequence.
     fine_t = fine.new_full((len(data.t), len(fine)), torch.nan)
     fine_t[:, 0], fine_t[sequence] = data.t[:, 0], fine
     fine_y = readings.new_full((*fine_t.shape, readings.shape[-1]), torch.nan)
@@ -72,30 +74,21 @@ def plot_prediction(
             u = u[:, row].lerp(u[:, (row + 1).clamp(max=len(times) - 1)], share.to(u).unsqueeze(-1))
         else:
             u = u[:, row]
-    given = {name: value for name, value in {"inputs": u, "t0": t0, "prior": prior}.items() if value is not None}
-    out = model(fine_y, fine_t, **given)
-    if not isinstance(out := out[-1] if isinstance(out, tuple) else out, FilterOutput):
-        raise ValueError(f"The model must return its filter's output, but returns a {type(out).__name__}.")
+    out = filter_output(Batch(fine_y, fine_t, u, t0).run(model, prior))
 
     low, high = (_array(end[sequence, :, channel]) for end in out.prediction.interval(level))
     ax = _axes(ax, "time", f"channel {channel}")
     (line,) = ax.plot(_array(fine), _array(out.prediction.quantile(0.5)[sequence, :, channel]), label=label)
     ax.fill_between(_array(fine), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    name = "_again" if "readings" in ax.get_legend_handles_labels()[1] else "readings"
-    ax.plot(
-        _array(times),
-        _array(readings[:, channel]),
-        "k.",
-        markersize=5 if len(times) < 300 else 1,
-        label=name,
-        zorder=1.5,
-    )
+    name = "_again" if "readings" in ax.get_legend_handles_labels()[1] else "readings"  # a legend skips "_..."
+    size = 5 if len(times) < 300 else 1
+    ax.plot(_array(times), _array(readings[:, channel]), "k.", markersize=size, label=name, zorder=1.5)
     ax.legend()
     return ax
 
 
 def _refined(times: Tensor, points: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The times with more among them, the row that each follows, and its share of the way to the next row."""
+    """Returns the times with about `points` more between, the row that each follows, and its share of that gap."""
     gaps = times.diff(append=times[-1:])
     counts = (gaps / gaps.sum() * points).nan_to_num().ceil().clamp(min=1).long()
     row = torch.repeat_interleave(counts)

@@ -2,29 +2,39 @@
 
 import math
 import statistics
-import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor
-from .._fitting.compiling import Compiling
+from .._bundles import map_tensors
+from .._fitting.calls import Batch, filter_output, gradient_error, require_a_success
+from .._fitting.compiling import TemporaryCompilation
 from .._fitting.fit import is_rough
+from .._fitting.isolation import without_sympy_filter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, as_prior
-from .._status import FilterError, FilterWarning, Status
+from .._status import FilterError, muted, warn
 from .differences import DOUBLE, ROUGH, SINGLE, Derivatives, Point, differentiate
 from .information import Errors, standard_errors
-from .parameters import Block, borrowed, choose
+from .parameters import Block, restored_afterwards, select_parameters
 from .table import Summary
 from .whiteness import whiteness
 
-_MOST_NUMBERS, _MOST_SCORES = 200, 2**26
-_PASSES = 6  # for each number, as a rule
-_NEAR, _ROUGHLY_NEAR = 0.25, 0.5  # standard errors from the maximum
-_MOST_ROUGHNESS = 0.3  # the relative disagreement in curvature between a step and its half
+_MOST_NUMBERS, _MOST_SCORES = 200, 2**26  # parameters, and parameters times steps, to bound the time and the memory
+_PASSES = 6  # over the data, that the differences usually take for each parameter
+_NEAR, _NEAR_IF_ROUGH = 0.25, 0.5  # a model within this many standard errors of the maximum counts as at it
+_MOST_ROUGHNESS = 0.3  # the relative difference between the curvatures over a step and its half, before a warning
+
+
+class _Columns(NamedTuple):
+    """The table of estimates, with an entry for each scalar parameter, in the units that the user sees."""
+
+    estimate: Tensor
+    std_error: Tensor
+    low: Tensor
+    high: Tensor
 
 
 def summary(
@@ -42,50 +52,45 @@ def summary(
 
     The result prints as a table. Its dicts `estimate`, `std_error` and `interval` have the keys of
     `named_parameters()`, but a `Positive` stands under its module's name, in its own units. Networks and frozen
-    parameters are held fixed. What the data do not determine has an infinite standard error. The model is left as it
-    came, and a `FilterWarning` says if it is not at a maximum.
+    parameters are held fixed. What the data do not determine has an infinite standard error. The model is left
+    unchanged, and a `FilterWarning` says if it is not at a maximum.
 
     Args:
         model, y, t, inputs, t0, prior, compile: As for `fit`.
-        level: The intervals' probability.
+        level: The probability that an interval holds the true value.
     """
     if not isinstance(model, nn.Module):
         raise ValueError(f"model must be a ProjectionFilter or a module around one, but is a {type(model).__name__}.")
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, but is {level!r}.")
-    with torch.inference_mode(False), torch.enable_grad(), borrowed(model):
-        given = {"y": y, "t": t, "inputs": inputs, "t0": t0}
-        data = {name: as_tensor(name, value).detach().clone() for name, value in given.items() if value is not None}
-        blocks, networks, frozen = choose(model)
-        _require_modest(blocks, data["y"])
-        passes = 1 + _PASSES * sum(block.size for block in blocks)
-        with Compiling(model, compile, data["y"], passes) as compiling:
-            options = {} if prior is None else {"prior": as_prior(prior, constant=True)}
-            likelihood = _Likelihood(model, data | options, compiling)
+    with torch.inference_mode(False), torch.enable_grad(), restored_afterwards(model), without_sympy_filter():
+        # The copies can enter a graph even if the data were made in inference mode.
+        data = map_tensors(lambda x: x.detach().clone(), Batch.of(y=y, t=t, inputs=inputs, t0=t0))
+        blocks, networks, frozen = select_parameters(model)
+        _require_few_parameters(blocks, data.y)
+        prior = None if prior is None else as_prior(prior, constant=True)
+        with (compilation := TemporaryCompilation(model, compile, data.y, 1 + _PASSES * sum(b.size for b in blocks))):
+            likelihood = compilation.with_fallback(lambda: _Likelihood(model, data, prior))
             out, blocks, centre = likelihood.out, likelihood.blocks, likelihood.centre
             with torch.no_grad():  # before any parameter moves, since predictions are computed on first use
                 channels = whiteness(out)
-            logarithms = _joined([torch.full((b.size,), b.logarithm, device="cpu") for b in blocks]).bool()
+            is_log = _joined([torch.full((b.size,), b.is_log, device="cpu") for b in blocks]).bool()
             double = all(x.dtype == torch.float64 for x in (out.step_log_likelihood, *(b.parameter for b in blocks)))
             rough = is_rough(model)
-            found = differentiate(likelihood, centre, logarithms, ROUGH if rough else DOUBLE if double else SINGLE)
-    errors = standard_errors(found, centre.gradient, logarithms)
+            derivatives = differentiate(likelihood, centre, is_log, ROUGH if rough else DOUBLE if double else SINGLE)
+    errors, labels = standard_errors(derivatives, centre.gradient, is_log), likelihood.labels
 
-    labels = [label for block in blocks for label in block.labels()]
-    columns = _in_own_units(centre.place, errors.std_error, logarithms, _joined([b.positive() for b in blocks]), level)
-    estimate, std_error, low, high = (
-        {b.name: b.shaped(part) for b, part in zip(blocks, column.split([b.size for b in blocks]), strict=True)}
-        if blocks
-        else {}
-        for column in columns
-    )
-    at_maximum = errors.distance <= (_ROUGHLY_NEAR if rough else _NEAR)
-    cautions = [*(_roughness(found, labels, logarithms) if rough else []), *([] if at_maximum else [_far(errors)])]
+    columns = _columns(centre.position, errors.std_error, is_log, _joined([b.is_positive() for b in blocks]), level)
+    estimate, std_error, low, high = ({b.name: value for b, value in _split(column, blocks)} for column in columns)
+    at_maximum = errors.distance <= (_NEAR_IF_ROUGH if rough else _NEAR)
+    cautions = list(_roughness_notes(derivatives, labels, is_log)) if rough else []
+    if not at_maximum:
+        cautions.append(_distance_note(errors.distance))
     notes = [*cautions, *_notes(errors, labels, networks, frozen, out)]
     if not channels:
         notes.append("The innovations are untested: the sensor gives neither draws nor moments.")
     if cautions:
-        warnings.warn(" ".join(cautions), FilterWarning, stacklevel=2)
+        warn(" ".join(cautions))
     return Summary(
         estimate=estimate,
         std_error=std_error,
@@ -95,7 +100,7 @@ def summary(
         readings=likelihood.readings,
         parameters=len(labels) + sum(networks.values()),
         at_maximum=at_maximum,
-        unidentified=_among(labels, errors.flat | errors.tangled),
+        unidentified=_among(labels, errors.flat | errors.confounded),
         held=[*networks, *frozen],
         whiteness=channels,
         notes=notes,
@@ -104,17 +109,27 @@ def summary(
 
 
 class _Likelihood:
-    """Runs the model where it stands. A call runs it at another place, and leaves it there."""
+    """The log-likelihood as a function of the reported parameters. `centre` and `out` are at their fitted values."""
 
-    def __init__(self, model: nn.Module, data: dict[str, Any], compiling: Compiling) -> None:
-        self.model, self.data = model, data
-        compiling.attempt(self._start)
+    def __init__(self, model: nn.Module, data: Batch, prior: AnyPrior | None) -> None:
+        self._run = lambda: filter_output(data.run(model, prior))
+        self.out = out = self._run()
+        require_a_success(out, "summarise")
+        self.readings = int((~out._y.isnan())[out.status == 0].sum())
+        if not self.readings:
+            raise ValueError("y has no readings: every value is NaN or padding.")
+        self.blocks = select_parameters(model).blocks  # a covariance may be known as one only after a run
+        self.labels = [label for block in self.blocks for label in block.labels()]
+        self.centre = self._point(out)
+        if names := _among(self.labels, ~self.centre.gradient.isfinite()):
+            raise gradient_error(names)
 
-    def __call__(self, place: Tensor) -> Point | None:
-        for block, part in zip(self.blocks, place.split([block.size for block in self.blocks]), strict=True):
-            block.parameter.data = block.shaped(part)
+    def __call__(self, position: Tensor) -> Point | None:
+        """Moves the parameters to `position` and runs the model there. It returns None if that fails."""
+        for block, value in _split(position, self.blocks):
+            block.parameter.data = value
         try:
-            with warnings.catch_warnings(action="ignore", category=FilterWarning):  # the first run gave them
+            with muted():  # the first run has given the warnings
                 point = self._point(out := self._run())
         except (FilterError, ValueError, torch.linalg.LinAlgError):  # out of a parameter's range
             return None
@@ -122,41 +137,17 @@ class _Likelihood:
         usable = torch.equal(out.status, self.out.status) and (point.gradient.sum() + point.terms.sum()).isfinite()
         return point if usable else None
 
-    def _start(self) -> None:
-        self.out = out = self._run()
-        if out.status.all():
-            message = f"Every sequence failed, so there is nothing to summarise. {out.reasons[0]}"
-            raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
-        self.readings = int((~out._y.isnan())[out.status == 0].sum())
-        if not self.readings:
-            raise ValueError("y has no readings: every value is NaN or padding.")
-        self.blocks = choose(self.model)[0]  # a covariance may be known as one only after a run
-        self.centre = self._point(out)
-        if names := _among([x for b in self.blocks for x in b.labels()], ~self.centre.gradient.isfinite()):
-            raise FloatingPointError(
-                f"The gradient of {', '.join(names)} is not finite. Look for a square root, norm or "
-                "torch.where in the model whose derivative is infinite at some state."
-            )
-
-    def _run(self) -> FilterOutput:
-        data = dict(self.data)
-        out = self.model(data.pop("y"), data.pop("t"), **data)
-        out = out[-1] if isinstance(out, tuple) else out  # as a FilterLayer gives it
-        if not isinstance(out, FilterOutput):
-            raise ValueError(f"The model must return its filter's output, but returns a {type(out).__name__}.")
-        return out
-
     def _point(self, out: FilterOutput) -> Point:
         terms, parameters = out.step_log_likelihood.double().flatten(), [block.parameter for block in self.blocks]
         if parameters and terms.requires_grad:
             gradients = torch.autograd.grad(terms.sum(), parameters, materialize_grads=True)
         else:
             gradients = tuple(map(torch.zeros_like, parameters))
-        gradient = _joined([block.slope(x) for block, x in zip(self.blocks, gradients, strict=True)])
-        return Point(_joined([block.value() for block in self.blocks]), gradient, terms.detach().cpu())
+        gradient = _joined([block.free_gradient(x) for block, x in zip(self.blocks, gradients, strict=True)])
+        return Point(_joined([block.free_values() for block in self.blocks]), gradient, terms.detach().cpu())
 
 
-def _require_modest(blocks: list[Block], y: Tensor) -> None:
+def _require_few_parameters(blocks: list[Block], y: Tensor) -> None:
     numbers, steps = sum(block.size for block in blocks), math.prod(y.shape[:-1])
     if numbers > (most := min(_MOST_NUMBERS, _MOST_SCORES // max(1, steps))):
         largest = max(blocks, key=lambda block: block.size)
@@ -167,26 +158,31 @@ def _require_modest(blocks: list[Block], y: Tensor) -> None:
         )
 
 
-def _in_own_units(place: Tensor, error: Tensor, logarithms: Tensor, positive: Tensor, level: float) -> list[Tensor]:
-    """The estimates, standard errors and ends. What must be positive has an interval that is even in its logarithm."""
-    estimate = place.exp().where(logarithms, place)
-    error = (error * estimate).where(logarithms & error.isfinite(), error)
+def _columns(position: Tensor, error: Tensor, is_log: Tensor, positive: Tensor, level: float) -> _Columns:
+    """Undoes the logarithms by the delta method. A positive parameter's interval is symmetric in its logarithm."""
+    estimate = position.exp().where(is_log, position)
+    error = (error * estimate).where(is_log & error.isfinite(), error)
     half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * error
-    ends = ((estimate * (side / estimate).exp()).where(positive.bool(), estimate + side) for side in (-half, half))
-    return [estimate, error, *ends]
+    low, high = ((estimate * (x / estimate).exp()).where(positive.bool(), estimate + x) for x in (-half, half))
+    return _Columns(estimate, error, low, high)
 
 
-def _far(errors: Errors) -> str:
-    finite = math.isfinite(errors.distance)
-    why = f"one is about {errors.distance:.2g} standard errors away" if finite else "the likelihood curves upwards"
+def _split(vector: Tensor, blocks: list[Block]) -> Iterator[tuple[Block, Tensor]]:
+    """Each block with its part of the vector, shaped like its parameter."""
+    for block, part in zip(blocks, vector.split([b.size for b in blocks]) if blocks else (), strict=True):
+        yield block, block.shaped(part)
+
+
+def _distance_note(away: float) -> str:
+    why = f"one is about {away:.2g} standard errors away" if math.isfinite(away) else "the likelihood curves upwards"
     advice = "Run fit further, with no horizon."
     return f"The model is not at a maximum: {why}. Standard errors and intervals hold only at one. {advice}"
 
 
-def _roughness(found: Derivatives, labels: list[str], logarithms: Tensor) -> Iterator[str]:
-    size = found.information.diagonal().abs().maximum(found.scores.square().sum(0))
-    uneven = found.information_error.diagonal().abs() / ROUGH.doubt > _MOST_ROUGHNESS * size
-    if names := _among(labels, uneven & ~(logarithms & (size < 1))):  # a scale so vague has no curvature to speak of
+def _roughness_notes(derivatives: Derivatives, labels: list[str], is_log: Tensor) -> Iterator[str]:
+    size = derivatives.information.diagonal().abs().maximum(derivatives.scores.square().sum(0))
+    uneven = derivatives.information_error.diagonal().abs() / ROUGH.error_share > _MOST_ROUGHNESS * size
+    if names := _among(labels, uneven & ~(is_log & (size < 1))):  # a scale so uncertain has hardly any curvature
         yield (
             f"The mixture's likelihood is too rough in {', '.join(names)} for these standard errors to be trusted. "
             "Use more components."
@@ -196,7 +192,7 @@ def _roughness(found: Derivatives, labels: list[str], logarithms: Tensor) -> Ite
 def _notes(
     errors: Errors, labels: list[str], networks: dict[str, int], frozen: list[str], out: FilterOutput
 ) -> Iterator[str]:
-    if names := _among(labels, errors.tangled):
+    if names := _among(labels, errors.confounded):
         which = ", ".join(names) if len(names) > 1 else f"{names[0]} and the rest"
         yield f"The data cannot tell apart: {which}. Hold one fixed, or add data that separate them."
     if names := _among(labels, errors.flat):

@@ -9,21 +9,22 @@ from torch import Tensor
 
 from .whiteness import Whiteness
 
-_LEAST_P_VALUE = 0.01  # shared among the channels
+_LEAST_P_VALUE = 0.01  # under this, divided by the number of channels, a channel's innovations are not white
 _Table = list[list[str]]
 
 
 @dataclass(eq=False, repr=False)
 class Summary:
-    """A fit in figures. It prints as a table.
+    """The estimates of a fitted model, and checks of the fit. It prints as a table.
 
     Attributes:
         estimate, std_error: By name, each a tensor shaped like its parameter.
-        interval: By name, the lower and upper ends that hold the truth with probability `level`.
+        interval: By name, the lower and upper ends that hold the true value with probability `level`.
+        log_likelihood: The total over the sequences that did not fail.
         unidentified: The entries that the data do not determine. Their standard errors are infinite.
         held: The networks and frozen parameters, which the standard errors take as known.
         at_maximum: If false, the standard errors do not hold.
-        readings, parameters: The n and k of `aic` and `bic`.
+        readings, parameters: How many values of y and how many trained parameters count in `aic` and `bic`.
         whiteness: For each channel, the test of its innovations.
         notes: What is printed under the table.
     """
@@ -40,7 +41,7 @@ class Summary:
     held: list[str]
     whiteness: list[Whiteness]
     notes: list[str]
-    _rows: list[tuple[str, float, float, float, float]] = field(default_factory=list)
+    _rows: list[tuple[str, float, float, float, float]] = field(default_factory=list)  # a label, and its `_cells`
 
     @property
     def aic(self) -> float:
@@ -62,19 +63,14 @@ class Summary:
         tail = 50 * (1 - self.level)
         estimates = [["Parameter", "Estimate", "Std. error", f"{tail:.6g}%", f"{100 - tail:.6g}%"]]
         estimates += [[label, *_cells(*numbers)] for label, *numbers in self._rows]
-        fit = [
-            ["Log-likelihood", "AIC", "BIC", "Readings", "Parameters"],
-            [
-                *(f"{x:.4f}" for x in (self.log_likelihood, self.aic, self.bic)),
-                str(self.readings),
-                str(self.parameters),
-            ],
-        ]
+        criteria = (f"{x:.4f}" for x in (self.log_likelihood, self.aic, self.bic))
+        fit = [["Log-likelihood", "AIC", "BIC", "Readings", "Parameters"]]
+        fit.append([*criteria, str(self.readings), str(self.parameters)])
         channels = [["Innovations", "Mean", "Std.", "Lags", "Ljung-Box", "p", "White"]]
-        for i, (_, mean, std, lags, statistic, p) in enumerate(self.whiteness):
-            verdict = "no" if p < _LEAST_P_VALUE / len(self.whiteness) else "yes"
-            test = ["-", "-", "untested"] if math.isnan(p) else [f"{statistic:.1f}", f"{p:.2g}", verdict]
-            channels.append([f"channel {i}", f"{mean:.2f}", f"{std:.2f}", str(lags), *test])
+        for i, test in enumerate(self.whiteness):
+            verdict = "no" if (p := test.p_value) < _LEAST_P_VALUE / len(self.whiteness) else "yes"
+            result = ["-", "-", "untested"] if math.isnan(p) else [f"{test.statistic:.1f}", f"{p:.2g}", verdict]
+            channels.append([f"channel {i}", f"{test.mean:.2f}", f"{test.std:.2f}", str(test.lags), *result])
         return [table for table in (estimates, fit, channels) if len(table) > 1]
 
 

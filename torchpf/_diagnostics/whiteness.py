@@ -1,4 +1,4 @@
-"""Whether each reading was a surprise that the ones before it could not have foretold."""
+"""Tests whether the innovations are white, as they are if the model is right."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from torch import Tensor
 from .._inference.output import FilterOutput
 from .._model.calling import ModelError
 
-_LAGS = 10
+_LAGS = 10  # the most autocorrelations that the test sums
 
 
 class Whiteness(NamedTuple):
-    """One channel's innovations, and Ljung and Box's test of them. With too few, `lags` is 0 and the test NaN."""
+    """The count, moments and Ljung–Box test of one channel's innovations. With too few, `lags` is 0, the test NaN."""
 
     readings: int
     mean: float
@@ -23,9 +23,9 @@ class Whiteness(NamedTuple):
 
 
 def whiteness(out: FilterOutput) -> list[Whiteness]:
-    """Empty for a sensor that gives neither draws nor moments."""
+    """Returns a test for each channel, or none if the sensor gives neither draws nor moments."""
     try:
-        # Unlike the plain innovations, these are standard normal under any sensor.
+        # Unlike the plain innovations, these quantile residuals are standard normal under any sensor.
         ranks = out.prediction.cdf(out._y)
         edge = torch.finfo(ranks.dtype).eps
         values = torch.special.ndtri(ranks.to("cpu", torch.float64).clamp(edge, 1 - edge))
@@ -39,7 +39,7 @@ def whiteness(out: FilterOutput) -> list[Whiteness]:
 
 
 def _ljung_box(values: Tensor) -> Whiteness:
-    """A lag counts readings, so gaps close up. No pair spans two sequences."""
+    """Tests innovations `(B, T)`. A lag counts readings, skipping the missing, and never spans two sequences."""
     values = values.gather(1, values.isnan().int().argsort(dim=1, stable=True))
     seen = ~values.isnan()
     n, mean = int(seen.sum()), values.nanmean()

@@ -1,51 +1,51 @@
-"""Whether `fit` compiles a model's filters, for as long as it runs."""
+"""Compiles a model's filters for as long as `fit` or `summary` runs, if that pays."""
 
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from .._execution.backends import Compiler
 from .._inference.module import ProjectionFilter
 from .._status import FilterError
+from .calls import modules_of
 
 _Result = TypeVar("_Result")
 
-_LEAST_WORK = 200  # readings in a row, over all iterations. Eagerly, that takes about as long as a trace.
-# Beyond these a trace takes many seconds, and torch's own products are no longer dwarfed by their overhead.
-_MOST_STATES, _MOST_NUMBERS = 12, 50_000
+_LEAST_ROWS = 200  # a sequence's rows times the passes over it. Eagerly, so many take about as long as tracing.
+# Beyond these sizes tracing takes many seconds, and eager torch no longer spends most of its time on overhead.
+_MOST_STATES, _MOST_PARAMETERS = 12, 50_000
 
 
-class Compiling:
-    """A context that leaves each filter as compiled, or not, as it came. `choice` is `fit`'s `compile`."""
+class TemporaryCompilation:
+    """A context that applies `fit`'s `compile` to each filter, for about `passes` passes over y, and then undoes it."""
 
-    def __init__(self, model: nn.Module, choice: bool | None, y: Tensor, iterations: int) -> None:
-        if choice is not None and not isinstance(choice, bool):
-            raise ValueError(f"compile must be None, True or False, but is {choice!r}.")
-        self._before = {part: part._compiler for part in model.modules() if isinstance(part, ProjectionFilter)}
-        self._choice, self._reason = choice, ""
-        self._obstacles = {part: _obstacle(part, y, iterations) for part in self._before if choice is None}
+    def __init__(self, model: nn.Module, compile: bool | None, y: Tensor, passes: int) -> None:
+        if compile is not None and not isinstance(compile, bool):
+            raise ValueError(f"compile must be None, True or False, but is {compile!r}.")
+        self._originals = {part: part._compiler for part in modules_of(model, ProjectionFilter)}
+        self._compile, self._y, self._passes, self._reason = compile, y, passes, ""
 
-    def __enter__(self) -> Self:
-        for part, compiler in self._before.items():
-            if self._choice is False:
+    def __enter__(self) -> None:
+        for part, original in self._originals.items():
+            if self._compile is False:
                 part._compiler = None
-            elif compiler is None and (obstacle := self._obstacles.get(part)):
-                self._reason = obstacle
-            elif compiler is None:
-                part._compiler = Compiler({}, quiet=self._choice is None)
-        return self
+            elif original is None:
+                if self._compile is None and (reason := _why_not_compile(part, self._y, self._passes)):
+                    self._reason = reason
+                else:
+                    part._compiler = Compiler({}, quiet=self._compile is None)
 
     def __exit__(self, *_: Any) -> None:
-        for part, compiler in self._before.items():
-            part._compiler = compiler
+        for part, original in self._originals.items():
+            part._compiler = original
 
-    def attempt(self, run: Callable[[], _Result]) -> _Result:
-        """If `run` raises under compiling that the user did not ask for, this undoes that and runs it again."""
+    def with_fallback(self, run: Callable[[], _Result]) -> _Result:
+        """Returns `run()`. If it raises under compiling that the user did not ask for, it is repeated without."""
         try:
             return run()
         except RuntimeError as error:  # as from a module that differentiates the filter twice
-            if isinstance(error, FilterError) or not any(p._compiler and p._compiler.quiet for p in self._before):
+            if isinstance(error, FilterError) or not any(p._compiler and p._compiler.quiet for p in self._originals):
                 raise
             self._reason = f"the model raises when compiled ({error})"
         self.__exit__()
@@ -53,17 +53,17 @@ class Compiling:
 
     @property
     def why_eager(self) -> str:
-        """Empty if nothing is, or the user chose it."""
-        refusals = (text for part in self._before if part._compiler for text in part._compiler.refusals.values())
+        """Why some of the model runs eagerly. It is empty if none does, or if the user chose that."""
+        refusals = (text for part in self._originals if part._compiler for text in part._compiler.refusals.values())
         return next(refusals, self._reason)
 
 
-def _obstacle(model: ProjectionFilter, y: Tensor, iterations: int) -> str:
+def _why_not_compile(model: ProjectionFilter, y: Tensor, passes: int) -> str:
     if not y.is_cpu:
         return "compiling for this device takes minutes"
-    if y.ndim < 2 or y.shape[-2] * iterations < _LEAST_WORK:
+    if y.ndim < 2 or y.shape[-2] * passes < _LEAST_ROWS:
         return "it is too short to repay compiling"
     most = _MOST_STATES if (model.family.component or model.family).normal else 1
-    if model.family.d > most or sum(p.numel() for p in model.parameters()) > _MOST_NUMBERS:
+    if model.family.d > most or sum(p.numel() for p in model.parameters()) > _MOST_PARAMETERS:
         return "the model is too large to gain by compiling"
     return ""

@@ -1,9 +1,9 @@
 """Maximum likelihood with defaults that need no tuning."""
 
+import functools
 import itertools
 import math
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,15 @@ from .._inference.module import ProjectionFilter
 from .._model.covariance import is_covariance, unconstrained
 from .._model.parameters import Positive
 from .._model.prior import AnyPrior
-from .._status import FilterError, FilterWarning
+from .._status import FilterError, warn
 from . import lbfgs
-from .compiling import Compiling
-from .objective import Objective
+from .calls import Batch, gradient_error, modules_of
+from .compiling import TemporaryCompilation
+from .isolation import ProgressBar, without_sympy_filter
+from .objective import Evaluation, Objective
 
-_FEW_PARAMETERS = 32
-_STRAYED = (
+_FEW_PARAMETERS = 32  # up to which L-BFGS is the default
+_NOTE_ON_ERROR = (
     "fit had taken {} steps, and has put back the last parameters that worked. If it moved a number out of its range, "
     'learn that number as a Positive. With on_failure="mask" it goes on past sequences that fail for a while.'
 )
@@ -57,39 +59,37 @@ def fit(
     horizon: int = 1,
     weight_decay: float = 0.0,
 ) -> History:
-    """Maximise the likelihood of y in place, over every parameter of `model` that requires a gradient.
+    """Maximises the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
     Args:
         model: A `ProjectionFilter`, or a module that is called like one.
         y, t, inputs, t0, prior: As in a call of the model.
         steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
             and 200 for Adam or with `weight_decay`.
-        optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 numbers, or with `weight_decay`, which makes
-            a network's maximum worth reaching. With a `batch_size` it is Adam.
-        lr: Adam's first learning rate, which falls to zero on a cosine. A `Positive` or `cov` gets three times it.
+        optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 parameters, or with `weight_decay`, which keeps
+            a network from overfitting at the maximum. Otherwise, and with a `batch_size`, it is Adam.
+        lr: Adam's first learning rate, which decays to zero on a cosine. A `Positive` or `cov` gets three times it.
         batch_size: Adam takes this many sequences a step, in an order shuffled by torch's global generator.
         progress: Whether to show a progress bar.
         compile: Whether to run compiled. The default does so where that pays, and otherwise the progress bar says why
             not. Either way the model is left as compiled, or not, as it came.
         window: Cut long sequences into pieces that score this many rows each, and run side by side. Each starts from
             the prior, which must therefore cover the state at any time. `batch_size` then counts pieces.
-        warm_up: The rows that a piece filters before those that it scores. The default is a quarter of `window`.
+        warm_up: How many rows a piece filters before those that it scores. The default is a quarter of `window`.
         horizon: Score each reading by forecasts from up to this many rows before it, and not from the last alone.
-            That trains a model to run free.
+            That trains a model to predict far ahead without readings.
         weight_decay: The precision of a normal prior on the weights of every `nn.Linear`: half of it, times their sum
             of squares, is taken from the total log-likelihood.
 
-    However it ends, by an error or by Ctrl-C, the model holds the last parameters whose loss and gradient were finite.
+    It returns the loss at each iteration. However it ends, by an error or by Ctrl-C, the model holds the last
+    parameters whose loss and gradient were finite.
     """
-    from tqdm.auto import tqdm
-
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    if not parameters:
+    if not (sizes := [parameter.numel() for parameter in model.parameters() if parameter.requires_grad]):
         raise ValueError(
             "The model has nothing to fit. Use Positive for a scale, and an nn.Module for a drift or sensor: "
             "a plain function's parameters are not registered."
         )
-    few = sum(parameter.numel() for parameter in parameters) <= _FEW_PARAMETERS
+    few = sum(sizes) <= _FEW_PARAMETERS
     optimizer = optimizer or ("lbfgs" if (few or weight_decay) and batch_size is None else "adam")
     if optimizer not in ("lbfgs", "adam") or (optimizer == "lbfgs" and batch_size is not None):
         raise ValueError(f'optimizer must be "adam", or "lbfgs" without a batch_size, but is {optimizer!r}.')
@@ -98,89 +98,81 @@ def fit(
     if not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive, but is {lr}.")
 
-    data = {"y": y, "t": t, "inputs": inputs, "t0": t0}
-    objective = Objective(model, parameters, data, prior, batch_size, window, warm_up, horizon, weight_decay)
-    history = History()
-    with (
-        Compiling(model, compile, objective.whole.data["y"], steps) as objective.compiling,
-        tqdm(total=steps, disable=not progress, desc="fit") as bar,
-        torch.enable_grad(),
-    ):
+    sequences = Batch.of(y=y, t=t, inputs=inputs, t0=t0)
+    objective = Objective(model, sequences, prior, batch_size, window, warm_up, horizon, weight_decay)
+    compilation, history = TemporaryCompilation(model, compile, objective.data.y, steps), History()
+    evaluate = functools.partial(objective.evaluate, compilation)
+    iterations = _lbfgs(objective, evaluate, steps) if optimizer == "lbfgs" else _adam(objective, evaluate, steps, lr)
+    bar = ProgressBar(total=steps, disable=not progress, desc="fit", miniters=1)
+    with bar, compilation, without_sympy_filter(), torch.enable_grad():
         try:
-            for loss, dropped in _lbfgs(objective, steps) if optimizer == "lbfgs" else _adam(objective, steps, lr):
-                history.append(loss)
-                history.dropped.append(dropped)
-                if progress:
-                    bar.set_postfix({"loss": f"{loss:.5g}"} | ({"dropped": dropped} if dropped else {}), refresh=False)
-                    if reason := objective.compiling.why_eager:
-                        bar.set_description(f"fit, eagerly because {reason}", refresh=False)
-                    bar.update()
+            for result in iterations:
+                history.append(result.loss)
+                history.dropped.append(result.dropped)
+                dropped = {"dropped": result.dropped} if result.dropped else {}
+                bar.set_postfix({"loss": f"{result.loss:.5g}"} | dropped, refresh=False)
+                if reason := compilation.why_eager:
+                    bar.set_description(f"fit, eagerly because {reason}", refresh=False)
+                bar.update()
         except (ValueError, FilterError) as error:
             if history:
-                error.add_note(_STRAYED.format(len(history)))
+                error.add_note(_NOTE_ON_ERROR.format(len(history)))
             raise
         finally:
-            objective.move_to(objective.good)
+            objective.move_to(objective.last_good)
             model.zero_grad()
         bar.total = len(history)
-        objective.review()
+        objective.check_warm_up()
     if any(history.dropped):
-        warnings.warn(
+        warn(
             f"fit dropped up to {max(history.dropped)} failed sequences in an iteration, and "
-            f"{history.dropped[-1]} in the last. See history.dropped, and out.reasons for why.",
-            FilterWarning,
-            stacklevel=2,
+            f"{history.dropped[-1]} in the last. See history.dropped, and out.reasons for why."
         )
     return history
 
 
-def _adam(objective: Objective, steps: int, lr: float) -> Iterator[tuple[float, int]]:
-    scales = {id(part.log_value) for part in objective.model.modules() if isinstance(part, Positive)}
-    groups = [
-        {"params": [p], "lr": lr * (3 if id(p) in scales or is_covariance(p) else 1)} for p in objective.parameters
-    ]
+def _adam(objective: Objective, evaluate: Callable[[], Evaluation], steps: int, lr: float) -> Iterator[Evaluation]:
+    scales = {id(positive.log_value) for positive in modules_of(objective.model, Positive)}
+    rates = [lr * (3 if id(p) in scales or is_covariance(p) else 1) for p in objective.parameters]
+    groups = [{"params": [p], "lr": rate} for p, rate in zip(objective.parameters, rates, strict=True)]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
-        result = objective()
-        _require_finite(objective)
-        objective.good = objective.place()
+        result = evaluate()
+        _require_finite_gradient(objective)
+        objective.last_good = objective.position()
         with unconstrained(objective.parameters):
             nn.utils.clip_grad_norm_(objective.parameters, 1.0)
             optimizer.step()
         schedule.step()
         yield result
-    objective.good = objective.place()
+    objective.last_good = objective.position()
 
 
-def _lbfgs(objective: Objective, steps: int) -> Iterator[tuple[float, int]]:
-    def evaluate(place: np.ndarray) -> lbfgs.Point | None:
-        objective.move_to(place)
+def _lbfgs(objective: Objective, evaluate: Callable[[], Evaluation], steps: int) -> Iterator[lbfgs.Point]:
+    def try_position(position: np.ndarray) -> lbfgs.Point | None:
+        objective.move_to(position)
         try:
-            loss, dropped = objective()
+            result = evaluate()
         except FilterError:
             return None
-        return lbfgs.Point(place, loss, objective.gradient(), dropped)
+        return lbfgs.Point(position, result.loss, objective.gradient(), result.dropped)
 
-    loss, dropped = objective()
-    _require_finite(objective)
-    yield loss, dropped
-    first = lbfgs.Point(objective.place(), loss, objective.gradient(), dropped)
-    noise = lbfgs.Noise(1 / objective.readings) if is_rough(objective.model) else None
-    for point in itertools.islice(lbfgs.minimise(evaluate, first, noise), steps - 1):
-        objective.good = point.place
-        yield point.loss, point.dropped
+    result = evaluate()
+    _require_finite_gradient(objective)
+    yield (first := lbfgs.Point(objective.position(), result.loss, objective.gradient(), result.dropped))
+    noise = lbfgs.Noise(1 / result.readings) if is_rough(objective.model) else None
+    for point in itertools.islice(lbfgs.minimise(try_position, first, noise), steps - 1):
+        objective.last_good = point.position
+        yield point
 
 
 def is_rough(model: nn.Module) -> bool:
-    """Whether the likelihood of any of its filters has small jumps."""
-    return any(part.family.rough for part in model.modules() if isinstance(part, ProjectionFilter))
+    """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does."""
+    return any(part.family.rough for part in modules_of(model, ProjectionFilter))
 
 
-def _require_finite(objective: Objective) -> None:
+def _require_finite_gradient(objective: Objective) -> None:
     if not np.isfinite(objective.gradient()).all():
         names = [n for n, p in objective.model.named_parameters() if p.grad is not None and not p.grad.isfinite().all()]
-        raise FloatingPointError(
-            f"The gradient of {', '.join(names) or 'the loss'} is not finite. Look for a square root, norm or "
-            "torch.where in the model whose derivative is infinite at some state."
-        )
+        raise gradient_error(names)

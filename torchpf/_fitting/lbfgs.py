@@ -1,6 +1,7 @@
-"""L-BFGS with a backtracking search, for which a trial that fails is only a step too far.
+"""L-BFGS with a backtracking line search, which takes a trial where the filter fails as a step that was too long.
 
 `torch.optim.LBFGS` cannot be told that, and takes steps long enough to make a model very stiff.
+A step's "predicted" gain is minus the gradient times the step. A "pair" is a step and the gradient's change over it.
 """
 
 import collections
@@ -10,31 +11,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-_CONVERGED = 3e-8  # it stops when its next step promises less than this
-_MEMORY, _RECENT = 300, 5
-_MOST_VALUES = 2**22  # in the pairs, unless that leaves under a tenth of the memory
-_LEAST_PAIRS = 20  # directions whose curvature it must know, before it believes a small promise
-# In units of log-likelihood, where a step that promises 1 is a standard error long:
-_SHORT, _LARGEST_JUMP = 4.0, 4.0
-_PATIENCE = 4  # trials that find nothing above the noise
+_CONVERGED = 3e-8  # it stops when the predicted gain of its next step is less than this
+_MOST_PAIRS, _RECENT_PAIRS = 300, 5  # that it remembers, and that an optimistic step takes its scale from
+_MOST_VALUES = 2**22  # in all the pairs, to bound the memory. It keeps a tenth of `_MOST_PAIRS` regardless.
+_LEAST_PAIRS = 20  # that it must have, unless there are fewer parameters, before a small predicted gain stops it
+# In log-likelihood, where a predicted gain of 1 is a step of one standard error: the longest step that `Noise` judges
+# by its gradients, and the largest discrepancy that it takes for a jump.
+_SHORT_STEP, _LARGEST_JUMP = 4.0, 4.0
+_PATIENCE = 4  # it stops after this many trials in a row gain no more than the noise
 
 
 class Point(NamedTuple):
-    place: np.ndarray
+    position: np.ndarray
     loss: float
     gradient: np.ndarray
-    dropped: int  # sequences that failed. Fewer is better than any loss.
+    dropped: int  # how many sequences failed. A point with fewer is better, whatever its loss.
+
+
+class _Pair(NamedTuple):
+    step: np.ndarray
+    change: np.ndarray  # of the gradient
 
 
 class Noise:
-    """Judges the trials of a loss that has small jumps, which its gradient does not see.
+    """Estimates the gain of each trial when the loss has small jumps, which its gradient does not show.
 
-    Over a short step the trapezoid rule on the gradients gives the gain, and what the loss says otherwise is noise.
+    Over a short step the trapezoid rule on the gradients gives the gain, and the loss's difference from that is noise.
     `unit` is the change in the loss for 1 in the log-likelihood.
     """
 
     def __init__(self, unit: float) -> None:
-        self.unit, self._idle = unit, 0
+        self.unit, self._fruitless = unit, 0
         self._jumps: collections.deque[float] = collections.deque([0.0], maxlen=_PATIENCE)
 
     @property
@@ -43,105 +50,101 @@ class Noise:
 
     @property
     def exhausted(self) -> bool:
-        return self._idle >= _PATIENCE
+        return self._fruitless >= _PATIENCE
 
-    def gain(self, measured: float, promised: float, left: float) -> float:
-        """`promised` and `left` are the descent along the step, at its start and at its end."""
-        gain = (promised + left) / 2
-        if promised < _SHORT * self.unit and abs(measured - gain) < _LARGEST_JUMP * self.unit:
+    def gain(self, measured: float, predicted: float, remaining: float) -> float:
+        """`predicted` and `remaining` are minus the gradient times the step, at the step's start and at its end."""
+        gain = (predicted + remaining) / 2
+        if predicted < _SHORT_STEP * self.unit and abs(measured - gain) < _LARGEST_JUMP * self.unit:
             self._jumps.append(abs(measured - gain))
         else:
             gain = measured
         if gain > self.level:
-            self._idle = 0
-        elif promised < 2 * self.level and left < promised / 2:  # with more left, the step was only too short
-            self._idle += 1
+            self._fruitless = 0
+        elif predicted < 2 * self.level and remaining < predicted / 2:  # otherwise the step was just too short
+            self._fruitless += 1
         return gain
 
 
-def minimise(
-    evaluate: Callable[[np.ndarray], Point | None], best: Point, noise: Noise | None = None
-) -> Iterator[Point]:
-    """Each point that improves on the one before, but for any `noise`. `evaluate` gives None for a trial that fails."""
-    pairs: list[tuple[np.ndarray, np.ndarray]] = []
-    memory = min(_MEMORY, max(_MEMORY // 10, _MOST_VALUES // (2 * len(best.place))))
-    bold = noise is not None  # or once it has stalled
+_Evaluate = Callable[[np.ndarray], Point | None]  # None where the filter fails
+
+
+def minimise(evaluate: _Evaluate, best: Point, noise: Noise | None = None) -> Iterator[Point]:
+    """Yields points from `best` on, each better than the one before (up to the `noise`), until it has converged."""
+    pairs: list[_Pair] = []
+    memory = min(_MOST_PAIRS, max(_MOST_PAIRS // 10, _MOST_VALUES // (2 * len(best.position))))
+    optimistic = noise is not None  # see `_direction`. It is also set once the line search has stalled.
     while True:
         gradient = best.gradient
         steepest = -gradient / max(float(np.linalg.norm(gradient)), 1e-300)
-        step = _limited(_direction(gradient, pairs, bold) if pairs else steepest, best.place)
-        while (promised := -float(gradient @ step)) > _CONVERGED:
+        step = _limited(_direction(gradient, pairs, optimistic) if pairs else steepest, best.position)
+        while (predicted := -float(gradient @ step)) > _CONVERGED:
             if noise and noise.exhausted:
                 return
-            if (trial := evaluate(best.place + step)) is None:
-                gain = -math.inf
-            else:
-                gain = (
-                    best.loss - trial.loss
-                    if trial.dropped == best.dropped
-                    else math.inf * (best.dropped - trial.dropped)
-                )
-                if noise and math.isfinite(gain) and np.isfinite(trial.gradient).all():
-                    gain = noise.gain(gain, promised, -float(trial.gradient @ step))
-                if gain >= 1e-4 * promised and np.isfinite(trial.gradient).all():
+            gain = -math.inf
+            if (trial := evaluate(best.position + step)) is not None:
+                recovered, finite = best.dropped - trial.dropped, np.isfinite(trial.gradient).all()
+                gain = math.inf * recovered if recovered else best.loss - trial.loss
+                if noise and math.isfinite(gain) and finite:
+                    gain = noise.gain(gain, predicted, -float(trial.gradient @ step))
+                if gain >= 1e-4 * predicted and finite:  # Armijo's condition
                     break
-            # The least point of the parabola through what is known. Under the solver's noise that shrinks fast.
-            step = step * (max(0.02, promised / (promised - gain) / 2) if -math.inf < gain < 0 else 0.3)
-        else:
+            # Go to the minimum of the parabola that fits the slope and the gain. Under solver noise it shrinks fast.
+            step = step * (max(0.02, predicted / (predicted - gain) / 2) if -math.inf < gain < 0 else 0.3)
+        else:  # no step along this direction gains enough
             unsure = noise is None and len(pairs) < min(len(step), _LEAST_PAIRS)
             if unsure and (pair := _probe(evaluate, best, step)):
                 pairs.append(pair)
-            elif bold or not pairs:
+            elif optimistic or not pairs:
                 return
-            bold = True
+            optimistic = True
             continue
         change = trial.gradient - gradient
-        if noise and pairs and promised < max(noise.unit, 2 * noise.level):
+        if noise and pairs and predicted < max(noise.unit, 2 * noise.level):
             # Powell's damping: so short a step may show any curvature, and must not undo what longer ones have shown.
-            change = change - gradient * max(0, 0.25 - step @ change / promised)
+            change = change - gradient * max(0, 0.25 - step @ change / predicted)
         if _curves_up(step, change) and trial.dropped == best.dropped:
-            pairs = [*pairs[1 - memory :], (step, change)]
+            pairs = [*pairs[1 - memory :], _Pair(step, change)]
         else:
-            pairs.clear()  # the curvature is negative here, so the old estimate would only creep
+            pairs.clear()  # the curvature is negative here, so the old pairs would give tiny steps
         yield (best := trial)
 
 
-def _limited(step: np.ndarray, place: np.ndarray) -> np.ndarray:
-    return step / max(1, (np.abs(step) / (1 + np.abs(place) / 4)).max())
+def _limited(step: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The step, shortened so that no parameter moves by more than 1 plus a quarter of its size."""
+    return step / max(1, (np.abs(step) / (1 + np.abs(position) / 4)).max())
 
 
 def _curves_up(step: np.ndarray, change: np.ndarray) -> bool:
     return bool(step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change))
 
 
-def _probe(
-    evaluate: Callable[[np.ndarray], Point | None], best: Point, step: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """A step along a direction that promised too little, and the gradient's change over it.
+def _probe(evaluate: _Evaluate, best: Point, step: np.ndarray) -> _Pair | None:
+    """Measures the curvature along a step whose predicted gain was too small to take it.
 
-    Where some parameters are fitted already, their steep walls hide the slope of the rest until they are known.
+    Parameters that are fitted already have a high curvature, which hides the slope of the rest until it is measured.
     """
-    if not (promised := -float(best.gradient @ step)) > 0:
+    if not (predicted := -float(best.gradient @ step)) > 0:
         return None
-    step = _limited(step * (10 * _CONVERGED / promised), best.place)
-    if (trial := evaluate(best.place + step)) is None or trial.dropped != best.dropped:
+    step = _limited(step * (10 * _CONVERGED / predicted), best.position)
+    if (trial := evaluate(best.position + step)) is None or trial.dropped != best.dropped:
         return None
-    return (step, change) if _curves_up(step, change := trial.gradient - best.gradient) else None
+    return _Pair(step, change) if _curves_up(step, change := trial.gradient - best.gradient) else None
 
 
-def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], bold: bool) -> np.ndarray:
-    """The two-loop recursion.
+def _direction(gradient: np.ndarray, pairs: list[_Pair], optimistic: bool) -> np.ndarray:
+    """The quasi-Newton step, by the two-loop recursion.
 
-    If `bold`, a direction not yet tried is taken to be as flat as the flattest recent one. The usual guess is the
-    steepest, whose short steps along a valley would gain less than any noise.
+    If `optimistic`, a direction not yet tried is taken to be as flat as the flattest recent one. The usual guess is
+    the steepest, whose short steps along a valley would gain less than any noise.
     """
     direction, weights = -gradient, []
     for step, change in reversed(pairs):
         weights.append(step @ direction / (step @ change))
         direction = direction - weights[-1] * change
     step, change = pairs[-1]
-    if bold:
-        direction = direction * max(step @ step / (step @ change) for step, change in pairs[-_RECENT:])
+    if optimistic:
+        direction = direction * max(step @ step / (step @ change) for step, change in pairs[-_RECENT_PAIRS:])
     else:
         direction = direction * (step @ change) / (change @ change)
     for (step, change), weight in zip(pairs, reversed(weights), strict=True):

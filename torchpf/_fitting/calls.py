@@ -1,0 +1,69 @@
+"""How `fit`, `summary` and `plot_prediction` call a model, which is a filter or any module around some."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor
+from .._inference.output import FilterOutput
+from .._model.prior import AnyPrior
+from .._status import FilterError, Status
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+class Batch(NamedTuple):
+    """The data for one call of a model."""
+
+    y: Tensor
+    t: Tensor
+    inputs: Tensor | None
+    t0: Tensor | None
+    warm_up: Tensor | None = None  # (B,): how many rows each sequence filters before the first that is scored
+
+    @classmethod
+    def of(cls, **given: Any) -> "Batch":
+        tensors: dict[str, Any] = {name: x if x is None else as_tensor(name, x) for name, x in given.items()}
+        return cls(**tensors)
+
+    def run(self, model: nn.Module, prior: AnyPrior | None) -> Any:
+        """Calls the model with only the keywords that were given, since a user's module may take no others."""
+        keywords = {"inputs": self.inputs, "t0": self.t0, "prior": prior}
+        return model(self.y, self.t, **{name: value for name, value in keywords.items() if value is not None})
+
+    def take(self, sequences: Tensor | slice) -> "Batch":
+        shared_ndim = {"t": 1, "t0": 0}  # with so few dimensions, one value serves every sequence
+        own = {name: x for name, x in self._asdict().items() if x is not None and x.ndim != shared_ndim.get(name)}
+        return self._replace(**{name: x[sequences] for name, x in own.items()})
+
+    def in_warm_up(self) -> Tensor:
+        """`(B, T)`, or a scalar False without pieces: true in the rows that are filtered but not scored."""
+        if self.warm_up is None:
+            return self.y.new_zeros((), dtype=torch.bool)
+        return torch.arange(self.y.shape[1], device=self.y.device) < self.warm_up.unsqueeze(1)
+
+
+def modules_of(model: nn.Module, kind: type[_Module]) -> list[_Module]:
+    return [module for module in model.modules() if isinstance(module, kind)]
+
+
+def filter_output(result: Any) -> FilterOutput:
+    """The filter's output in what a model returns. A `FilterLayer` returns it last in a tuple."""
+    if not isinstance(out := result[-1] if isinstance(result, tuple) else result, FilterOutput):
+        raise ValueError(f"The model must return its filter's output, but returns a {type(out).__name__}.")
+    return out
+
+
+def require_a_success(out: FilterOutput, verb: str) -> None:
+    if out.status.all():
+        message = f"Every sequence failed, so there is nothing to {verb}. {out.reasons[0]}"
+        raise FilterError(message, 0, 0, Status(int(out.status.flatten()[0])))
+
+
+def gradient_error(names: Sequence[str]) -> FloatingPointError:
+    return FloatingPointError(
+        f"The gradient of {', '.join(names) or 'the loss'} is not finite. Look for a square root, norm or "
+        "torch.where in the model whose derivative is infinite at some state."
+    )
