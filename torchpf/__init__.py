@@ -1,5 +1,8 @@
 """Continuous-discrete projection filters in PyTorch."""
 
+import sys as _sys
+
+from . import _compat
 from ._algebra.projection import SOSProjection
 from ._algebra.quadrature import Cubature, GaussHermite
 from ._algebra.sparse import SparseGrid
@@ -65,3 +68,5 @@ __all__ = [
     "simulate",
     "summary",
 ]
+
+_compat.install(_sys.modules[__name__])

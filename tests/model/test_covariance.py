@@ -8,7 +8,7 @@ from torch import nn
 from torch.distributions import MultivariateNormal
 
 import torchpf as pf
-from tests.support import close
+from tests.support import close, python
 
 TRUTH = torch.tensor([[0.01, 0.0095, 0], [0.0095, 0.01, -0.01], [0, -0.01, 1.0]], dtype=torch.float64)
 
@@ -61,3 +61,37 @@ def test_outside_a_step_its_gradient_is_the_plain_one_and_other_parameters_are_l
     close(cov.grad, -TRUTH.inverse() / 2, 1e-9)
     close(other, torch.eye(3) - 0.1, 1e-15)
     close(cov.logdet(), TRUTH.logdet() + 0.6, 1e-9)  # the gradient in each logarithm is −1
+
+
+LIFETIME = """
+import copy, gc, torch, torchpf as pf
+from torch.optim import optimizer
+
+def hooks():
+    gc.collect()
+    print(len(optimizer._global_optimizer_pre_hooks), len(optimizer._global_optimizer_post_hooks))
+
+def build(cov):
+    return pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, cov=cov), prior)
+
+prior, y = pf.Prior([0.0, 0.0], 1.0), torch.randn(8, 2, 2)
+constant = build(torch.eye(2))
+hooks()
+for _ in range(2):
+    model = build(torch.nn.Parameter(torch.eye(2)))
+    pf.fit(model, y, [0.0, 1.0], steps=2, optimizer="adam", progress=False)
+    cov = copy.deepcopy(model).sensor.cov
+    hooks()
+    del model
+    hooks()
+    cov.grad = torch.eye(2)
+    torch.optim.SGD([cov], lr=5.0).step()
+    assert torch.linalg.eigvalsh(cov).min() > 0
+    del cov
+    hooks()
+"""
+
+
+def test_one_pair_of_optimiser_hooks_lasts_as_long_as_any_learned_covariance():
+    """In a process of its own, since other tests' covariances may still be alive in this one."""
+    assert python("-c", LIFETIME).splitlines() == ["0 0", *["1 1", "1 1", "0 0"] * 2]

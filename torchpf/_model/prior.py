@@ -10,7 +10,7 @@ from torch.distributions import Independent, MixtureSameFamily, MultivariateNorm
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
-from .covariance import protect
+from .covariance import keep_positive_definite
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
 
 
@@ -43,9 +43,7 @@ class Prior(nn.Module):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
-        if not hasattr(self, "weights"):
-            self.weights = None
-        protect(self.cov)
+        keep_positive_definite(self.cov)
 
     @classmethod
     def from_natural(cls, theta_l: Tensor, theta_u: Tensor) -> "Prior":
@@ -89,7 +87,7 @@ class Prior(nn.Module):
             whitener = (spread.new_ones(d) / spread).diag_embed() if fits else None
         else:
             assert self.cov is not None
-            protect(self.cov)
+            keep_positive_definite(self.cov)
             name, spread = "cov", self.cov.to(mean)
             fits = spread.shape[-2:] == (d, d)
             whitener = _precision_factor(spread, members) if fits else None

@@ -156,12 +156,6 @@ class SDE(nn.Module):
             require_entries("diffusion", value, value >= 0, "non-negative")
             self._positive = has_values(value) and not value.requires_grad and bool((value > 0).all())
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        super().__setstate__(stored)
-        for name in ("breaks", "jump", "_limits"):
-            if not hasattr(self, name):  # it was pickled before there were any
-                setattr(self, name, None)
-
     def _bind(self) -> Dynamics:
         if isinstance(self.diffusion, Positive):
             return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2, self.jump)

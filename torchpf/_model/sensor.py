@@ -15,7 +15,7 @@ from .._checks import require_integer
 from .._compiler.internals import version
 from .broadcasting import broadcast_result
 from .calling import Reading, When, checked_result
-from .covariance import protect
+from .covariance import keep_positive_definite
 from .limits import Limits, bind_limits, checked_limits
 from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
 from .tails import above
@@ -48,8 +48,8 @@ class GaussianSensor(nn.Module):
     std: Tensor | Positive | Callable[..., Any] | None
     cov: Tensor | None
     # Not buffers: a cast of the model must not move a limit away from the readings that are at it.
-    low: Tensor | None = None
-    high: Tensor | None = None
+    low: Tensor | None
+    high: Tensor | None
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class GaussianSensor(nn.Module):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
-        protect(self.cov)
+        keep_positive_definite(self.cov)
 
     def _checked_root(self, device: torch.device | str = "cpu") -> Tensor:
         if isinstance(self.std, Tensor | Positive):
@@ -95,7 +95,7 @@ class GaussianSensor(nn.Module):
         if self.std is not None:
             return torch.ones((), dtype=torch.float64, device=device)
         assert self.cov is not None
-        protect(self.cov)
+        keep_positive_definite(self.cov)
         return checked_cholesky("The sensor's cov", self.cov)
 
     def _bind(self, m: int, like: Tensor) -> "GaussianNoise":
