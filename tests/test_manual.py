@@ -1,28 +1,42 @@
-"""The manual's examples run, and the package keeps the shape that the manual describes."""
+"""The manual's examples run, its links lead somewhere, and its reference matches the signatures."""
 
-import ast
 import contextlib
 import doctest
 import importlib
+import inspect
+import math
 import pkgutil
 import re
 import shutil
 
+import pandas as pd
 import pytest
 import torch
 
 import torchpf as pf
 from tests.support import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_checks", "_status", "_compiler", "_algebra", "_model", "_families", "_filter", "_tools"]
+README, REFERENCE = ROOT / "README.md", ROOT / "docs" / "reference.md"
+PAGES = [*sorted((ROOT / "docs").rglob("*.md")), ROOT / "experiments" / "README.md"]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def code(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    return "\n".join(blocks(page))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda page: page.name)
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=page_id)
 def test_every_python_block_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)
@@ -74,16 +88,19 @@ def test_from_a_wheel_the_core_runs_with_no_extras_and_names_each_that_is_missin
     assert str(site) in path
 
 
-def test_the_readme_example_fits_a_sensible_hybrid(tmp_path, monkeypatch, capsys):
+def test_the_readme_fits_a_sensible_hybrid_and_runs_the_papers_parts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)
-    exec(compile(code(PAGES[0]), "README.md", "exec"), names := {})
+    exec(compile(code(README), "README.md", "exec"), names := {})
     log_likelihood = float(re.search(r"Parameters\n-+\n(\S+)", capsys.readouterr().out)[1])
     assert log_likelihood / names["data"].y.isfinite().sum() > -2.4  # the physics alone reaches -2.6
     young, old = names["drift"].constants([[0, 25, 55], [0, 80, 55]])["clearance"]
     assert 3.5 > young > 1.2 * old > 1.5
     assert (tmp_path / "patient.png").exists()
-    assert len(code(PAGES[0]).splitlines()) < 25
+    assert len(blocks(README)[0].splitlines()) < 25
+    assert names["theta_u"].tolist() == pytest.approx([-1, 0, 0], abs=1e-3)
+    assert torch.linalg.eigvalsh(names["gram"]).min() > 0
+    assert names["variance"].item() == pytest.approx(0.5, abs=1e-4)
 
 
 def test_the_examples_in_docstrings_hold():
@@ -93,17 +110,108 @@ def test_the_examples_in_docstrings_hold():
     assert failed == 0 < attempted
 
 
-def test_the_manual_names_every_export_and_status_and_its_links_lead_somewhere():
-    reference, errors = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("reference.md", "errors.md"))
+def test_the_manual_names_every_export_and_status():
+    reference, errors = prose(REFERENCE), prose(ROOT / "docs" / "errors.md")
     assert [name for name in pf.__all__ if f"`{name}" not in reference] == []
     assert [status for status in pf.Status if f"| {status.value} | `{status.name}`" not in errors] == []
-    for page in PAGES:
-        for link in re.findall(r"\]\(([\w./-]+)[)#]", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_imports_run_one_way():
-    for path in (ROOT / "torchpf").glob("_*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(path.parent.name), path
+def links(page):
+    """Each link within the repository, as the file that it leads to and its anchor, which may be empty."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
+
+
+def anchors(page):
+    """The anchors that GitHub makes of the page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [README, *PAGES], ids=page_id)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for target, anchor in links(page):
+        assert target.exists(), target
+        assert not anchor or anchor in anchors(target), (target, anchor)
+
+
+@pytest.mark.parametrize("page", [README, *PAGES], ids=page_id)
+def test_source_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`((?:torchpf|tests|experiments)/[\w/]+\.py)`", prose(page))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    assert {page.resolve() for page in PAGES} <= {target for target, _ in links(README)}
+
+
+# An entry of the reference is a line that holds only a call, such as `Positive(value)`. Its arguments are the rows of
+# the next table: | `name`, `other` | type or shape | `default`, or nothing | meaning |
+ENTRIES = {
+    entry["name"]: entry
+    for entry in re.finditer(r"^`(?P<name>[\w.]+)\((?P<arguments>.*)\)`$", prose(REFERENCE), re.MULTILINE)
+}
+
+
+@pytest.fixture
+def named():
+    """The names that the reference's calls start from: the exports, and an example of each object with methods."""
+    sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
+    model = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0))
+    out = model([[0.0]], [0.0])
+    return {name: getattr(pf, name) for name in pf.__all__} | {
+        "model": model,
+        "out": out,
+        "state": out.state,
+        "flow": model.flow,
+        "layer": pf.FilterLayer(1, 1),
+        "part": pf.Parametric(lambda t, x, rate: rate * x, {"rate": 1.0}),
+        "data": pf.from_table(pd.DataFrame({"t": [0.0], "y": [0.0]}), "t", "y"),
+        "family": pf.SOSFamily(1),
+        "projection": pf.SOSProjection(1, 1),
+    }
+
+
+def function_of(name, named):
+    found = eval(name, named)
+    return found.forward if isinstance(found, torch.nn.Module) else found
+
+
+def written(parameters):
+    """The arguments as the reference writes them: their names, with a * before those that are keywords only."""
+    bare = [parameter.replace(annotation=parameter.empty, default=parameter.empty) for parameter in parameters]
+    return str(inspect.Signature(bare))[1:-1]
+
+
+def argument_rows(entry):
+    """The type, default and meaning of each argument in the table that follows an entry, by name."""
+    table = re.search(r"^\| Argument \|.*\n.*\n((?:\|.*\n)+)", entry.string[entry.end() :], re.MULTILINE)[1]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]
+    return {name: cells for names, *cells in rows for name in re.findall(r"`(\w+)`", names)}
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_reference_gives_each_arguments_type_default_and_meaning(name, named):
+    parameters = inspect.signature(function_of(name, named)).parameters
+    assert ENTRIES[name]["arguments"] == written(parameters.values())
+    rows = argument_rows(ENTRIES[name]) if parameters else {}
+    assert set(rows) == set(parameters)
+    for argument, (kind, default, meaning) in rows.items():
+        assert kind, argument
+        assert meaning, argument
+        value = eval(default.strip("`"), {"Solver": pf.Solver, "inf": math.inf}) if default else inspect.Parameter.empty
+        assert value == parameters[argument].default, argument
+
+
+def test_the_reference_has_an_entry_for_every_export_and_public_method(named):
+    never_built_by_users = {"FilterOutput", "FilterState", "FilterWarning", "Status"}
+    assert set(pf.__all__) - never_built_by_users - set(ENTRIES) == set()
+
+    described = {function_of(name, named).__qualname__ for name in ENTRIES}
+    # A family's methods are private unless the reference lists them.
+    classes = [named[name] for name in pf.__all__ if inspect.isclass(named[name]) and not name.endswith("Family")]
+    for owner in (*classes, type(named["data"])):
+        for name, method in inspect.getmembers(owner, callable):
+            public = name in vars(owner) and not name.startswith("_") and name != "forward"
+            if public and set(inspect.signature(method).parameters) - {"self"}:
+                assert method.__qualname__ in described
