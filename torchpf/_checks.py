@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_UNSEEN = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
+_UNNAMED = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, which carry only a shape, and under `vmap`, where one stands for many."""
+    """False for meta and fake tensors, which carry only a shape, and under `vmap`, where it stands for a batch."""
     plain = torch.func.debug_unwrap(tensor)
     return plain.ndim == tensor.ndim and plain.untyped_storage().device.type != "meta"
 
 
 def holds_unseen(holds: Tensor, message: str) -> bool:
-    """For a tensor without values: whether it is true for all of a `vmap`. An exported program checks when it runs."""
+    """Whether a condition without values holds over a whole `vmap`. An exported program checks it when it runs."""
     if torch.compiler.is_exporting():
         torch.ops.aten._assert_async.msg(holds.all(), message)
     return not has_values(plain := torch.func.debug_unwrap(holds)) or bool(plain.all())
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """A tensor as it is, an array in its own dtype, and Python floats in float64."""
+    """Returns a tensor as it is, converts an array in its own dtype, and converts Python floats to float64."""
     if not isinstance(value, Tensor):
         try:
             value = torch.from_numpy(np.array(value))
@@ -40,64 +40,64 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 class Checks:
-    """Within this, `require` does not wait for `device`: it leaves its conditions here, to be read together.
+    """A context in which `require` collects its conditions on `device`, so that one transfer can read them all.
 
-    So the code that follows a check must bear values that fail it. A condition of two dimensions or more, whose
-    first is as long as the batch, has a row for each sequence.
+    The code after a check therefore runs on, and must tolerate values that fail it. A condition with two or more
+    dimensions, of which the first is as long as the batch, is taken to have a row for each sequence.
     """
 
     def __init__(self, device: torch.device) -> None:
         self.device, self._conditions = device, list[tuple[Tensor, Callable[..., str]]]()
 
     def __enter__(self) -> Self:
-        self._outer, _gathering.checks = _gathering.checks, self
+        self._outer, _active.checks = _active.checks, self
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        _gathering.checks = self._outer
-        if kind is not None and issubclass(kind, Exception):  # a bad value may be the cause
+        _active.checks = self._outer
+        if kind is not None and issubclass(kind, Exception):  # if a failed check caused the error, report the check
             self.read()
 
     def read(self, *wanted: Tensor) -> list[int]:
-        """Raises for the first condition that fails. The vectors of integers that are `wanted` share the transfer."""
+        """Raises for the first condition that fails. Returns the integer vectors `wanted`, joined, in one transfer."""
         conditions, self._conditions = self._conditions, []
         parts = [*(holds.all().view(1) for holds, _ in conditions), *wanted]
         found = torch.cat(parts).tolist() if parts else []
         for (holds, message), held in zip(conditions, found, strict=False):
             if not held:
-                raise _refusal(holds, message) from None
+                raise _error(holds, message) from None
         return found[len(conditions) :]
 
     def passed(self, batch: int) -> Tensor:
-        """For each sequence, whether all that concerns it holds. Nothing is read."""
+        """For each sequence, whether every condition on it holds. This does not wait for the device."""
         rows = (x.flatten(1).all(1) if x.ndim > 1 and len(x) == batch else x.all() for x, _ in self._conditions)
         return torch.stack([row.expand(batch) for row in rows]).all(0)
 
 
-class _Gathering(threading.local):
+class _Active(threading.local):
     checks: Checks | None = None
 
 
-_gathering = _Gathering()
+_active = _Active()
 
 
 def may_read(tensor: Tensor) -> bool:
-    """Whether it has values, and no `Checks` is saving the wait for them."""
-    return has_values(tensor) and (_gathering.checks is None or _gathering.checks.device != tensor.device)
+    """Whether the tensor has values, and no `Checks` context is there to avoid waiting for its device."""
+    return has_values(tensor) and (_active.checks is None or _active.checks.device != tensor.device)
 
 
 def require(holds: Tensor, message: Callable[..., str]) -> None:
     """Raise `ValueError(message(*index))` for the first index at which `holds` is false."""
     if not has_values(holds):
-        if not holds_unseen(holds, _UNSEEN):
-            raise ValueError(_UNSEEN)
-    elif (checks := _gathering.checks) is not None and checks.device == holds.device:
+        if not holds_unseen(holds, _UNNAMED):
+            raise ValueError(_UNNAMED)
+    elif (checks := _active.checks) is not None and checks.device == holds.device:
         checks._conditions.append((holds, message))
     elif not holds.all():
-        raise _refusal(holds, message)
+        raise _error(holds, message)
 
 
-def _refusal(holds: Tensor, message: Callable[..., str]) -> ValueError:
+def _error(holds: Tensor, message: Callable[..., str]) -> ValueError:
     return ValueError(message(*(~holds).nonzero()[0].tolist()))
 
 
@@ -110,13 +110,13 @@ def require_double(name: str, device: torch.device) -> None:
 
 
 def require_first_derivative(option: str) -> None:
-    """For a backward pass that leaves no graph. Without this, a second derivative could silently lack its part."""
+    """Refuses `create_graph=True` in a backward pass that builds no graph, where a term would silently be lost."""
     if torch.is_grad_enabled():
         raise RuntimeError(f"A filter with {option} cannot be differentiated twice, which create_graph=True asks for.")
 
 
 def require_entries(name: str, value: Tensor, holds: Tensor, constraint: str) -> None:
-    """Name the first entry of `value` that breaks `constraint`."""
+    """Like `require`, with a message that names the first entry of `value` that breaks `constraint`."""
 
     def message(*index: int) -> str:
         entry = f"entry {list(index)}" if index else "it"
@@ -139,12 +139,12 @@ def require_degree(degree: Any, least: int) -> None:
 def require_memory(what: str, needed: float, device: torch.device) -> None:
     """Refuses a request for more bytes than the device has in all."""
     if device.type == "cuda":
-        there = torch.cuda.get_device_properties(device).total_memory
+        total = torch.cuda.get_device_properties(device).total_memory
     else:
-        there = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
-    if needed > there:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
+    if needed > total:
         raise ValueError(
-            f"{what} need about {needed / 1e9:,.0f} GB, but the device has {there / 1e9:,.0f}. Ask for fewer."
+            f"{what} need about {needed / 1e9:,.0f} GB, but the device has {total / 1e9:,.0f}. Ask for fewer."
         )
 
 

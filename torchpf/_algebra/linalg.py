@@ -1,6 +1,7 @@
-"""Batched algebra on small matrices. Nothing here raises or waits for the device: a bad member gives NaN."""
+"""Batched algebra on small matrices. Nothing here raises or waits for the device: a bad matrix gives NaN."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -9,8 +10,8 @@ from torch import Tensor
 from .._compiler.control import is_traced
 from .._compiler.internals import is_transformed
 
-_FUSED = 12  # the compiler fuses products up to this size with their neighbours; a library call it cannot
-_TALL = 64
+_FUSED = 12  # products up to this inner size are written out for torch.compile, which cannot fuse a library call
+_TALL = 64  # with more rows than this, `triangularise` calls the library's QR to save memory
 
 
 def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
@@ -22,7 +23,7 @@ def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Te
 
 
 def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
-    """c ± a b, in one operation for a plain batch."""
+    """c + sign · a b, as a single operation where the shapes allow it."""
     batched = b.ndim == 3 and not torch.compiler.is_dynamo_compiling()
     if batched and c.shape[:-2] == b.shape[:1] and a.shape[:-2] in ((), b.shape[:1]) and a.dtype == b.dtype == c.dtype:
         return torch.baddbmm(c, a.expand(len(b), -1, -1), b, alpha=sign)
@@ -36,7 +37,7 @@ def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tens
 
 
 def picked(x: Tensor, listed: Sequence[int]) -> Tensor:
-    """`x[..., listed]`, which would copy the list to the device."""
+    """Equals `x[..., listed]`, but does not copy the list to the device."""
     if listed[-1] - listed[0] == len(listed) - 1 and sorted(listed) == list(listed):
         return x[..., listed[0] : listed[-1] + 1]
     return torch.stack([x[..., i] for i in listed], -1)
@@ -54,7 +55,7 @@ def diagonal(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n"]:
 
 
 def invert_lower(lower: Float[Tensor, "*batch n n"], eye: Tensor | None = None) -> Float[Tensor, "*batch n n"]:
-    """A caller that keeps the identity may pass it."""
+    """The inverse of a lower triangular matrix. Passing the identity as `eye` saves building it."""
     n = lower.shape[-1]
     if n == 1:
         return lower.reciprocal()
@@ -71,7 +72,7 @@ def invert_lower(lower: Float[Tensor, "*batch n n"], eye: Tensor | None = None) 
 
 
 def reflection(unit: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
-    """An orthogonal matrix whose first row lies along this unit vector, one way or the other."""
+    """An orthogonal matrix whose first row is ±`unit`: a Householder reflection."""
     normal = unit + identity(unit)[0] * torch.where(unit[..., :1] < 0, -1, 1)
     normal = normal / normal.norm(dim=-1, keepdim=True)
     return identity(unit) - 2 * normal.unsqueeze(-1) * normal.unsqueeze(-2)
@@ -83,13 +84,13 @@ def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]
 
 
 def solve(matrix: Float[Tensor, "*batch n n"], vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
-    """For a positive definite matrix."""
-    # Pivoting would be a branch on the data, and its higher derivatives in forward mode hold its factors constant.
+    """matrix⁻¹ vector, for a positive definite matrix."""
+    # LU pivots, which a trace cannot follow, and torch's higher forward-mode derivatives of it hold its factors fixed.
     if is_traced() or is_transformed():
         lower = cholesky(matrix)
         half = torch.linalg.solve_triangular(lower, vector.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)
-    return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1))[0].squeeze(-1)
+    return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1)).result.squeeze(-1)
 
 
 def log_det(triangular: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch"]:
@@ -119,12 +120,17 @@ def triangularise(
     return upper.mT / diagonal(upper[..., :count]).sqrt().unsqueeze(-2)
 
 
-def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> tuple[Tensor, ...]:
-    """The lower triangular R with RᵀR = UᵀU + Q, whose diagonal is at least `least`.
+class Factored(NamedTuple):
+    root: Tensor  # R. With `beside`, the covariance of the whitened x with those variables stands to its left.
+    spread: Tensor  # U and Q of the variables `beside`, given x
+    noise: Tensor
 
-    This is Gram–Schmidt on the columns of [U; I] in the metric diag(I, Q), so it needs no root of Q and never forms Σ.
-    Further variables z V may stand `beside` x = z U + w. Then R has their covariances with the whitened x in front,
-    and the other results are the U and the Q of what is left of them given x.
+
+def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> Factored:
+    """The lower triangular R with RᵀR = UᵀU + Q, and a diagonal of at least `least`, for U = `spread` and Q = `noise`.
+
+    That is the covariance of x = z U + w, for z ~ N(0, I) and w ~ N(0, Q). Gram–Schmidt on the columns of [U; I] in the
+    metric diag(I, Q) needs no root of Q and never forms the sum. The variables z V, V = `beside`, are conditioned on x.
     """
     d = spread.shape[-1]
     rows, weighted = (torch.cat([spread, x], -2) for x in (identity(noise).expand_as(noise), noise))
@@ -141,4 +147,4 @@ def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None =
         found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
         share = row / size
         rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
-    return torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:])
+    return Factored(torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:]))

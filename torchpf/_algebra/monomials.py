@@ -26,7 +26,7 @@ class Monomials(Tables):
         return len(self.exponents)
 
     def products(self, first: "Monomials", second: "Monomials") -> Tensor:
-        """Where the product of each pair stands among these monomials."""
+        """The index among these monomials of each product of one from `first` and one from `second`."""
         sums = np.array(first.exponents)[:, None] + np.array(second.exponents)
         return torch.from_numpy(np.array([[self.index[tuple(e)] for e in row] for row in sums.tolist()]))
 
@@ -40,12 +40,12 @@ class Monomials(Tables):
     def evaluate(
         self, coefficients: Float[Tensor, "*batch monomials"], x: Float[Tensor, "... nodes d"]
     ) -> Float[Tensor, "*batch nodes"]:
-        """Each member's polynomial at its points."""
+        """Each batch element's polynomial at its points."""
         return (self(x) @ coefficients.unsqueeze(-1)).squeeze(-1)
 
 
 class Generator(Tables):
-    """E[𝓛c] for monomials c, where 𝓛c = f·∇c + ½ tr(a ∇²c) and `monomials` holds every degree from 0 up."""
+    """E[𝓛c] for an SDE's generator 𝓛c = f·∇c + ½ tr(a ∇²c), and `monomials` c of every degree from 0 up."""
 
     def __init__(self, monomials: Monomials) -> None:
         n, d = len(monomials), len(monomials.exponents[0])
@@ -72,16 +72,13 @@ class GramMap(Tables):
 
     def __init__(self, basis: Monomials, products: Monomials) -> None:
         self.triangle = Triangle(len(basis))
-        pairs = [(i + k, i) for k in range(len(basis)) for i in range(len(basis) - k)]
-        matrix = np.zeros((len(products), len(pairs)))
-        for entry, (i, j) in enumerate(pairs):
-            exponent = tuple(a + b for a, b in zip(basis.exponents[i], basis.exponents[j], strict=True))
-            matrix[products.index[exponent], entry] = 1 if i == j else 2
+        i, j = self.triangle.rows.numpy(), self.triangle.columns.numpy()
+        matrix = np.zeros((len(products), len(i)))
+        matrix[products.products(basis, basis).numpy()[i, j], np.arange(len(i))] = np.where(i == j, 1, 2)
         self.matrix = torch.from_numpy(matrix)
         # The rows of T_p share no column, so T_p T_pᵀ is diagonal.
         self._pseudo_inverse = torch.from_numpy(matrix.T / np.square(matrix).sum(1))
-        self._lengths = torch.from_numpy(np.sqrt(matrix.sum(0)))
-        i, j = np.array(pairs).T
+        self._lengths = torch.from_numpy(np.sqrt(matrix.sum(0)))  # the norm of the matrix that each entry stands for
         corners = [p[:, None] * len(basis) + q for p, q in ((i, i), (j, j), (i, j), (j, i))]
         self._corners = torch.from_numpy(np.ravel(corners))
 

@@ -12,7 +12,7 @@ from .._checks import as_tensor, require_entries, require_integer
 from .linalg import identity
 from .monomials import GramMap
 
-_LARGEST_GRAM = 56
+_LARGEST_GRAM = 56  # bounds the size of the programme, and so the solver's time and memory
 # SCS, because Clarabel's gradients are wrong from 4 × 4 up. Its default accuracy is only 1e-4.
 _SCS = {"solve_method": "SCS", "eps": 1e-12, "max_iters": 50_000}
 _SOLVED = 1e-10  # a residual below this, on input of unit norm, is the solver's noise
@@ -22,6 +22,11 @@ class SOSProjection(nn.Module):
     """Project the coefficients of a form of degree 2r in d variables onto the negative sums of squares.
 
         minimise ‖θ_u + T_p vecs(P)‖   subject to   P ⪰ margin · ‖θ_u‖ · I
+
+    Args:
+        d: The number of variables.
+        r: Half the form's degree.
+        margin: How far inside the cone the result lies, relative to the input's norm. Between 0 and 1.
 
     Calling it on `theta_u` of shape `(..., n)` returns the projected coefficients `−T_p vecs(P)` and P, both
     differentiable. Monomials run x², xy, y². Where many matrices give the projected form, P is the one of
@@ -59,9 +64,9 @@ class SOSProjection(nn.Module):
             )
         require_entries("theta_u", theta_u, theta_u.isfinite(), "finite")
         form = -theta_u.reshape(-1, n).to("cpu", torch.float64)
-        scale = _size(form)
+        scale = _norm(form)
         form, gram = self._nearest(form / scale)
-        gram = _centre(self._map, form, gram) * scale.unsqueeze(-1)
+        gram = _analytic_centre(self._map, form, gram) * scale.unsqueeze(-1)
         # Half precision would round the margin away.
         dtype = torch.promote_types(theta_u.dtype, torch.float32)
         return (
@@ -72,25 +77,21 @@ class SOSProjection(nn.Module):
     def _nearest(self, form: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest sum of squares to each form of unit norm, and some Gram matrix of it, detached."""
         gram = self._map.pseudo_inverse(form.detach())
-        (doubtful,) = (torch.linalg.eigvalsh(gram)[:, 0] < self.margin).nonzero(as_tuple=True)
-        if not len(doubtful):
+        (unsure,) = (torch.linalg.eigvalsh(gram)[:, 0] < self.margin).nonzero(as_tuple=True)
+        if not len(unsure):  # the pseudo-inverse proves that every form is inside the cone
             return form, gram
         floor = self.margin * identity(gram)
-        target = form[doubtful] - self._map(floor)
-        options = _SCS | ({"mode": "dense"} if target.requires_grad else {})
-        shared: list[Tensor] = []
-        (excess,) = _programme(self.d, self.r)(_Unscaled.apply(target, shared), solver_args=options)
-        excess = _Scaled.apply((excess + excess.mT) / 2, shared)
+        excess = _solve(self.d, self.r, form[unsure] - self._map(floor))
         # SCS ends within its tolerance of the cone, on either side.
         lowest = torch.linalg.eigvalsh(excess.detach())[:, :1, None]
         solved = excess + floor - lowest.clamp(max=0) * identity(gram)
         nearest = self._map(solved)
-        inside = (nearest - form[doubtful]).norm(dim=-1, keepdim=True) < _SOLVED
-        nearest = torch.where(inside, form[doubtful], nearest)
-        return form.index_copy(0, doubtful, nearest), gram.index_copy(0, doubtful, solved.detach())
+        inside = (nearest - form[unsure]).norm(dim=-1, keepdim=True) < _SOLVED
+        nearest = torch.where(inside, form[unsure], nearest)
+        return form.index_copy(0, unsure, nearest), gram.index_copy(0, unsure, solved.detach())
 
 
-def _size(rows: Tensor) -> Tensor:
+def _norm(rows: Tensor) -> Tensor:
     """Each row's norm, safe from overflow, and 1 for a row of zeros."""
     largest = rows.detach().abs().amax(-1, keepdim=True)
     zero = largest == 0
@@ -98,31 +99,24 @@ def _size(rows: Tensor) -> Tensor:
     return (largest * (rows / largest).norm(dim=-1, keepdim=True)).masked_fill(zero, 1)
 
 
-class _Scaled(torch.autograd.Function):
-    """Sends each member's gradient into the solver at unit norm, since it rounds small ones to zero."""
+def _solve(d: int, r: int, form: Tensor) -> Tensor:
+    """A positive semidefinite Gram matrix of the sum of squares nearest to each form."""
+    (gram,) = _programme(d, r)(form, solver_args=_SCS | ({"mode": "dense"} if form.requires_grad else {}))
+    gram, norms = (gram + gram.mT) / 2, list[Any]()
 
-    @staticmethod
-    def forward(ctx: Any, gram: Tensor, shared: list[Tensor]) -> Tensor:
-        ctx.shared = shared
-        return gram.clone()
+    def normalise(gradient: Tensor | None) -> Tensor | None:
+        norms[:] = [1.0 if gradient is None else _norm(gradient.flatten(1))]
+        return None if gradient is None else gradient / norms[0].unsqueeze(-1)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        ctx.shared[:] = [_size(gradient.flatten(1))]
-        return gradient / ctx.shared[0].unsqueeze(-1), None
-
-
-class _Unscaled(_Scaled):
-    """Restores the norm on the solver's other side."""
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * ctx.shared[0], None
+    if gram.requires_grad:  # the solver rounds small gradients to zero, so they pass through it at unit norm
+        gram.register_hook(normalise)
+        form.register_hook(lambda gradient: None if gradient is None else gradient * norms[0])
+    return gram
 
 
 @functools.cache
 def _programme(d: int, r: int) -> Any:
-    """The layer lives here because a module that holds one cannot be deep-copied. Importing it takes a second."""
+    """The cvxpy layer. A module that held it could not be deep-copied. The imports take a second, so they wait."""
     import cvxpy
     from cvxpylayers.torch import CvxpyLayer
 
@@ -136,7 +130,7 @@ def _programme(d: int, r: int) -> Any:
         return CvxpyLayer(problem, parameters=[target], variables=[gram])
 
 
-def _centre(
+def _analytic_centre(
     gram_map: GramMap, form: Float[Tensor, "batch products"], start: Float[Tensor, "batch n n"]
 ) -> Float[Tensor, "batch n n"]:
     """The Gram matrix of `form` with the largest determinant, by Newton's method from `start`.

@@ -15,7 +15,7 @@ from .._checks import has_values, require_integer
 
 Quadrature = Callable[[int], tuple[Tensor, Tensor]]
 
-MOST_NODES = 200_000
+MOST_NODES = 200_000  # bounds the memory, since the model is evaluated at every node for every sequence
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,11 @@ class Cubature:
 
 @dataclass(frozen=True)
 class GaussHermite:
-    """A product grid of `points`ᵈ nodes, exact up to degree 2·points − 1 in each variable."""
+    """A product grid of `points`ᵈ nodes, exact up to degree 2·points − 1 in each variable.
+
+    Args:
+        points: The number of nodes on each axis, from 2 to 200.
+    """
 
     points: int = 3
 
@@ -54,13 +58,13 @@ def hermite(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def product_rule(rules: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """Every combination of the nodes of one-dimensional rules."""
+    """The nodes and weights of the tensor product of one-dimensional rules."""
     nodes, weights = (np.stack(np.meshgrid(*parts, indexing="ij"), -1) for parts in zip(*rules, strict=True))
     return nodes.reshape(-1, len(rules)), weights.prod(-1).ravel()
 
 
 def checked_rule(quadrature: Quadrature, d: int) -> tuple[Tensor, Tensor]:
-    """The rule's nodes and weights, if they reproduce the standard normal's first two moments."""
+    """The rule's nodes and weights. Raises unless they reproduce the standard normal's first two moments."""
     if isinstance(quadrature, type) or not callable(quadrature):
         raise ValueError(f"quadrature must be a rule such as GaussHermite(5), but is {quadrature!r}.")
     nodes, weights = (part.to("cpu", torch.float64) for part in quadrature(d))

@@ -19,7 +19,7 @@ class SparseGrid:
     """A Smolyak rule. Some of its weights are negative, so it can make a variance negative too.
 
     Args:
-        level: 1 is the coarsest.
+        level: How fine the rule is, from 1 up to 7 for "patterson" and 50 for "hermite".
         nodes: "patterson" takes the nested Gauss–Kronrod–Patterson rules of 2ˡ⁺¹ − 1 points on an interval, as the
             paper does, and maps them through the normal quantile function. The map is singular at the ends, so
             only moments up to degree 3 are exact; higher ones converge with the level. It needs `chaospy`.
@@ -40,7 +40,7 @@ class SparseGrid:
         levels = range(self.level + 1)
         sizes = [2 ** (k + 1) - 1 if self.nodes == "patterson" else 2 * k + 1 for k in levels]
         totals = range(max(0, self.level - d + 1), self.level + 1)
-        counts = np.ones(1)
+        counts = np.ones(1)  # counts[k] is the number of nodes in all products of rules whose levels add up to k
         for _ in range(d):
             counts = np.convolve(counts, sizes)[: self.level + 1]
         if counts[totals].sum() > 5 * MOST_NODES or counts[totals].sum() * d > 50 * MOST_NODES:
@@ -48,7 +48,7 @@ class SparseGrid:
 
         rules = [_patterson(k) if self.nodes == "patterson" else hermite(sizes[k]) for k in levels]
         all_nodes, all_weights = [], []
-        for total in totals:
+        for total in totals:  # Smolyak's formula: a signed sum of those products
             factor = (-1) ** (self.level - total) * math.comb(d - 1, self.level - total)
             for raised in itertools.combinations_with_replacement(range(d), total):
                 axes = sorted(set(raised)) or [0]
@@ -57,7 +57,7 @@ class SparseGrid:
                 all_nodes[-1][:, axes] = nodes
                 all_weights.append(factor * weights)
         nodes = np.concatenate(all_nodes)
-        _, first, same = np.unique(nodes.round(10) + 0.0, axis=0, return_index=True, return_inverse=True)
+        _, first, same = np.unique(nodes.round(10) + 0.0, axis=0, return_index=True, return_inverse=True)  # no −0.0
         nodes, weights = nodes[first], np.bincount(same.ravel(), np.concatenate(all_weights))
         # Without this, the Patterson rule's variance falls short, and a linear model would not be exact.
         return torch.from_numpy(nodes / np.sqrt(weights @ nodes**2)), torch.from_numpy(weights)

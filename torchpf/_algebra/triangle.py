@@ -1,4 +1,4 @@
-"""The maps vecs and vecl between matrices and vectors."""
+"""The paper's maps vecs and vecl, which pack symmetric matrices and Cholesky factors into vectors."""
 
 from typing import Any
 
@@ -10,27 +10,26 @@ from torch import Tensor
 from .linalg import diagonal, matmul, vecmat
 from .tables import Tables
 
-_SHORT = 36
+_SHORT = 36  # up to this length, a product with a table is several times faster than indexing, above all backwards
 
 
 class _Pick(Tables):
-    """Entries of a vector by index, with −1 for a zero, times a factor. For short vectors a product with a table
-    is several times faster than indexing, above all in the backward pass."""
+    """Takes the entries `index` of vectors of this `length`, times `factor`. An index of −1 gives a zero."""
 
     def __init__(self, index: np.ndarray, length: int, factor: float = 1.0) -> None:
-        self._index, self._kept = torch.from_numpy(index.clip(0)), torch.from_numpy(factor * (index >= 0))
+        self._index, self._factors = torch.from_numpy(index.clip(0)), torch.from_numpy(factor * (index >= 0))
         self._table = torch.from_numpy(factor * (np.arange(length)[:, None] == index)) if length <= _SHORT else None
 
     def __call__(self, vector: Tensor) -> Tensor:
         if self._table is None or self._table.dtype != vector.dtype:
-            return vector.index_select(-1, self._index) * self._kept.to(vector.dtype)
+            return vector.index_select(-1, self._index) * self._factors.to(vector.dtype)
         return vecmat(vector, self._table)
 
 
 class Triangle(Tables):
     """The lower triangle of n × n matrices, listed by diagonals: the main one first, then each one below.
 
-    vecl and its kin take and give `scale` times the matrix L that the coordinates stand for.
+    The vecl methods take and return `scale` · L, where L is the matrix that the coordinates describe.
     """
 
     def __init__(self, n: int, scale: float = 1.0) -> None:
@@ -65,12 +64,12 @@ class Triangle(Tables):
         return torch.cat(self.vecl_parts(lower), -1)
 
     def vecl_parts(self, lower: Float[Tensor, "*batch n n"]) -> tuple[Tensor, Tensor]:
-        """Of the main diagonal, and of the rest."""
-        main, below = self._split(self._vecl(lower.flatten(-2)))
+        """vecl in two parts: the main diagonal, and the entries below it."""
+        main, below = self._vecl(lower.flatten(-2)).split([self.n, self.size - self.n], -1)
         return main.log(), below
 
     def unvecl(self, log_cholesky: Float[Tensor, "*batch size"]) -> Float[Tensor, "*batch n n"]:
-        main, below = self._split(log_cholesky)
+        main, below = log_cholesky.split([self.n, self.size - self.n], -1)
         return self._unvecl(torch.cat([main.exp(), below], -1)).unflatten(-1, (self.n, self.n))
 
     def half(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
@@ -90,13 +89,10 @@ class Triangle(Tables):
         return torch.cat(self.vecl_rate_parts(lower, self.half(relative_rate)), -1)
 
     def vecl_rate_parts(self, lower: Float[Tensor, "*batch n n"], half: Tensor) -> tuple[Tensor, Tensor]:
-        """As `vecl_parts`, from X_½."""
+        """`vecl_rate` in the two parts of `vecl_parts`, given X_½."""
         return diagonal(half), self._below(matmul(lower, half).flatten(-2))
 
     def vecl_scale(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
         """For each entry of vecl(L), the change that alters L Lᵀ by about its own size."""
         row_norms = torch.linalg.vector_norm(lower, dim=-1)
         return torch.cat([torch.ones_like(row_norms), row_norms[..., self.rows[self.n :]]], -1) / self._scale
-
-    def _split(self, vector: Tensor) -> tuple[Tensor, ...]:
-        return vector.split([self.n, self.size - self.n], -1)

@@ -15,7 +15,7 @@ from .._algebra.nodes import Nodes, dense
 from .._checks import as_tensor, require_entries
 
 _BLOCK = 2**18  # the number of points at which densities are evaluated at once
-_REACH, _STEPS = 12.0, 481  # the line, in deviations, along which quantiles are sought
+_REACH, _STEPS = 12.0, 481  # quantiles are found on a grid of ± this many standard deviations, with this many points
 
 
 class NormalPosterior(MultivariateNormal):
@@ -70,9 +70,9 @@ class NodePosterior(Distribution):
         if value.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {self.event_shape[0]}), but has {tuple(value.shape)}.")
         z = self._frame.whiten(value.to(self.mean).unsqueeze(-2)).squeeze(-2)
-        # Every dimension along which the batch is broadcast becomes a list of points for one member.
-        members = (1,) * (z.ndim - 1 - len(self.batch_shape)) + self.batch_shape
-        order = sorted(range(len(members)), key=lambda i: members[i] == 1)
+        # Every dimension along which the batch is broadcast becomes a list of points for one batch element.
+        sizes = (1,) * (z.ndim - 1 - len(self.batch_shape)) + self.batch_shape
+        order = sorted(range(len(sizes)), key=lambda i: sizes[i] == 1)
         z = z.permute(*order, -1)
         points = z.reshape(len(self._parameters), -1, z.shape[-1]).to(self._parameters)
         log_prob = torch.cat([self._log_density(rows, points[rows]) for rows in self._blocks(points.shape[1])])
@@ -119,18 +119,15 @@ class NodePosterior(Distribution):
         return self.mean + self.stddev * standard.to(self.mean)
 
     def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
-        """For one member. The two states fix z in a plane, and the directions across that are summed."""
-        turn, upper = torch.linalg.qr(self._frame.root[:, states].double(), mode="complete")
+        """For an unbatched density. The two states fix z in one plane, and the other directions are integrated out."""
+        basis, upper = torch.linalg.qr(self._frame.root[:, states].double(), mode="complete")
         offset = (points - self.mean[states]).double()
-        z = torch.linalg.solve_triangular(upper[:2], offset, upper=True, left=False) @ turn[:, :2].mT
-        across, log_volume = z.new_zeros(1, len(turn)), z.new_zeros(1)
-        if len(turn) > 2:
-            rest = dense(len(turn) - 2).like(z)
-            across, log_volume = rest.z @ turn[:, 2:].mT, rest.log_volume
-        parts = []
+        z = torch.linalg.solve_triangular(upper[:2], offset, upper=True, left=False) @ basis[:, :2].mT
+        rest = dense(len(basis) - 2).like(z)
+        across, parts = rest.z @ basis[:, 2:].mT, []
         for block in z.split(max(1, _BLOCK // 32 // len(across))):
-            log_density = self._log_density(slice(None), (block.unsqueeze(1) + across).view(1, -1, len(turn)))
-            parts.append((log_density.view(len(block), -1) + log_volume).exp().sum(-1))
+            log_density = self._log_density(slice(None), (block.unsqueeze(1) + across).view(1, -1, len(basis)))
+            parts.append((log_density.view(len(block), -1) + rest.log_volume).exp().sum(-1))
         return torch.cat(parts) / upper.diagonal().prod().abs()
 
     @lazy_property
@@ -143,15 +140,13 @@ class NodePosterior(Distribution):
         return self._log_kernel(self._parameters[rows], z) - self._log_normaliser[rows]
 
     def _blocks(self, points: int) -> Iterator[slice]:
+        """Slices of the flattened batch that are small enough to evaluate at this many points each."""
         size = max(1, _BLOCK // max(1, points))
         return (slice(start, start + size) for start in range(0, len(self._parameters), size))
 
     def _marginal(self, state: int, standard: Tensor) -> Tensor:
         """The density of a standardised state: reflect z so that the state is its first axis, and sum the rest."""
         d, flat = self.event_shape[0], standard.reshape(len(self._parameters), -1).to(self._parameters)
-        if d == 1:
-            parts = [self._log_density(rows, flat[rows, :, None]).exp() for rows in self._blocks(flat.shape[1])]
-            return torch.cat(parts).reshape(standard.shape)
         direction = (self._frame.root[..., state] / self.stddev[..., state, None]).reshape(-1, d).to(flat)
         across = reflection(direction)[:, 1:]
         plane, parts = dense(d - 1).like(flat), []
@@ -163,8 +158,8 @@ class NodePosterior(Distribution):
 
 
 def normal_pair(offset: Tensor, rows: Tensor) -> Tensor:
-    """The log-density at `offset` `(..., n, 2)` of a centred normal whose covariance is rows rowsᵀ."""
-    upper = torch.linalg.qr(rows.mT.double())[1]
+    """The log-density at `offset` `(..., n, 2)` of a centred normal whose covariance is `rows @ rows.mT`."""
+    upper = torch.linalg.qr(rows.mT.double()).R
     z = torch.linalg.solve_triangular(upper, offset.double(), upper=True, left=False)
     return -z.square().sum(-1) / 2 - (2 * math.pi * upper[..., :1, 0] * upper[..., 1:, 1]).abs().log()
 

@@ -1,4 +1,4 @@
-"""Where a sensor's likelihood can peak: at the states for which a centre of its law meets the reading."""
+"""A likelihood can peak only where the reading meets a centre of its distribution: a mean, a location or a mode."""
 
 import math
 from collections.abc import Iterator
@@ -13,27 +13,24 @@ from ..._model.calling import Reading
 from ..._model.likelihood import Likelihood, Sensor
 from ..._model.modes import Unvalidated
 
-# torch makes these by bending noise that has no peak of its own.
+# torch builds these by transforming uniform or exponential noise, so their base distribution shows no peak.
 _FROM_FLAT_NOISE = distributions.Gumbel, distributions.Weibull, distributions.Kumaraswamy, distributions.Pareto
 
 
 class Residuals(NamedTuple):
-    """The reading less each centre, which is NaN if either is missing, and the width of the peak there."""
-
-    value: Float[Tensor, "*batch nodes centres"]
-    width: Float[Tensor, "*batch nodes centres"]
-    normal: bool  # the tails are light
-    mixed: bool  # a peak may stand on a floor, which gives no sign of it
+    value: Float[Tensor, "*batch nodes centres"]  # the reading minus each centre, or NaN if either is missing
+    width: Float[Tensor, "*batch nodes centres"]  # of the likelihood's peak around a value of 0
+    normal: bool  # the tails are light, like a normal's
+    mixed: bool  # a peak may stand on a wide floor, as in a mixture, so nodes beside it see no sign of it
 
 
 def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Residuals:
-    """In float64, and with no derivative."""
+    """The residuals at the states x, in float64 and without gradients."""
     y = reading.y.masked_fill(~reading.observed, torch.nan).unsqueeze(-2)
     with torch.no_grad(), Unvalidated():
         if isinstance(sensor, Likelihood):
-            law = sensor._law(reading.when, x)
-            y = y if len(law.batch_shape + law.event_shape) == x.ndim else y[..., 0]
-            parts = list(_of_law(law, y))
+            dist = sensor._law(reading.when, x)
+            parts = list(_residuals_of(dist, y if len(dist.batch_shape + dist.event_shape) == x.ndim else y[..., 0]))
         else:
             y = y if sensor.limits is None else sensor.limits.clip(y)
             mean, std = sensor.mean(reading.when, x), sensor.deviations(reading.when, x).abs()
@@ -47,47 +44,47 @@ def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d
     return Residuals(value, width, all(part.normal for part in parts), any(part.mixed for part in parts))
 
 
-def _of_law(law: Distribution, y: Tensor) -> Iterator[Residuals]:
-    if isinstance(law, distributions.Independent):
-        yield from _of_law(law.base_dist, y)
-    elif isinstance(law, distributions.MixtureSameFamily):
-        for part in _of_law(law.component_distribution, y.unsqueeze(-1 - len(law.event_shape))):
+def _residuals_of(dist: Distribution, y: Tensor) -> Iterator[Residuals]:
+    if isinstance(dist, distributions.Independent):
+        yield from _residuals_of(dist.base_dist, y)
+    elif isinstance(dist, distributions.MixtureSameFamily):
+        for part in _residuals_of(dist.component_distribution, y.unsqueeze(-1 - len(dist.event_shape))):
             yield part._replace(normal=False, mixed=True)
-    elif isinstance(law, distributions.TransformedDistribution) and not isinstance(law, _FROM_FLAT_NOISE):
-        if all(transform.bijective for transform in law.transforms):
-            yield from _of_law(law.base_dist, distributions.ComposeTransform(law.transforms).inv(y))
-    elif not type(law).__module__.startswith("torch.distributions."):
-        yield from _of_foreign_law(law, y)
-    elif isinstance(law, distributions.MultivariateNormal):
-        yield Residuals(y - law.loc, law.scale_tril.diagonal(dim1=-2, dim2=-1), True, False)
-    elif isinstance(law, distributions.VonMises):
-        yield Residuals((y - law.loc + math.pi) % math.tau - math.pi, law.concentration.rsqrt(), False, False)
-    elif "loc" in vars(law) and "scale" in vars(law):  # the moments of such a law need not exist
-        yield Residuals(y - vars(law)["loc"], vars(law)["scale"], isinstance(law, distributions.Normal), False)
-    elif (mean := _offered(law, "mean")) is not None and (std := _offered(law, "stddev")) is not None:
-        yield Residuals(y - mean, std, law.support is not None and law.support.is_discrete, False)
+    elif isinstance(dist, distributions.TransformedDistribution) and not isinstance(dist, _FROM_FLAT_NOISE):
+        if all(transform.bijective for transform in dist.transforms):
+            yield from _residuals_of(dist.base_dist, distributions.ComposeTransform(dist.transforms).inv(y))
+    elif not type(dist).__module__.startswith("torch.distributions."):
+        yield from _residuals_of_custom(dist, y)
+    elif isinstance(dist, distributions.MultivariateNormal):
+        yield Residuals(y - dist.loc, dist.scale_tril.diagonal(dim1=-2, dim2=-1), True, False)
+    elif isinstance(dist, distributions.VonMises):
+        yield Residuals((y - dist.loc + math.pi) % math.tau - math.pi, dist.concentration.rsqrt(), False, False)
+    elif "loc" in vars(dist) and "scale" in vars(dist):  # its moments need not exist
+        yield Residuals(y - vars(dist)["loc"], vars(dist)["scale"], isinstance(dist, distributions.Normal), False)
+    elif (mean := _if_implemented(dist, "mean")) is not None and (std := _if_implemented(dist, "stddev")) is not None:
+        yield Residuals(y - mean, std, dist.support is not None and dist.support.is_discrete, False)
 
 
-def _of_foreign_law(law: Distribution, y: Tensor) -> Iterator[Residuals]:
-    """Any tensor that a user's own law holds may be a centre, and the law's height there tells the width."""
-    shape = law.batch_shape + law.event_shape
-    held = [_offered(law, "mean"), _offered(law, "mode")]
-    for value in vars(law).values():
-        held += value if isinstance(value, list | tuple) else [value]
-    for value in held:
+def _residuals_of_custom(dist: Distribution, y: Tensor) -> Iterator[Residuals]:
+    """Any tensor that a user's own distribution holds may be a centre, and the density there tells the width."""
+    shape = dist.batch_shape + dist.event_shape
+    candidates = [_if_implemented(dist, "mean"), _if_implemented(dist, "mode")]
+    for value in vars(dist).values():
+        candidates += value if isinstance(value, list | tuple) else [value]
+    for value in candidates:
         if isinstance(value, Distribution) and value.batch_shape + value.event_shape == shape:
-            yield from (part._replace(normal=False, mixed=True) for part in _of_law(value, y))
+            yield from (part._replace(normal=False, mixed=True) for part in _residuals_of(value, y))
         elif isinstance(value, Tensor) and value.is_floating_point() and value.shape == shape:
             try:
-                height = law.log_prob(value)
-            except (ValueError, RuntimeError, IndexError):  # it is no value that the law can take
+                height = dist.log_prob(value)
+            except (ValueError, RuntimeError, IndexError):  # the tensor is outside the support
                 continue
-            height = height.unsqueeze(-1) / shape[-1] if law.event_shape else height
+            height = height.unsqueeze(-1) / shape[-1] if dist.event_shape else height
             yield Residuals(y - value, (-height).exp() / math.pi, False, True)
 
 
-def _offered(law: Distribution, name: str) -> Tensor | None:
+def _if_implemented(dist: Distribution, name: str) -> Tensor | None:
     try:
-        return getattr(law, name)
+        return getattr(dist, name)
     except NotImplementedError:
         return None

@@ -1,4 +1,4 @@
-"""The product of a prior and a likelihood, for any choice of a batch's members."""
+"""The integrand of Bayes' rule, prior times likelihood, and the summary of it that an update returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,14 +9,24 @@ from torch import Tensor
 
 from ..._algebra.frame import Frame, Tilt
 from ..._algebra.linalg import log_det, matmul
+from ..._bundles import map_tensors
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from .residuals import Residuals, residuals
 
+OnNodes = Callable[[Tensor], Tensor]  # a function of points (*batch, nodes, d)
+
+
+class Assimilated(NamedTuple):
+    frame: Frame  # in which the posterior has mean 0 and covariance I
+    moments: Tensor  # the posterior means of the caller's statistics, in that frame
+    log_evidence: Tensor
+    status: Tensor
+
 
 @dataclass(frozen=True)
 class LogLikelihood:
-    """A function of x. The sensor runs in the data's dtype, whatever that of the nodes."""
+    """log p(reading | x) as a function of x. The sensor runs in the data's dtype, whatever that of the nodes."""
 
     sensor: Sensor
     reading: Reading
@@ -27,26 +37,25 @@ class LogLikelihood:
         value = self.sensor.log_likelihood(self.reading, states).to(x.dtype)
         return value if self.tilt is None else value + self.tilt(states)
 
-    def of(self, members: Tensor) -> "LogLikelihood":
-        ((t, inputs), y, observed, _), tilt = self.reading, self.tilt
-        when = When(t.expand(len(y))[members], None if inputs is None else inputs[members])
-        if tilt is not None:
-            tilt = Tilt(Frame(*(part[members] for part in tilt.frame)), tilt.linear[members], tilt.quadratic[members])
-        return LogLikelihood(self.sensor, Reading(when, y[members], observed[members]), tilt)
+    def select(self, index: Tensor) -> "LogLikelihood":
+        when, y = self.reading.when, self.reading.y
+        reading = Reading(When(when.t.expand(len(y)), when.inputs), y, self.reading.observed)
+        return LogLikelihood(self.sensor, *map_tensors(lambda x: x[index], (reading, self.tilt)))
 
 
 class Target(NamedTuple):
-    """Its z is in the prior's frame as it stands, so a node keeps its x when the frame is differentiated."""
+    """Points z are whitened by the detached prior, so a node keeps its x when the prior's frame is differentiated."""
 
     frame: Frame
-    log_prior: Callable[..., Tensor]
+    log_prior: Callable[..., Tensor]  # of z and the parameters
     parameters: tuple[Tensor, ...]
     log_likelihood: LogLikelihood
 
-    def of(self, members: Tensor) -> "Target":
-        frame = Frame(*(part.double()[members] for part in self.frame))
-        parameters = tuple(parameter[members] for parameter in self.parameters)
-        return Target(frame, self.log_prior, parameters, self.log_likelihood.of(members))
+    def select(self, index: Tensor) -> "Target":
+        """The target of these batch elements, which may repeat, with its frame in float64."""
+        frame = map_tensors(lambda x: x.double()[index], self.frame)
+        parameters = map_tensors(lambda x: x[index], self.parameters)
+        return Target(frame, self.log_prior, parameters, self.log_likelihood.select(index))
 
     def log_density(self, z: Float[Tensor, "batch nodes d"]) -> Float[Tensor, "batch nodes"]:
         frame, fixed = self.frame, self.frame.detach()
@@ -57,5 +66,5 @@ class Target(NamedTuple):
 
     def residuals(self, z: Float[Tensor, "... nodes d"]) -> Residuals:
         sensor, reading = self.log_likelihood.sensor, self.log_likelihood.reading
-        x = Frame(*(part.detach().double() for part in self.frame)).place(z)
+        x = map_tensors(Tensor.double, self.frame.detach()).place(z)
         return residuals(sensor, reading, x.to(reading.y.dtype))

@@ -10,61 +10,68 @@ from ..._algebra.frame import Frame
 from ..._algebra.linalg import add_product, invert_lower, log_det, matmul, picked, triangularise
 from ..._model.sensor import GaussianNoise, factor_rows, log_normaliser
 
-_LEADING = 8  # angles whose turn is chosen given those before. Any further ones take theirs given these.
+_SEQUENTIAL = 8  # this many angles are unwrapped one after another. Any others are unwrapped together, given those.
 
 
 class Regression(NamedTuple):
-    """A reading is its prediction, plus z `slope`, plus noise, plus what the regression leaves over at the nodes.
+    """The sensor's statistical linearisation in the whitened state z: innovation = z slope + residual + noise."""
 
-    Missing channels hold zeros.
-    """
-
-    innovation: Tensor  # (B, m)
+    innovation: Tensor  # (B, m): the reading minus its prediction. Missing channels hold zeros, also in the next two.
     slope: Tensor  # (B, d, m)
-    residuals: Tensor  # (B, nodes, m)
+    residuals: Tensor  # (B, nodes, m): what the linear fit misses at each node
     weights: Tensor  # (nodes,)
     observed: Tensor
-    std: Tensor  # (B, m) or (m,), the noise's deviations. With a covariance it is not used.
-    side: Tensor | None  # (B, m): −1 or 1 where the innovation is that of a limit which the value is past
+    std: Tensor  # (B, m) or (m,), the noise's standard deviations. Unused if the sensor has a covariance.
+    side: Tensor | None  # (B, m): −1 or 1 for a censored channel, whose innovation is that of its limit
 
     @property
-    def lines(self) -> Tensor:
+    def augmented(self) -> Tensor:
         """For each channel, its slope and then its innovation."""
         return torch.cat([self.slope.mT, self.innovation.unsqueeze(-1)], -1)
 
 
-def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> tuple[Frame, Tensor]:
-    """The posterior of z ~ N(0, I), and the reading's log-probability. `positive` says whether all weights are."""
+class Conditioned(NamedTuple):
+    frame: Frame  # the posterior, in the prior's whitened coordinates
+    log_evidence: Tensor
+
+
+def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> Conditioned:
+    """The posterior of z ~ N(0, I), and the reading's log-probability. `positive` means no weight is negative."""
     if has_many_channels(fit, sensor, positive):
-        return condition_with_nodes(fit)[:2]
+        joint, log_evidence = condition_with_nodes(fit)
+        return Conditioned(state_of(joint, fit), log_evidence)
     root = factor_rows(*noise_and_residuals(fit, sensor))
-    inner, log_evidence = on_white(matmul(invert_lower(root), fit.lines))
-    return inner, log_evidence - log_normaliser(log_det(root), fit.observed)
+    inner, log_evidence = condition_whitened(matmul(invert_lower(root), fit.augmented))
+    return Conditioned(inner, log_evidence - log_normaliser(log_det(root), fit.observed))
 
 
 def tempered(fit: Regression, sensor: GaussianNoise, power: Tensor) -> tuple[Regression, Tensor]:
-    """The fit whose update is that by this power of the likelihood, and what its log-probability then lacks."""
+    """The regression for the likelihood raised to `power`, and the term to add to its log-evidence."""
     scale = power.sqrt().unsqueeze(-1)
     slope, residuals = (x * scale.unsqueeze(-1) for x in (fit.slope, fit.residuals))
-    normaliser = log_normaliser(sensor.whiten(fit.observed, fit.std, fit.slope)[1], fit.observed)
+    _, log_det_noise = sensor.whiten(fit.observed, fit.std, fit.slope)
+    normaliser = log_normaliser(log_det_noise, fit.observed)
     return fit._replace(innovation=fit.innovation * scale, slope=slope, residuals=residuals), (1 - power) * normaliser
 
 
 def has_many_channels(fit: Regression, sensor: GaussianNoise, positive: bool) -> bool:
+    """Whether `condition_with_nodes` applies, and has smaller matrices than the reading's covariance."""
     (nodes, m), d = fit.residuals.shape[-2:], fit.slope.shape[-2]
     return sensor.independent and positive and m > nodes + d
 
 
-def condition_with_nodes(fit: Regression) -> tuple[Frame, Tensor, Frame]:
-    """Each node's residual is the effect of one more unknown. Then no matrix is m × m.
-
-    The last result is the posterior of those unknowns, followed by z.
-    """
-    nodes, std = fit.residuals.shape[-2], torch.where(fit.observed, fit.std, 1)
+def condition_with_nodes(fit: Regression) -> Conditioned:
+    """The joint posterior of one unknown for each node's residual, and then z. No matrix in it is m × m."""
+    std = torch.where(fit.observed, fit.std, 1)
     effects = fit.residuals * fit.weights.sqrt().unsqueeze(-1), fit.slope, fit.innovation.unsqueeze(-2)
-    joint, log_evidence = on_white(torch.cat(effects, -2).mT / std.unsqueeze(-1))
-    inner = Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
-    return inner, log_evidence - log_normaliser(std.log().sum(-1), fit.observed), joint
+    joint, log_evidence = condition_whitened(torch.cat(effects, -2).mT / std.unsqueeze(-1))
+    return Conditioned(joint, log_evidence - log_normaliser(std.log().sum(-1), fit.observed))
+
+
+def state_of(joint: Frame, fit: Regression) -> Frame:
+    """The marginal of z in the joint posterior from `condition_with_nodes`."""
+    nodes = fit.residuals.shape[-2]
+    return Frame(joint.mean[..., nodes:], joint.whitener[..., nodes:, nodes:], joint.root[..., nodes:, nodes:])
 
 
 def noise_and_residuals(fit: Regression, sensor: GaussianNoise) -> tuple[Tensor, Tensor]:
@@ -73,8 +80,8 @@ def noise_and_residuals(fit: Regression, sensor: GaussianNoise) -> tuple[Tensor,
     return torch.cat([fit.residuals, noise], -2), torch.nn.functional.pad(fit.weights, (0, noise.shape[-2]), value=1)
 
 
-def on_white(rows: Tensor) -> tuple[Frame, Tensor]:
-    """Each row is a slope and then an innovation, with independent noise of variance 1."""
+def condition_whitened(rows: Tensor) -> Conditioned:
+    """Conditions on rows [slope, innovation] with noise N(0, I). The evidence leaves out that noise's normaliser."""
     d = rows.shape[-1] - 1
     prior = torch.eye(d, d + 1, dtype=rows.dtype, device=rows.device).expand(*rows.shape[:-2], d, d + 1)
     rows = torch.cat([rows, prior], -2)
@@ -84,34 +91,34 @@ def on_white(rows: Tensor) -> tuple[Frame, Tensor]:
     slopes, innovations = rows.mT.split([d, 1], -2)
     residual = add_product(innovations, mean, slopes, -1)  # of the reading, and then of the prior
     distance = matmul(residual, residual.mT).squeeze((-2, -1))
-    return Frame(mean.squeeze(-2), whitener, root), log_det(root).add(distance, alpha=-0.5)
+    return Conditioned(Frame(mean.squeeze(-2), whitener, root), log_det(root).add(distance, alpha=-0.5))
 
 
 def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
-    """Puts each angle on the turn nearest to what the angles before it predict, so that two compasses agree.
+    """Shifts each angle by whole turns to lie nearest what those before it predict, so that two compasses agree.
 
-    Also gives what the other turns add to the log-probability, which matters if the prediction spans the circle.
+    Also returns what the other turns add to the log-evidence, which matters if the prediction spans the circle.
     """
-    angles, count = sensor.angles, min(len(sensor.angles), _LEADING)
+    angles, count = sensor.angles, min(len(sensor.angles), _SEQUENTIAL)
     observed, error = picked(fit.observed, angles), picked(fit.innovation, angles)
     noise = torch.where(observed, picked(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
     spread = picked(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
     own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
     rows = torch.cat([spread, own], -2)
     variances, errors, turns = [], [], []
-    for _ in range(count):
+    for _ in range(count):  # Gram–Schmidt, which conditions the remaining angles on this one
         pivot, rows = rows[..., :1], rows[..., 1:]
         turns.append(turn := _nearest_turn(error[..., :1]))
         variances.append(variance := pivot.square().sum(-2))
         errors.append(first := error[..., :1] - turn)
-        share = (pivot * rows).sum(-2) / variance
-        rows, error = rows - pivot * share.unsqueeze(-2), error[..., 1:] - share * first
+        slope = (pivot * rows).sum(-2) / variance
+        rows, error = rows - pivot * slope.unsqueeze(-2), error[..., 1:] - slope * first
     whole = torch.cat([*turns, turn := _nearest_turn(error)], -1)
     variance = torch.cat([*variances, rows.square().sum(-2) + noise[..., count:]], -1)
-    gain = _other_turns(torch.cat([*errors, error - turn], -1), variance).masked_fill(~observed, 0).sum(-1)
+    log_ratio = _other_turns(torch.cat([*errors, error - turn], -1), variance).masked_fill(~observed, 0).sum(-1)
     own_turns = dict(zip(angles, whole.unbind(-1), strict=True))
     channels = [x - own_turns[i] if i in own_turns else x for i, x in enumerate(fit.innovation.unbind(-1))]
-    return fit._replace(innovation=torch.stack(channels, -1)), gain
+    return fit._replace(innovation=torch.stack(channels, -1)), log_ratio
 
 
 def _nearest_turn(angle: Tensor) -> Tensor:
@@ -119,7 +126,7 @@ def _nearest_turn(angle: Tensor) -> Tensor:
 
 
 def _other_turns(error: Tensor, variance: Tensor) -> Tensor:
-    """The log of the wrapped normal's density over the normal's: by its turns if narrow, and its harmonics if wide."""
+    """log(wrapped normal density / normal density): a sum over turns if narrow, and a Fourier series if wide."""
     narrow, wide = variance.clamp(max=6), variance.clamp(min=6)
     turns = sum((-math.pi * k * (2 * math.pi * k + 2 * error) / narrow).exp() for k in (-3, -2, -1, 1, 2, 3))
     harmonics = sum(2 * (-wide * k**2 / 2).exp() * (k * error).cos() for k in (1, 2))

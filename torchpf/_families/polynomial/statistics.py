@@ -1,4 +1,4 @@
-"""The statistics c = (c_l, c_u) of the paper's exponential family."""
+"""The sufficient statistics c = (c_l, c_u) of the paper's exponential family, p(x) ∝ exp(θ·c(x))."""
 
 from collections.abc import Callable
 
@@ -15,15 +15,14 @@ Extra = Callable[[Tensor], Tensor]
 
 
 class Statistics(Tables):
-    """In order: the monomials of degree 1 to 2r − 1, the user's own, and the monomials of degree 2r."""
+    """`lower` statistics c_l (the monomials of degree 1 to 2r − 1, then `extra`), and `upper` c_u of degree 2r."""
 
     def __init__(self, d: int, degree: int, extra: Extra | None) -> None:
         self.monomials, self.extra = Monomials(d, range(degree + 1)), extra
         self.generator = Generator(self.monomials)
         self.upper = len(Monomials(d, [degree]))
-        self.probes = scattered(d).z[:64]
-        self.lower = self(self.probes).shape[-1] - self.upper
-        self.probes = scattered(d).z[: 4 * (self.lower + self.upper) + 32]
+        self.lower = self(scattered(d).z[:64]).shape[-1] - self.upper
+        self.probes = scattered(d).z[: 4 * (self.lower + self.upper) + 32]  # the points that `regress` fits on
         if extra is not None:
             self._require_independent()
             self._require_dominated(degree)
@@ -32,26 +31,27 @@ class Statistics(Tables):
         return self._arrange(self.monomials(x), None if self.extra is None else self._extra(x))
 
     def generated(self, x: Tensor, weights: Tensor, drift: Tensor, diffusion: Diffusion) -> Tensor:
-        """E[𝓛c], for nodes x with these weights and this drift."""
+        """E[𝓛c] for the SDE's generator 𝓛, from the drift and the diffusion at the weighted nodes x."""
         columns = diffusion.columns().expand(*x.shape, -1)
         weighted = (self.monomials(x) * weights.unsqueeze(-1)).mT
         noise = (weighted @ (columns @ columns.mT).flatten(-2)).unflatten(-1, (x.shape[-1], -1))
         polynomial = self.generator(weighted @ drift, noise)
         if self.extra is None:
             return self._arrange(polynomial, None)
-        values = _along(self._extra, drift)(x)
+        values = _derivative(self._extra, drift)(x)
         for column in columns.unbind(-1):
-            values = values + _along(_along(self._extra, column), column)(x) / 2
+            values = values + _derivative(_derivative(self._extra, column), column)(x) / 2
         return self._arrange(polynomial, (weights.unsqueeze(-1) * values).sum(-2))
 
     def regress(self, function: Callable[[Tensor], Tensor], reach: Float[Tensor, "*batch d"]) -> tuple[Tensor, Tensor]:
-        """θ such that function(x) = θ·c(x) + constant, and how far from true that is, relative to its size.
+        """The least-squares θ in function(x) ≈ θ·c(x) + constant, and the largest residual relative to the function.
 
-        The points lie within about `reach` of the origin, where monomials are far from collinear.
+        The fit uses points within about `reach` of the origin, where the monomials are far from collinear.
         """
         x = self.probes * reach.detach().unsqueeze(-2)
-        design, values = _centred(self(x)), function(x).unsqueeze(-1)
-        size, values = values.detach().abs().amax((-2, -1)), _centred(values)
+        design, values = self(x), function(x).unsqueeze(-1)
+        size = values.detach().abs().amax((-2, -1))
+        design, values = (part - part.mean(-2, keepdim=True) for part in (design, values))
         scale = torch.linalg.vector_norm(design.detach(), dim=-2, keepdim=True)
         basis, upper = torch.linalg.qr(design / scale)
         projected = basis.mT @ values
@@ -96,10 +96,6 @@ class Statistics(Tables):
             )
 
 
-def _along(function: Extra, direction: Tensor) -> Extra:
-    """The directional derivative at each node."""
+def _derivative(function: Extra, direction: Tensor) -> Extra:
+    """The derivative of `function` in `direction`, as a function of the nodes."""
     return lambda x: torch.func.jvp(function, (x,), (direction.contiguous(),))[1]
-
-
-def _centred(rows: Tensor) -> Tensor:
-    return rows - rows.mean(-2, keepdim=True)
