@@ -121,8 +121,7 @@ def from_table(
         import pandas as pd
     except ImportError as error:
         raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
-    from .cells import as_numbers, refuse_cells  # these two import pandas, which is optional
-    from .times import elapsed
+    from .columns import as_numbers, elapsed, refuse_cells  # it imports pandas, which is optional
 
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise ValueError("table must be a pandas DataFrame with at least one row.")

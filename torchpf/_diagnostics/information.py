@@ -19,6 +19,12 @@ class Errors(NamedTuple):
     distance: float  # to the maximum, in standard errors. Infinite if the likelihood curves upwards.
 
 
+class _Ridges(NamedTuple):
+    basis: Tensor  # of the directions along which no row's likelihood changes
+    rest: Tensor  # a basis of the other directions
+    error: float  # of the scores along the ridges
+
+
 def standard_errors(derivatives: Derivatives, gradient: Tensor, is_log: Tensor) -> Errors:
     curvature, score = derivatives.information.diagonal(), derivatives.scores.norm(dim=0)
     size = curvature.abs().sqrt().maximum(score)
@@ -36,8 +42,8 @@ def standard_errors(derivatives: Derivatives, gradient: Tensor, is_log: Tensor) 
             scores=derivatives.scores[:, kept] / size,
             score_error=derivatives.score_error[:, kept] / size,
         )
-        variance, confounded[kept], distance = _invert(scaled, gradient[kept] / size)
-        std_error[kept] = variance.sqrt() / size
+        inverse = _invert(scaled, gradient[kept] / size)
+        std_error[kept], confounded[kept], distance = inverse.std_error / size, inverse.confounded, inverse.distance
         for i in (flat & (derivatives.score_error.norm(dim=0) < 0.01 * score)).nonzero()[:, 0]:
             own, error = derivatives.scores[:, i] / score[i], derivatives.score_error[:, i] / score[i]
             partners = _confounded_with(scaled.scores, own, error)
@@ -56,12 +62,12 @@ def _confounded_with(scores: Tensor, score: Tensor, error: Tensor) -> Tensor:
     return (weights.abs() > 0.05) & ((scores @ weights - score).norm() < 2 * error.norm() + _MARGIN * _LEAST_SCORE)
 
 
-def _invert(derivatives: Derivatives, gradient: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Returns the variances, a mask of the confounded parameters, and the distance to the maximum. All are scaled."""
+def _invert(derivatives: Derivatives, gradient: Tensor) -> Errors:
+    """Inverts the information of parameters that are not flat, and are scaled to a curvature of about 1."""
     information = (derivatives.information + derivatives.information.T) / 2
-    ridges, rest, ridge_error = _ridges(derivatives, information, gradient)
-    values, vectors = torch.linalg.eigh(rest.T @ information @ rest)
-    vectors = rest @ vectors
+    ridges = _find_ridges(derivatives, information, gradient)
+    values, vectors = torch.linalg.eigh(ridges.rest.T @ information @ ridges.rest)
+    vectors = ridges.rest @ vectors
     error = vectors.T @ derivatives.information_error @ vectors
     sizes = values.abs().clamp(min=_LEAST_SCORE**2)
     # An error that couples two directions counts against the flatter one.
@@ -69,19 +75,15 @@ def _invert(derivatives: Derivatives, gradient: Tensor) -> tuple[Tensor, Tensor,
     known = values.abs() > _MARGIN * error + _LEAST_SCORE**2
 
     shares = vectors.square() / sizes
-    variance, along_ridges = shares[:, known].sum(1), ridges.norm(dim=1)
-    confounded = along_ridges > (3 * ridge_error * variance.sqrt()).clamp(max=0.05)
+    variance, along_ridges = shares[:, known].sum(1), ridges.basis.norm(dim=1)
+    confounded = along_ridges > (3 * ridges.error * variance.sqrt()).clamp(max=0.05)
     confounded |= shares[:, ~known].sum(1) > 0.05 * variance
-    if (values[known] < 0).any():
-        return variance, confounded, torch.inf
-    return variance, confounded, float(((gradient @ vectors) / sizes.sqrt())[known].norm())
+    distance = torch.inf if (values[known] < 0).any() else float(((gradient @ vectors) / sizes.sqrt())[known].norm())
+    return Errors(variance.sqrt(), torch.zeros_like(confounded), confounded, distance)
 
 
-def _ridges(derivatives: Derivatives, information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Returns a basis of the ridges, along which no row's likelihood changes, one of the rest, and the ridges' error.
-
-    The information vanishes along a curved ridge only exactly at the maximum. The scores vanish all along it.
-    """
+def _find_ridges(derivatives: Derivatives, information: Tensor, gradient: Tensor) -> _Ridges:
+    """Uses the scores, which vanish all along a curved ridge. The information does so only exactly at the maximum."""
     squares, vectors = torch.linalg.eigh(derivatives.scores.T @ derivatives.scores)
     noise = 2 * (derivatives.score_error @ vectors).norm(dim=0) + _LEAST_SCORE
     unchanging = squares < noise**2
@@ -90,4 +92,4 @@ def _ridges(derivatives: Derivatives, information: Tensor, gradient: Tensor) -> 
     values, rotation = torch.linalg.eigh(vectors[:, unchanging].T @ information @ vectors[:, unchanging])
     candidates, curved = vectors[:, unchanging] @ rotation, values > 0.01 + _MARGIN * gradient.norm()
     rest = torch.cat([vectors[:, ~unchanging], candidates[:, curved]], 1)
-    return candidates[:, ~curved], rest, float(noise[unchanging].norm())
+    return _Ridges(candidates[:, ~curved], rest, float(noise[unchanging].norm()))

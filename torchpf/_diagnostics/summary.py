@@ -18,7 +18,7 @@ from .._model.prior import AnyPrior, as_prior
 from .._status import FilterError, muted, warn
 from .differences import DOUBLE, ROUGH, SINGLE, Derivatives, Point, differentiate
 from .information import Errors, standard_errors
-from .parameters import Block, restored_afterwards, select_parameters
+from .parameters import Block, Selection, restored_afterwards, select_parameters
 from .table import Summary
 from .whiteness import whiteness
 
@@ -66,10 +66,10 @@ def summary(
     with torch.inference_mode(False), torch.enable_grad(), restored_afterwards(model), without_sympy_filter():
         # The copies can enter a graph even if the data were made in inference mode.
         data = map_tensors(lambda x: x.detach().clone(), Batch.of(y=y, t=t, inputs=inputs, t0=t0))
-        blocks, networks, frozen = select_parameters(model)
-        _require_few_parameters(blocks, data.y)
+        selection = select_parameters(model)
+        passes = 1 + _PASSES * _checked_size(selection.blocks, data.y)
         prior = None if prior is None else as_prior(prior, constant=True)
-        with (compilation := TemporaryCompilation(model, compile, data.y, 1 + _PASSES * sum(b.size for b in blocks))):
+        with (compilation := TemporaryCompilation(model, compile, data.y, passes)):
             likelihood = compilation.with_fallback(lambda: _Likelihood(model, data, prior))
             out, blocks, centre = likelihood.out, likelihood.blocks, likelihood.centre
             with torch.no_grad():  # before any parameter moves, since predictions are computed on first use
@@ -86,7 +86,7 @@ def summary(
     cautions = list(_roughness_notes(derivatives, labels, is_log)) if rough else []
     if not at_maximum:
         cautions.append(_distance_note(errors.distance))
-    notes = [*cautions, *_notes(errors, labels, networks, frozen, out)]
+    notes = [*cautions, *_notes(errors, labels, selection, out)]
     if not channels:
         notes.append("The innovations are untested: the sensor gives neither draws nor moments.")
     if cautions:
@@ -98,10 +98,10 @@ def summary(
         level=level,
         log_likelihood=float(centre.terms.sum()),
         readings=likelihood.readings,
-        parameters=len(labels) + sum(networks.values()),
+        parameters=len(labels) + sum(selection.networks.values()),
         at_maximum=at_maximum,
         unidentified=_among(labels, errors.flat | errors.confounded),
-        held=[*networks, *frozen],
+        held=[*selection.networks, *selection.frozen],
         whiteness=channels,
         notes=notes,
         _rows=list(zip(labels, *(column.tolist() for column in columns), strict=True)),
@@ -147,7 +147,7 @@ class _Likelihood:
         return Point(_joined([block.free_values() for block in self.blocks]), gradient, terms.detach().cpu())
 
 
-def _require_few_parameters(blocks: list[Block], y: Tensor) -> None:
+def _checked_size(blocks: list[Block], y: Tensor) -> int:
     numbers, steps = sum(block.size for block in blocks), math.prod(y.shape[:-1])
     if numbers > (most := min(_MOST_NUMBERS, _MOST_SCORES // max(1, steps))):
         largest = max(blocks, key=lambda block: block.size)
@@ -156,6 +156,7 @@ def _require_few_parameters(blocks: list[Block], y: Tensor) -> None:
             f"numbers. The model has {numbers:,}, of which {largest.size:,} are in {largest.name}. "
             "Hold some fixed with requires_grad_(False)."
         )
+    return numbers
 
 
 def _columns(position: Tensor, error: Tensor, is_log: Tensor, positive: Tensor, level: float) -> _Columns:
@@ -189,9 +190,7 @@ def _roughness_notes(derivatives: Derivatives, labels: list[str], is_log: Tensor
         )
 
 
-def _notes(
-    errors: Errors, labels: list[str], networks: dict[str, int], frozen: list[str], out: FilterOutput
-) -> Iterator[str]:
+def _notes(errors: Errors, labels: list[str], selection: Selection, out: FilterOutput) -> Iterator[str]:
     if names := _among(labels, errors.confounded):
         which = ", ".join(names) if len(names) > 1 else f"{names[0]} and the rest"
         yield f"The data cannot tell apart: {which}. Hold one fixed, or add data that separate them."
@@ -200,14 +199,14 @@ def _notes(
             f"The data do not determine: {', '.join(names)}. Each is unused, at the edge of its range, or where the "
             "likelihood is not smooth. The other standard errors take these as known."
         )
-    if networks:
-        names = [f"{name} ({size:,} weights)" for name, size in networks.items()]
+    if selection.networks:
+        names = [f"{name} ({size:,} weights)" for name, size in selection.networks.items()]
         yield (
             f"Held fixed, as networks: {', '.join(names)}. The standard errors take them as known, and so are too "
             "small where a network could stand in for a parameter. AIC and BIC count their weights."
         )
-    if frozen:
-        yield f"Held fixed, as frozen: {', '.join(frozen)}."
+    if selection.frozen:
+        yield f"Held fixed, as frozen: {', '.join(selection.frozen)}."
     if failed := int(out.status.count_nonzero()):
         yield f"{failed} of {out.status.numel()} sequences failed, and are left out of every figure. See out.reasons."
 

@@ -46,9 +46,9 @@ def _ljung_box(values: Tensor) -> Whiteness:
     centred = (values - mean).nan_to_num(0)
     variance = centred.square().sum() / n
     lags = max(0, min(_LAGS, n // 5, int(seen.sum(1).max()) - 1))
-    if not lags:
-        return Whiteness(n, float(mean), float(variance.sqrt()), 0, torch.nan, torch.nan)
-    terms = [(centred[:, k:] * centred[:, :-k]).sum().square() / seen[:, k:].sum() for k in range(1, lags + 1)]
-    statistic = (n + 2) / n * torch.stack(terms).sum() / variance**2
-    p_value = torch.special.gammaincc(statistic.new_tensor(lags / 2), statistic / 2)
+    statistic = p_value = values.new_tensor(torch.nan)
+    if lags:
+        terms = [(centred[:, k:] * centred[:, :-k]).sum().square() / seen[:, k:].sum() for k in range(1, lags + 1)]
+        statistic = (n + 2) / n * torch.stack(terms).sum() / variance**2
+        p_value = torch.special.gammaincc(statistic.new_tensor(lags / 2), statistic / 2)
     return Whiteness(n, float(mean), float(variance.sqrt()), lags, float(statistic), float(p_value))

@@ -133,8 +133,7 @@ def fit(
 
 def _adam(objective: Objective, evaluate: Callable[[], Evaluation], steps: int, lr: float) -> Iterator[Evaluation]:
     scales = {id(positive.log_value) for positive in modules_of(objective.model, Positive)}
-    rates = [lr * (3 if id(p) in scales or is_covariance(p) else 1) for p in objective.parameters]
-    groups = [{"params": [p], "lr": rate} for p, rate in zip(objective.parameters, rates, strict=True)]
+    groups = [{"params": p, "lr": 3 * lr if id(p) in scales or is_covariance(p) else lr} for p in objective.parameters]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
