@@ -171,7 +171,7 @@ def test_a_solver_loads_with_weights_only_once_its_class_is_allowed():
 
 
 def test_no_old_path_hides_a_module_of_today():
-    for path in _compat._OLD_PATHS:
+    for path in (entry.partition(":")[0] for entry in _compat._OLD_PATHS.split()):
         source = ROOT.joinpath("torchpf", *path.split("."))
         exists = source.with_suffix(".py").exists() or (source / "__init__.py").exists()
         assert hasattr(sys.modules[f"torchpf.{path}"], "__file__") == exists, path

@@ -5,7 +5,6 @@ so a new pickle names no private module. The rest of this file reads the pickles
 """
 
 import copyreg
-import re
 import sys
 import types
 from dataclasses import dataclass
@@ -41,57 +40,26 @@ class _StoredRule:
         return self.nodes, self.weights
 
 
-# The private classes that a model or a result holds. `install` adds the public ones. Files store the keys, so a class
-# may move or be renamed, but its key must stay.
-_STABLE: dict[str, Any] = {
-    "Compiler": Compiler,
-    "HeadsFilter": HeadsFilter,
-    "History": History,
-    "Moments": Moments,
-    "Prediction": Prediction,
-    "Sequences": Sequences,
-    "Simulation": Simulation,
-    "Standardise": Standardise,
-    "Summary": Summary,
-    "Whiteness": Whiteness,
-    "_Effects": _Effects,
-    "_Network": _Network,
-    "_Readout": _Readout,
-    "_StoredRule": _StoredRule,
-}
+# The private classes that a model or a result holds. `install` adds the public ones.
+_IN_MODELS = Compiler, HeadsFilter, Standardise, _Effects, _Network, _Readout, _StoredRule
+_IN_RESULTS = History, Moments, Prediction, Sequences, Simulation, Summary, Whiteness
+# Files store the keys. So a class may move, but one that is renamed must keep its old key here too.
+_STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS)}
 
-# What the pickles of ec9e42d and 5048588 name, by module. A name that is still there is left alone.
-_OLD_PATHS = {
-    "_algebra.monomials": "Generator GramMap Monomials",
-    "_algebra.nodes": "Nodes",
-    "_algebra.projection": "SOSProjection",
-    "_algebra.quadrature": "Cubature GaussHermite",
-    "_algebra.sparse": "SparseGrid",
-    "_algebra.triangle": "Triangle _Pick",
-    "_families.bounded": "BoundedFamily",
-    "_families.flow": "Flow",
-    "_families.gaussian": "GaussianFamily",
-    "_families.gram": "GramFamily",
-    "_families.gram_fit": "GramModel _line_search _newton_step",
-    "_families.mixture.bending": "Stencil",
-    "_families.mixture.family": "MixtureFamily",
-    "_families.mixture.splitting": "Splitter",
-    "_families.sos": "SOSFamily",
-    "_families.statistics": "Statistics",
-    "_filter.compiled": "Compiler",
-    "_filter.heads.module": "HeadsFilter",
-    "_filter.module": "ProjectionFilter",
-    "_filter.output": "FilterOutput Moments",
-    "_filter.prediction": "Prediction",
-    "_filter.solver": "Solver",
-    "_tools.fit": "History",
-    "_tools.layers": "FilterLayer HybridDrift NeuralDiffusion Standardise _Network _Readout _decay",
-    "_tools.parametric": "Parametric _Effects",
-    "_tools.simulation": "Simulation",
-    "_tools.summary_table": "Summary",
-    "_tools.summary_whiteness": "Whiteness",
-    "_tools.tables": "Sequences",
-}
+# What the pickles of ec9e42d and 5048588 name, as module:names. A name that is still there is left alone.
+_OLD_PATHS = """
+    _algebra.monomials:Generator,GramMap,Monomials  _algebra.nodes:Nodes  _algebra.projection:SOSProjection
+    _algebra.quadrature:Cubature,GaussHermite  _algebra.sparse:SparseGrid  _algebra.triangle:Triangle,_Pick
+    _families.bounded:BoundedFamily  _families.flow:Flow  _families.gaussian:GaussianFamily
+    _families.gram:GramFamily  _families.gram_fit:GramModel,_line_search,_newton_step
+    _families.mixture.bending:Stencil  _families.mixture.family:MixtureFamily  _families.mixture.splitting:Splitter
+    _families.sos:SOSFamily  _families.statistics:Statistics
+    _filter.compiled:Compiler  _filter.heads.module:HeadsFilter  _filter.module:ProjectionFilter
+    _filter.output:FilterOutput,Moments  _filter.prediction:Prediction  _filter.solver:Solver
+    _tools.layers:FilterLayer,HybridDrift,NeuralDiffusion,Standardise,_Network,_Readout,_decay
+    _tools.fit:History  _tools.parametric:Parametric,_Effects  _tools.simulation:Simulation  _tools.tables:Sequences
+    _tools.summary_table:Summary  _tools.summary_whiteness:Whiteness
+"""
 # The attributes that a pickle of ec9e42d lacks, with the values that give its behaviour.
 _ADDED: dict[str, dict[str, Any]] = {
     "SDE": {"breaks": None, "jump": None, "_limits": None},
@@ -118,14 +86,14 @@ def install(package: types.ModuleType) -> None:
     _STABLE["MixtureFamily"].__setstate__ = _restore_mixture
     _STABLE["SOSProjection"].__setstate__ = _restore_projection
     _STABLE["SOSProjection"].__getstate__ = lambda self: _without_tables(nn.Module.__getstate__(self))
-    known = _STABLE | _OLD_FAMILIES | {"_decay": _decay}
-    for path, names in _OLD_PATHS.items():
-        module = package
+    for entry in _OLD_PATHS.split():
+        module, (path, names) = package, entry.split(":")
         for part in path.split("."):
             full_name = f"{module.__name__}.{part}"
             module = sys.modules.setdefault(full_name, types.ModuleType(full_name))
-        for name in names.split():
-            vars(module).setdefault(name, known.get(name, _Retired))
+        for name in names.split(","):
+            today = _STABLE.get(name, getattr(package, name, _Retired))
+            vars(module).setdefault(name, _OldFamily if name.endswith("Family") else today)
 
 
 def _new(name: str, *arguments: Any) -> Any:
@@ -159,46 +127,43 @@ class _Retired:
     """Stands in for a private helper of an old family, which is built afresh and has no use for it."""
 
 
-# The old attributes of each family that was rebuilt. A mixture reads those of its component.
-_rebuilt = WeakIdKeyDictionary()
+_rebuilt = WeakIdKeyDictionary()  # each family that was rebuilt, with its old attributes
 
 
-def _become(self: Any, family: Any, old: dict[str, Any]) -> None:
-    """Turns the object that pickle has made into `family`, within the bounds that the old attributes hold, if any."""
-    if "bounds" in old:
-        sde = _STABLE["SDE"](_decay, 0.0, low=old["bounds"].low, high=old["bounds"].high)
-        family = _STABLE["Flow"](sde, family).family
-    self.__class__, self.__dict__ = type(family), dict(vars(family))
-    _rebuilt[self] = old
+class _OldFamily:
+    """What pickle makes for an old family. Once it has its attributes, it turns into today's family."""
 
-
-class _OldGaussian:
     def __setstate__(self, old: dict[str, Any]) -> None:
-        old.setdefault("_quadrature", _StoredRule(old["z"], old["weights"]))  # ec9e42d kept only the nodes
-        _become(self, _STABLE["GaussianFamily"](old["d"], old["_quadrature"]), old)
+        if "component" in old:  # a mixture, whose rule and bounds were its Gaussian's
+            old = _rebuilt[old["component"]] | old
+        family = _built_from(old)
+        if "bounds" in old:
+            sde = _STABLE["SDE"](_decay, 0.0, low=old["bounds"].low, high=old["bounds"].high)
+            family = _STABLE["Flow"](sde, family).family
+        self.__class__, self.__dict__ = type(family), dict(vars(family))
+        _rebuilt[self] = old
 
 
-class _OldGram:
-    def __setstate__(self, old: dict[str, Any]) -> None:
-        degree = int(re.findall(r"degree=(\d+)", old["signature"])[0])
-        # The resolution was kept only through stiffness = constant / resolution⁴.
-        resolution = ((3e-4 if old["d"] == 1 else 1e-3) / old["model"].stiffness) ** 0.25
-        _become(self, _STABLE["GramFamily"](old["d"], degree, round(resolution, 12)), old)
-
-
-class _OldSOS:
-    def __setstate__(self, old: dict[str, Any]) -> None:
-        z, volumes = old["z"], old["volumes"]  # volumes = weights · exp(|z|² / 2)
+def _built_from(old: dict[str, Any]) -> Any:
+    """Today's family, from the constructor's arguments as an old family's attributes give them away."""
+    name, d = old["signature"].partition("(")[0], old["d"]
+    if name == "GramFamily":
+        degree = int(old["signature"].rpartition("=")[-1].rstrip(")"))
+        resolution = ((3e-4 if d == 1 else 1e-3) / old["model"].stiffness) ** 0.25  # stiffness ∝ 1 / resolution⁴
+        return _STABLE[name](d, degree, round(resolution, 12))
+    if name == "SOSFamily":
+        z, volumes = old["z"], old["volumes"]  # volumes = weights · exp(|z|² / 2), unless z is the default grid
         weights = volumes.sign() * (volumes.abs().log() - z.square().sum(1) / 2).exp()
         rule = None if z is old["nodes"].z else _StoredRule(z, weights)
-        _become(self, _STABLE["SOSFamily"](old["d"], old["degree"], old["statistics"].extra, rule), old)
+        return _STABLE[name](d, old["degree"], old["statistics"].extra, rule)
+    rule = old.get("_quadrature", _StoredRule(old["z"], old["weights"]))  # ec9e42d kept only the nodes and weights
+    return _STABLE[name](d, old["components"], rule) if name == "MixtureFamily" else _STABLE[name](d, rule)
 
 
 def _restore_mixture(self: Any, stored: dict[str, Any]) -> None:
     """The class is still at its old path, so an old pickle is told apart by its component, which has been rebuilt."""
     if stored.get("component", self) in _rebuilt:
-        old = _rebuilt[stored["component"]]
-        _become(self, _STABLE["MixtureFamily"](stored["d"], stored["components"], old["_quadrature"]), old)
+        _OldFamily.__setstate__(self, stored)
     else:
         vars(self).update(stored)
 
@@ -210,11 +175,3 @@ def _without_tables(attributes: dict[str, Any]) -> dict[str, Any]:
 def _restore_projection(self: SOSProjection, stored: dict[str, Any]) -> None:
     SOSProjection.__init__(self, stored["d"], stored["r"], stored["margin"])
     nn.Module.__setstate__(self, _without_tables(stored))
-
-
-_OLD_FAMILIES = {
-    "GaussianFamily": _OldGaussian,
-    "BoundedFamily": _OldGaussian,
-    "GramFamily": _OldGram,
-    "SOSFamily": _OldSOS,
-}

@@ -6,7 +6,7 @@ from torch import distributions as D
 import torchpf as pf
 from tests.support import NAN, Linear, close, gradients, ragged
 
-LAWS = {
+DISTRIBUTIONS = {
     "poisson": (lambda x: D.Poisson(x.exp()), 3.0),
     "student": (lambda x: D.StudentT(3.0, x, 0.3), 2.0),
     "gamma": (lambda x: D.Gamma(2.0, x.exp()), 0.4),
@@ -17,17 +17,17 @@ LAWS = {
 }
 
 
-def static(law, degree=2, **options):
-    return pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), law, pf.Prior([0.2], 0.9), degree, **options)
+def static(dist, degree=2, **options):
+    return pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), dist, pf.Prior([0.2], 0.9), degree, **options)
 
 
 @pytest.mark.parametrize("degree", [2, 4])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_one_update_matches_direct_integration(name, degree):
-    law, y = LAWS[name]
-    out = static(lambda t, x: law(x), degree)([[y]], [0.0])
+    dist, y = DISTRIBUTIONS[name]
+    out = static(lambda t, x: dist(x), degree)([[y]], [0.0])
     x = torch.linspace(-8, 8, 4001)
-    joint = (law(x[:, None]).log_prob(torch.tensor(y)).flatten() + D.Normal(0.2, 0.9).log_prob(x)).exp() * 0.004
+    joint = (dist(x[:, None]).log_prob(torch.tensor(y)).flatten() + D.Normal(0.2, 0.9).log_prob(x)).exp() * 0.004
     mean = joint @ x / joint.sum()
     close(out.log_likelihood, joint.sum().log(), 3e-3)
     close(out.mean[0, 0], mean, 3e-3)
@@ -36,9 +36,9 @@ def test_one_update_matches_direct_integration(name, degree):
 
 @pytest.mark.parametrize("name", ["poisson", "gamma", "log-normal", "bernoulli"])
 def test_a_missing_channel_never_reaches_the_distribution(name):
-    (law, y), scale = LAWS[name], pf.Positive(1.0)
-    two = static(lambda t, x: law(scale.value * torch.cat([x, -x], -1)))([[y, NAN]], [0.0]).log_likelihood
-    one = static(lambda t, x: law(scale.value * x))([[y]], [0.0]).log_likelihood
+    (dist, y), scale = DISTRIBUTIONS[name], pf.Positive(1.0)
+    two = static(lambda t, x: dist(scale.value * torch.cat([x, -x], -1)))([[y, NAN]], [0.0]).log_likelihood
+    one = static(lambda t, x: dist(scale.value * x))([[y]], [0.0]).log_likelihood
     close(two, one, 1e-12)
     close(gradients(two, scale), gradients(one, scale), 1e-10)
 
@@ -65,13 +65,13 @@ def test_an_impossible_reading_is_a_named_failure(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("law", "y", "message"),
+    ("dist", "y", "message"),
     [
         (lambda t, x: x, [1.0], "use GaussianSensor"),
         (lambda t, x: D.Normal(x, 1.0), [1.0, 2.0], r"over shape \(\.\.\., 2\).*step 0"),
         (lambda t, x: D.LogisticNormal(x, 1.0), [0.5, NAN], "LogisticNormal cannot be marginalised"),
     ],
 )
-def test_a_sensor_that_does_not_fit_y_is_named(law, y, message):
+def test_a_sensor_that_does_not_fit_y_is_named(dist, y, message):
     with pytest.raises(ValueError, match=message):
-        static(law)([y], [0.0])
+        static(dist)([y], [0.0])

@@ -60,11 +60,11 @@ def test_the_tail_keeps_its_digits_and_gradients():
 
 def test_clipped_moments_are_those_of_quadrature():
     for mean, std, low, high in [(0, 1, 0, INF), (0.3, 2, -1, 0.5), (-6, 1, 0, 1), (9, 1, -INF, 1), (0, 1e9, 1, 2)]:
-        law, anchor = scipy.stats.norm(mean, std), np.clip(mean, low, high)
+        dist, anchor = scipy.stats.norm(mean, std), np.clip(mean, low, high)
         x = np.linspace(max(low, -30), min(high, 30), 200_001)
-        ends = law.cdf(low), law.sf(high)
+        ends = dist.cdf(low), dist.sf(high)
         one, two = (
-            scipy.integrate.simpson((x - anchor) ** k * law.pdf(x), x=x) + (x[[0, -1]] - anchor) ** k @ ends
+            scipy.integrate.simpson((x - anchor) ** k * dist.pdf(x), x=x) + (x[[0, -1]] - anchor) ** k @ ends
             for k in (1, 2)
         )
         arguments = torch.tensor([mean, std], dtype=torch.float64, requires_grad=True)

@@ -1,1 +1,1 @@
-"""The SDE, the sensors and the prior. It knows nothing of families."""
+"""The parts of a model: the SDE, the sensor and the prior. They know nothing of how the density is approximated."""

@@ -1,7 +1,7 @@
-"""Densities that keep inside a box, each fixed by a mean and a deviation in the user's own coordinates.
+"""Densities for bounded states, each fixed by a mean and a standard deviation in the user's own coordinates.
 
-A state is a rising function of a standard normal u. With one bound its distance from that is log-normal, and with two
-its share of the way is Φ(m + s u). Far from the bounds both tend to the normal density.
+Each state is an increasing function of a standard normal u. With one bound, its distance from the bound is log-normal.
+With two, its fraction of the way between them is Φ(m + s u). Far from the bounds, both tend to the normal density.
 """
 
 import math
@@ -15,15 +15,15 @@ from .._algebra.tables import Tables
 from .._checks import as_tensor
 from .tails import log_normal, normal_cdf
 
-Box = tuple[tuple[float, ...], tuple[float, ...]]
+Box = tuple[tuple[float, ...], tuple[float, ...]]  # the lower bounds, and the upper ones
 
-_NEAREST = 1e-3  # deviations between a mean and a bound. A nearer mean gets the shape of this one.
-_WIDEST = math.asin(0.995)  # with two bounds, where s = 14 and nearly all the mass lies at them
-_NEWTON = 4
+_NEAREST = 1e-3  # a mean that is fewer standard deviations than this from a bound is treated as this far away
+_WIDEST = math.asin(0.995)  # the largest θ in `_probit`: s is then 14, and nearly all the mass lies at the two bounds
+_NEWTON = 4  # the iterations that solve for θ
 
 
 def checked_box(low: Any, high: Any) -> Box | None:
-    """None if no state has a bound."""
+    """The bounds as tuples of one length, or None if no state has one."""
     sides = []
     for name, value, default in (("low", low, -math.inf), ("high", high, math.inf)):
         side = torch.atleast_1d(as_tensor(name, default if value is None else value))
@@ -40,18 +40,20 @@ def checked_box(low: Any, high: Any) -> Box | None:
 
 
 class Shape(NamedTuple):
-    """Each state's map from u, as rows that broadcast against points."""
+    """The parameters of each state's map from u to x, as rows that broadcast against points."""
 
     mean: Tensor
     std: Tensor
     bound: Tensor  # the nearer one
     side: Tensor  # 1 if that is below the mean, and −1 if above
-    distance: Tensor
+    distance: Tensor  # from the mean to that bound
     centre: Tensor  # m
     scale: Tensor  # s
 
 
 class Bounds(Tables):
+    """The maps between u and x for d states. A state is `bounded` if it has a bound, and `boxed` if it has two."""
+
     always_double = True
 
     def __init__(self, limits: Box, d: int) -> None:
@@ -72,7 +74,7 @@ class Bounds(Tables):
         return (x >= self.low.to(x.dtype)) & (x <= self.high.to(x.dtype))
 
     def clamp(self, x: Tensor) -> Tensor:
-        """To just inside, where a logarithm is finite."""
+        """Moves x to just inside the bounds, where the logarithm of its distance from them is finite."""
         inside = torch.minimum(torch.maximum(x.double(), self._least), self._most)
         return inside.to(x.dtype)
 
@@ -93,8 +95,9 @@ class Bounds(Tables):
         return Shape(mean, std, bound, side, distance, centre, scale)
 
     def place(self, shape: Shape, u: Tensor) -> Tensor:
+        """The x of each u."""
         latent = shape.centre + shape.scale * shape.side * u
-        # Written from the mean, so that a distant bound costs no digits.
+        # Written from the mean, so that a distant bound costs no precision.
         x = (shape.bound + shape.side * shape.distance) + shape.side * shape.distance * latent.expm1()
         x = torch.where(latent < -1, shape.bound + shape.side * shape.distance * latent.exp(), x)
         if self.any_boxed:
@@ -111,7 +114,10 @@ class Bounds(Tables):
         return u, -torch.where(self.bounded, log_slope, shape.std.log())
 
     def _probit(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """m and s. With a = Φ⁻¹(mean) and sin θ = s² / (1 + s²), variance = ∫₀^θ exp(−a² / (1 + sin t)) dt / 2π."""
+        """The m and s for which Φ(m + s u) has this mean and variance, by Newton's method on θ.
+
+        With a = Φ⁻¹(mean) and sin θ = s² / (1 + s²), variance = ∫₀^θ exp(−a² / (1 + sin t)) dt / 2π.
+        """
         a = _lower_quantile(mean)
         square, target = a.square(), (2 * math.pi * variance).log() + a.square()
         angle = ((square + 1e-9) * target.exp()).log1p() / (square + 1e-9)

@@ -13,13 +13,13 @@ class ModelError(ValueError):
 
 
 class When(NamedTuple):
-    """The time `(...)` and the inputs `(..., k)` of each member of a batch."""
+    """The time `(...)` and the inputs `(..., k)` of each sequence in a batch."""
 
     t: Tensor
     inputs: Tensor | None
 
     def call(self, name: str, function: Callable[..., Any], x: Float[Tensor, "... nodes d"]) -> Any:
-        """`function(t, x)` or `function(t, x, u)`, all with the leading dimensions of x."""
+        """Calls `function(t, x)` or `function(t, x, u)`, with t and u expanded to the leading dimensions of x."""
         leading = x.shape[:-1]
         arguments = [self.t.to(x.dtype)[..., None, None].expand(*leading, 1), x]
         if self.inputs is not None:
@@ -34,16 +34,16 @@ class When(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One row `(..., m)` of each sequence. Where `observed` is false, `y` holds zero."""
+    """One measurement `(..., m)` of each sequence. Where `observed` is false, `y` holds zero."""
 
     when: When
     y: Tensor
     observed: Tensor
-    power: Tensor | None = None  # (...,), to which a likelihood with additive noise is raised
+    power: Tensor | None = None  # (...,): the update uses the likelihood to this power. For additive noise only.
 
 
 def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str) -> Tensor:
-    """What a model function returned, in the dtype of x."""
+    """Returns what a model function gave in the dtype of x, or unless it `fits` raises with the `expected` shape."""
     if not fits:
         found = f"shape {tuple(result.shape)}" if torch.is_tensor(result) else f"a {type(result).__name__}"
         message = f"{name} must return {expected}, but returned {found} for x of shape {tuple(x.shape)}."
@@ -51,3 +51,19 @@ def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str)
             message += " t and named constants are (..., 1), so take a state as x[..., :1], and join with torch.cat."
         raise ModelError(message)
     return result.to(x.dtype)
+
+
+def broadcast_result(function: Any, m: int, t: Tensor, x: Tensor, *u: Tensor) -> Any:
+    """Expands the result to `(..., m)` if it can, since the compiler needs a row for each sequence."""
+    result, shape = function(t, x, *u), (*x.shape[:-1], m)
+    if isinstance(result, int | float):
+        return x.new_full(shape, result)
+    return result.expand(shape) if torch.is_tensor(result) and _broadcasts(result.shape, shape) else result
+
+
+def _broadcasts(found: torch.Size, shape: tuple[int, ...]) -> bool:
+    """Stricter than torch: a result that lacks its last dimension fails even if there are as many nodes as channels."""
+    if len(found) == len(shape):
+        return all(size in (1, full) for size, full in zip(found, shape, strict=True))
+    one_row = found.numel() == 1 or (found.numel() == found[-1] == shape[-1] and found != shape[:-1])
+    return len(found) < len(shape) and one_row

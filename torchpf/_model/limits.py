@@ -1,4 +1,4 @@
-"""The limits of a sensor's readings, and which readings are at them."""
+"""A sensor's limits of detection, and which readings they censor."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,15 +10,15 @@ from .._checks import as_tensor, require
 
 
 class Limits(NamedTuple):
-    """During one pass of the filter. Each tensor is `(2, m)` in float64: the lower limits, and the upper ones."""
+    """The limits for m channels. Each tensor is `(2, m)` in float64: the lower limits, and then the upper ones."""
 
     values: Tensor
-    edges: Tensor  # a limit that was given in float32 stands for all that rounds to it
-    rounded: Tensor  # what a reading at the limit is once it has been in float32
+    edges: Tensor  # where censoring starts: a limit given in float32 covers every value that rounds to it
+    rounded: Tensor  # the limits rounded to float32, which a float32 reading at a limit equals
     channels: tuple[int, ...]  # those that have a limit
 
     def censor(self, y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """In float64, y with the limit for each reading at or past one; and the side of that: −1, 1, or 0 for none."""
+        """y in float64 with each censored reading set to its limit; and −1, 1 or 0 for low, high or not censored."""
         y, (low, high) = y.double(), self.values
         below = observed & ((y <= self.edges[0]) | (y == self.rounded[0]))
         above = observed & ~below & ((y >= self.edges[1]) | (y == self.rounded[1]))
@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 def checked_limits(low: Any, high: Any, angles: Sequence[int]) -> tuple[Tensor, Tensor] | tuple[None, None]:
-    """Both in one shape and in their own dtypes, or None if neither limits anything."""
+    """`low` and `high` broadcast together, each in its own dtype; or None for both if all are infinite."""
     low, high = _checked("low", low, -torch.inf), _checked("high", high, torch.inf)
     if low.numel() != high.numel() and 1 not in (low.numel(), high.numel()):
         raise ValueError(
@@ -60,7 +60,7 @@ def bind_limits(low: Tensor, high: Tensor, m: int, device: torch.device) -> Limi
             f"but have shape {tuple(low.shape)}."
         )
     values = torch.stack([low.double().expand(m), high.double().expand(m)])
-    edges = torch.stack([_edge(low, torch.inf).expand(m), _edge(high, -torch.inf).expand(m)])
+    edges = torch.stack([_rounding_edge(low, torch.inf).expand(m), _rounding_edge(high, -torch.inf).expand(m)])
     channels = tuple(i for i, limited in enumerate(values.isfinite().any(0).tolist()) if limited)
     return Limits(values.to(device), edges.to(device), values.float().double().to(device), channels)
 
@@ -74,7 +74,7 @@ def _checked(name: str, value: Any, default: float) -> Tensor:
     return limit.cpu() if limit.dtype == torch.float32 else limit.cpu().double()
 
 
-def _edge(limit: Tensor, inwards: float) -> Tensor:
+def _rounding_edge(limit: Tensor, inwards: float) -> Tensor:
     if limit.dtype == torch.float64:
         return limit
     return (limit.double() + limit.nextafter(torch.full_like(limit, inwards)).double()) / 2

@@ -1,4 +1,4 @@
-"""Two changes to how torch behaves inside a `with` block. Unlike torch's own switches, they hold for one thread."""
+"""Two changes to how torch behaves inside a `with` block. Unlike torch's switches, they affect one thread."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ _RANDOM = {
 
 
 class Unvalidated(TorchFunctionMode):
-    """A distribution fails a whole batch for one bad member. Here that member becomes NaN, and gets a status."""
+    """Turns off distributions' checks, which would fail a whole batch. A bad element becomes NaN, and gets a status."""
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if is_validation(func):

@@ -10,7 +10,10 @@ from .._checks import as_tensor, require, require_entries
 
 
 class Positive(nn.Module):
-    """A learnable positive scale, stored as its logarithm. It is accepted as a `std` or a `diffusion`.
+    """A learnable positive value, stored as its logarithm: for a `std`, a `diffusion`, or a prior's mean or weights.
+
+    Args:
+        value: Where it starts: a number or a tensor of any shape. `.value` reads the current one.
 
     >>> Positive([0.5, 2.0]).value.tolist()
     [0.5, 2.0]
@@ -33,8 +36,8 @@ class Positive(nn.Module):
         return f"shape={tuple(self.log_value.shape)}"
 
 
-def hold(owner: nn.Module, name: str, value: Any) -> None:
-    """Register a parameter or a `Positive` on `owner`. Any other number becomes a buffer, with its graph."""
+def register(owner: nn.Module, name: str, value: Any) -> None:
+    """Registers a parameter or a `Positive` on `owner`. Any other value becomes a buffer, and keeps its graph."""
     if value is None or isinstance(value, nn.Parameter | Positive):
         setattr(owner, name, value)
     else:
@@ -55,8 +58,8 @@ def require_one_of(owner: str, **options: Any) -> None:
         raise ValueError(f"{owner} takes exactly one of {' and '.join(options)}.")
 
 
-def checked_cholesky(name: str, matrix: Tensor, members: tuple[str, ...] = ("sequence",)) -> Float[Tensor, "... n n"]:
-    """The Cholesky factor in float64, or an error that names the member that has none."""
+def checked_cholesky(name: str, matrix: Tensor, axes: tuple[str, ...] = ("sequence",)) -> Float[Tensor, "... n n"]:
+    """The Cholesky factor in float64. An error names the matrix that has none, by the `axes` of the batch."""
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must be a square matrix, but has shape {tuple(matrix.shape)}.")
     require_entries(name, matrix, matrix.isfinite(), "finite")
@@ -67,7 +70,7 @@ def checked_cholesky(name: str, matrix: Tensor, members: tuple[str, ...] = ("seq
 
     def message(*index: int) -> str:
         index = index[:-1]
-        which = ", ".join(f"{member} {i}" for member, i in zip(members[-len(index) :], index, strict=False))
+        which = ", ".join(f"{axis} {i}" for axis, i in zip(axes[-len(index) :], index, strict=False))
         return f"{name} must be symmetric and positive definite, but is not" + (f" for {which}." if which else ".")
 
     require((symmetric.all(-1).all(-1) & (info == 0)).unsqueeze(-1), message)

@@ -11,18 +11,18 @@ from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
 from .covariance import keep_positive_definite
-from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
+from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
 
 
 class Prior(nn.Module):
     """A Gaussian density for the state at `t0`, or with `weights` a mixture of K.
 
     Args:
-        mean: `(d,)`, or `(B, d)` for one prior a sequence. An `nn.Parameter` or a `Positive` learns it.
-        std: A number, `(d,)`, `(B, d)`, or a `Positive`.
-        cov: `(d, d)` or `(B, d, d)`, in place of `std`.
+        mean: `(d,)`, or `(B, d)` to give each sequence its own. An `nn.Parameter` or a `Positive` learns it.
+        std: The standard deviations: a number, `(d,)`, `(B, d)`, or a `Positive`.
+        cov: The covariance `(d, d)` or `(B, d, d)`, in place of `std`. An `nn.Parameter` stays positive definite.
         weights: `(K,)` or `(B, K)`, for a filter with `components`. Only their ratios count, and a `Positive` learns
-            them. `mean` is then `(K, d)` or `(B, K, d)`, and `std` or `cov` is likewise, or shared.
+            them. `mean` is then `(K, d)` or `(B, K, d)`, and `std` or `cov` is one for each component, or for all.
 
     >>> prior = Prior([[-1.0], [1.0]], 0.2, weights=[0.3, 0.7])
     """
@@ -38,7 +38,7 @@ class Prior(nn.Module):
         if isinstance(cov, Positive):
             raise ValueError("Prior takes a Positive as its std, not as its cov.")
         for name, value in (("mean", mean), ("std", std), ("cov", cov), ("weights", weights)):
-            hold(self, name, value)
+            register(self, name, value)
         self._dimension = self._factored()[0].shape[-1]
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -49,8 +49,8 @@ class Prior(nn.Module):
     def from_natural(cls, theta_l: Tensor, theta_u: Tensor) -> "Prior":
         """The density proportional to exp(θ_l·x + θ_u·(x², xy, y², …)), differentiable in both.
 
-        `theta_l` is `(..., d)` and `theta_u` is `(..., d(d+1)/2)`. Any finite values will do, a network's
-        output for one: `SOSProjection` moves `theta_u` to the nearest that gives a density.
+        `theta_l` is `(..., d)` and `theta_u` is `(..., d(d+1)/2)`. Any finite values will do, such as a
+        network's output: `SOSProjection` moves `theta_u` to the nearest that gives a density.
 
         >>> Prior.from_natural(torch.tensor([2.0]), torch.tensor([-0.5])).mean.tolist()
         [2.0]
@@ -62,7 +62,7 @@ class Prior(nn.Module):
                 f"but they have shapes {tuple(theta_l.shape)} and {tuple(theta_u.shape)}."
             )
         require_entries("theta_l", theta_l, theta_l.isfinite(), "finite")
-        # The covariance stays in float64: outside the cone its condition number is about 1e6.
+        # The covariance stays in float64: where theta_u had to be moved, its condition number is about 1e6.
         gram = SOSProjection(theta_l.shape[-1], 1)(theta_u.double())[1]
         cov = torch.cholesky_inverse(torch.linalg.cholesky(2 * gram))
         return cls((cov @ theta_l.double().unsqueeze(-1)).squeeze(-1), cov=cov)
@@ -70,12 +70,12 @@ class Prior(nn.Module):
     def _factored(self) -> tuple[Tensor, Tensor]:
         """The mean, and the Cholesky factor of the precision, broadcast together in float64.
 
-        A mixture's have a dimension of components before the states.
+        For a mixture they are `(..., K, d)` and `(..., K, d, d)`.
         """
         mean = torch.atleast_1d(read(self.mean)).double()
-        members: tuple[str, ...] = ("sequence",)
+        axes: tuple[str, ...] = ("sequence",)
         if mixed := self.weights is not None:
-            mean, members = _beside(self._shares(), mean), ("sequence", "component")
+            mean, axes = _means_per_component(self._shares(), mean), ("sequence", "component")
         elif mean.ndim > 2 or not mean.shape[-1]:
             raise ValueError(f"The prior's mean must have shape (d,) or (B, d), but has {tuple(mean.shape)}.")
         require_entries("The prior's mean", mean, mean.abs() < torch.inf, "finite")
@@ -90,9 +90,9 @@ class Prior(nn.Module):
             keep_positive_definite(self.cov)
             name, spread = "cov", self.cov.to(mean)
             fits = spread.shape[-2:] == (d, d)
-            whitener = _precision_factor(spread, members) if fits else None
-        batch = None if whitener is None else _broadcast(mean.shape[:-1], whitener.shape[:-2])
-        if whitener is None or batch is None or len(batch) > len(members) or (mixed and batch[-1] != mean.shape[-2]):
+            whitener = _precision_factor(spread, axes) if fits else None
+        batch = None if whitener is None else _common_shape(mean.shape[:-1], whitener.shape[:-2])
+        if whitener is None or batch is None or len(batch) > len(axes) or (mixed and batch[-1] != mean.shape[-2]):
             raise ValueError(
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
@@ -117,7 +117,7 @@ AnyPrior = Prior | MixtureSameFamily
 
 
 def as_prior(prior: Any, constant: bool = False) -> Prior:
-    """A `Prior` as it is, or that of a mixture of normals. If `constant`, the latter leaves its graph behind."""
+    """Converts a `MixtureSameFamily` of normals to a `Prior`, with detached tensors if `constant`."""
     if isinstance(prior, Prior):
         return prior
     if not isinstance(prior, MixtureSameFamily):
@@ -143,9 +143,9 @@ def as_prior(prior: Any, constant: bool = False) -> Prior:
     return Prior(**{name: part.detach() if constant else part for name, part in parts.items()})
 
 
-def _beside(weights: Tensor, mean: Tensor) -> Tensor:
-    """A mixture's means, with a row for each weight."""
-    batch = _broadcast(weights.shape, mean.shape[:-1])
+def _means_per_component(weights: Tensor, mean: Tensor) -> Tensor:
+    """A mixture's means, checked against its weights and broadcast to their batch shape."""
+    batch = _common_shape(weights.shape, mean.shape[:-1])
     if batch is None or mean.ndim not in (2, 3) or mean.shape[-2] != weights.shape[-1] or not mean.shape[-1]:
         raise ValueError(
             f"With weights of shape {tuple(weights.shape)}, the prior's mean must have shape "
@@ -154,13 +154,13 @@ def _beside(weights: Tensor, mean: Tensor) -> Tensor:
     return mean.expand(*batch, -1)
 
 
-def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
+def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
         return None
 
 
-def _precision_factor(cov: Tensor, members: tuple[str, ...]) -> Tensor:
-    """Reversing rows and columns turns a Cholesky factor into an upper one, whose inverse is what we want."""
-    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1), members).flip(-2, -1).mT)
+def _precision_factor(cov: Tensor, axes: tuple[str, ...]) -> Tensor:
+    """The lower W with W Wᵀ = cov⁻¹. Factoring with rows and columns reversed gives the upper W⁻ᵀ directly."""
+    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1), axes).flip(-2, -1).mT)

@@ -11,16 +11,16 @@ from .._algebra.linalg import matmul
 from .._checks import as_tensor, has_values, require_entries
 from .bounds import checked_box
 from .calling import ModelError, When, checked_result
-from .parameters import Positive, hold, read
+from .parameters import Positive, read, register
 
 
 class Diffusion(NamedTuple):
-    """ϱ: `(d,)` or `(d, w)` if constant, and otherwise with the nodes' leading dimensions before those."""
+    """The SDE's diffusion matrix ϱ, evaluated at the quadrature nodes. Below, W is the whitener: W Wᵀ = Σ⁻¹."""
 
-    values: Tensor
+    values: Tensor  # `(..., d)` if diagonal, and otherwise `(..., d, w)`
     diagonal: bool
-    constant: bool
-    squares: Tensor | None = None  # of diagonal and constant values, in float64, if they are at hand
+    constant: bool  # if so, `values` has no leading dimensions for the batch and the nodes
+    squares: Tensor | None = None  # values² in float64, if ϱ is constant and diagonal and they were computed ahead
 
     def columns(self) -> Float[Tensor, "... d w"]:
         return self.values.diag_embed() if self.diagonal else self.values
@@ -44,7 +44,7 @@ class Diffusion(NamedTuple):
         return matmul(root.mT, root)
 
     def spreading_part(self, cross: Tensor, whitener: Tensor, weights: Tensor) -> Tensor:
-        """An A with A + Aᵀ = WᵀΣ̇W, where `cross` is Cov(z, f)."""
+        """An A with A + Aᵀ = WᵀΣ̇W, the whitened rate of the covariance. `cross` is Cov(z, f) for z = Wᵀ(x − mean)."""
         if self.squares is not None:
             return matmul(cross.addcmul(whitener.mT, self.squares, value=0.5), whitener)
         return matmul(cross, whitener).add(self.whitened_mean(whitener, weights), alpha=0.5)
@@ -63,26 +63,26 @@ class Diffusion(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """An `SDE` during one pass of the filter."""
+    """An `SDE`, as one call of the filter uses it."""
 
-    f: Callable[..., Tensor]
-    noise: Tensor | Callable[..., Tensor]
-    noise_everywhere: bool  # whether every state has noise of its own, as far as can be told without reading a tensor
+    f: Callable[..., Tensor]  # the drift
+    noise: Tensor | Callable[..., Tensor]  # the diffusion
+    noise_everywhere: bool  # True if every state is known to have noise of its own, without reading a tensor's values
     g: Callable[..., Tensor] | None = None  # the jump
     squares: Tensor | None = None  # see `squared`
 
     def squared(self, d: int, device: torch.device) -> "Dynamics":
-        """With the variances of a constant, independent noise worked out once, for every stage of a pass."""
+        """A copy that holds the squares of a constant, diagonal diffusion, so that no solver stage computes them."""
         if not isinstance(self.noise, Tensor) or self.noise.shape not in ((), (1,), (d,)):
             return self
         noise = self.noise.to(device, torch.float64)
         return self._replace(noise=noise, squares=noise.square())
 
     def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _like_states("drift", self.f, when, x)
+        return _call_on_states("drift", self.f, when, x)
 
     def jump(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _like_states("jump", self.g, when, x)
+        return _call_on_states("jump", self.g, when, x)
 
     def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
         d = x.shape[-1]
@@ -103,7 +103,7 @@ class Dynamics(NamedTuple):
         return Diffusion(value, diagonal=value.ndim == x.ndim, constant=False)
 
 
-def _like_states(name: str, function: Any, when: When, x: Tensor) -> Tensor:
+def _call_on_states(name: str, function: Any, when: When, x: Tensor) -> Tensor:
     result = when.call(name, function, x)
     return checked_result(name, result, x, torch.is_tensor(result) and result.shape == x.shape, "the shape of x")
 
@@ -115,8 +115,9 @@ class SDE(nn.Module):
         drift: A callable or module. x is `(..., d)` and t is `(..., 1)`; it returns the shape of x.
         diffusion: A number, a tensor `(d,)` or `(d, w)`, a `Positive`, or a callable that returns `(..., d)`
             for independent noise on each state or `(..., d, w)`. It may be zero or rank-deficient.
-        breaks: Times `(n,)` or `(B, n)` at which either jumps, in any order and padded with NaN. No step crosses one.
-        jump: At every row, after its reading, x becomes `jump(t, x)`: for doses, resets, and maps in discrete time.
+        breaks: Times `(n,)` or `(B, n)` at which the drift or the diffusion is discontinuous, in any order and padded
+            with NaN. The solver ends a step at each.
+        jump: After the update at each time, x becomes `jump(t, x)`: for doses, resets, and maps in discrete time.
         low, high: Bounds on the states: a number or `(d,)`, with infinity for none. No function is called outside them.
 
     When the filter is given `inputs`, the callables take a third argument u of shape `(..., k)`.
@@ -149,7 +150,7 @@ class SDE(nn.Module):
             return
         if diffusion is None:
             raise ValueError("diffusion must be given; pass 0 for a state without noise.")
-        hold(self, "diffusion", diffusion)
+        register(self, "diffusion", diffusion)
         value = read(self.diffusion)
         require_entries("diffusion", value, value.isfinite(), "finite")
         if value.ndim < 2:

@@ -13,30 +13,30 @@ from .._algebra.linalg import cholesky, invert_lower, log_det, matmul, triangula
 from .._algebra.tables import constant, kept
 from .._checks import require_integer
 from .._compiler.internals import version
-from .broadcasting import broadcast_result
-from .calling import Reading, When, checked_result
+from .calling import Reading, When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
 from .limits import Limits, bind_limits, checked_limits
-from .parameters import Positive, checked_cholesky, hold, read, require_one_of, require_positive
+from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
 from .tails import above
 
-_FEW_CHANNELS = 16
-_SHRUNK = 2.0**-26, 2.0**-13, (3 - 5**0.5) / 2  # how far towards a node an angle is followed
+_FEW_CHANNELS = 16  # up to this many, `factor_rows` triangularises
+# The fractions of the way from the centre to a node at which an angle is evaluated, to find its slope and to test it.
+_NEAR, _PARTWAY = (2.0**-26, 2.0**-13), (3 - 5**0.5) / 2
 
 
 class GaussianSensor(nn.Module):
     """Readings y = h(t, x) + noise, with Gaussian noise.
 
     Args:
-        h: A callable or module that returns `(..., m)`.
-        std: The noise's deviation: a number, `(m,)`, a `Positive`, or a callable or module like h whose result
-            broadcasts to `(..., m)`. The sign of that does not count.
-        cov: Its covariance `(m, m)`, in place of `std`.
+        h: A callable or module `(t, x)`, or `(t, x, u)` with inputs, that returns the noiseless readings `(..., m)`.
+        std: The noise's standard deviation: a number, `(m,)`, a `Positive`, or a callable like h whose result
+            broadcasts to `(..., m)`. The sign of that result is ignored.
+        cov: The noise's covariance `(m, m)`, in place of `std`. An `nn.Parameter` stays positive definite.
         angles: The channels that are angles in radians. Their differences wrap to [−π, π].
         iterations: How often the Gaussian family linearises h. After the first time it does so around the
             posterior, which helps when the reading is much sharper than the prediction.
         low, high: The limits of the readings: a number or `(m,)`, with infinity for none. A reading at or past one
-            says only that the value was past it.
+            is censored: it says only that the value was past the limit.
 
     >>> radar = GaussianSensor(
     ...     lambda t, x: torch.stack([x.norm(dim=-1), torch.atan2(x[..., 1], x[..., 0])], -1),
@@ -80,8 +80,8 @@ class GaussianSensor(nn.Module):
         if callable(std):
             self.std = std
         else:
-            hold(self, "std", std)
-        hold(self, "cov", cov)
+            register(self, "std", std)
+        register(self, "cov", cov)
         self._checked_root()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -99,7 +99,7 @@ class GaussianSensor(nn.Module):
         return checked_cholesky("The sensor's cov", self.cov)
 
     def _bind(self, m: int, like: Tensor) -> "GaussianNoise":
-        """Check the constants against m channels, and work out once what each update needs."""
+        """Checks the constants against m channels, and computes once what every update needs."""
         root = self._checked_root(like.device).to(like.device, torch.float64)
         if self.std is not None and root.shape in ((), (1,), (m,)):
             root = root.expand(m)
@@ -125,7 +125,7 @@ class GaussianSensor(nn.Module):
 
 
 class GaussianNoise(NamedTuple):
-    """A `GaussianSensor` during one pass of the filter. Its tensors are float64."""
+    """A `GaussianSensor`, as one call of the filter uses it. Its tensors are float64."""
 
     h: Callable[..., Tensor]
     root: Tensor  # the noise's deviations `(m,)`, or the Cholesky factor of its covariance
@@ -134,13 +134,13 @@ class GaussianNoise(NamedTuple):
     iterations: int
     std: Callable[..., Any] | None = None  # in place of `root`, which is then all ones
     limits: Limits | None = None
-    # What watching the functions has proved:
-    steady: bool = False  # `std` does not read x
+    # What the analysis of the user's functions has proved:
+    steady: bool = False  # `std` does not depend on x
     linear: bool = False  # the noise is additive, and h is affine in x
 
     @property
     def additive(self) -> bool:
-        """Whether a power of the likelihood is that of the same sensor with more noise."""
+        """Whether the noise is uncensored and independent of x, so that a power of the likelihood only scales it."""
         return self.limits is None and (self.std is None or self.steady)
 
     @property
@@ -157,7 +157,7 @@ class GaussianNoise(NamedTuple):
         return checked_result("The sensor's h", result, x, fits, f"shape (..., {m}), as y has {m} channels")
 
     def deviations(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
-        """Each channel's at each node, in float64. One that a callable gives may be anything."""
+        """The noise's standard deviations in float64. Those from a callable are unchecked, and may be 0 or less."""
         shape = (*x.shape[:-1], m := len(self.root))
         if self.std is None:
             return (self.root if self.independent else self.variances.sqrt()).expand(shape)
@@ -167,7 +167,7 @@ class GaussianNoise(NamedTuple):
         return checked_result("The sensor's std", result, x, fits, expected).double()
 
     def averaged_std(self, reading: Reading, x: Tensor, weights: Tensor) -> Tensor:
-        """The root of the variance's mean over the nodes, or NaN unless that is positive and finite."""
+        """The root mean square of `std` over the nodes, or NaN unless that is positive and finite."""
         if self.std is None:
             return self.root
         std = torch.where(reading.observed.unsqueeze(-2), self.deviations(reading.when, x), 1)
@@ -175,24 +175,25 @@ class GaussianNoise(NamedTuple):
         return torch.where((variance > 0) & (variance < torch.inf), variance, torch.nan).sqrt()
 
     def around(self, when: When, centre: Tensor, x: Tensor, observed: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """In float64, h at one state `(..., 1, d)` near the nodes x, and how far it is from that at each of them.
+        """In float64, a reference value of h, and the difference from it at each node. `centre` is `(..., 1, d)`.
 
-        An angle that runs straight from the centre to every node may go many turns. Any other goes under half of one.
+        The reference is h at the first node, or with angles at the centre. An angle that is nearly linear on the way
+        from there to every node is unwrapped, and may differ by many turns. Any other is wrapped to [−π, π].
         """
 
-        def read(states: Tensor) -> Tensor:
+        def h(states: Tensor) -> Tensor:
             values = self.mean(when, states.to(x.dtype)).double()
             return values if observed is None else torch.where(observed.unsqueeze(-2), values, 0)
 
         if self.turn is None:
-            return (values := read(x))[..., :1, :], values - values[..., :1, :]
-        middle = read(centre.expand_as(x))[..., :1, :]
-        change, slope = self.wrap(read(x) - middle), x.new_zeros(())
+            return (values := h(x))[..., :1, :], values - values[..., :1, :]
+        middle = h(centre.expand_as(x))[..., :1, :]
+        change, slope = self.wrap(h(x) - middle), x.new_zeros(())
         with torch.no_grad():
-            *near, far = (read(centre + share * (x - centre)).detach() - middle.detach() for share in _SHRUNK)
-            for share, found in zip(_SHRUNK, near, strict=False):
-                slope = slope + self.wrap(found - share * slope) / share
-            misses = self.wrap(far - _SHRUNK[-1] * slope).abs().maximum(self.wrap(change - slope).abs())
+            moved = {s: h(centre + s * (x - centre)).detach() - middle.detach() for s in (*_NEAR, _PARTWAY)}
+            for share in _NEAR:
+                slope = slope + self.wrap(moved[share] - share * slope) / share
+            misses = self.wrap(moved[_PARTWAY] - _PARTWAY * slope).abs().maximum(self.wrap(change - slope).abs())
             straight = misses.amax(-2, keepdim=True) < math.pi / 2
             turns = self.turn * ((slope - change.detach()) / (2 * math.pi)).round()
         return middle, change + torch.where(straight, turns, 0)
@@ -209,7 +210,7 @@ class GaussianNoise(NamedTuple):
         return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
 
     def whiten(self, observed: Tensor, std: Tensor, errors: Float[Tensor, "*batch n m"]) -> tuple[Tensor, Tensor]:
-        """Errors, zero where missing, as independent ones of variance 1; and log det of the noise's root."""
+        """The errors (zero where missing) made independent with variance 1, and half the noise's log-determinant."""
         if self.independent:
             std = torch.where(observed, std, 1)
             return errors / std.unsqueeze(-2), std.log().sum(-1)
@@ -226,7 +227,7 @@ class GaussianNoise(NamedTuple):
         return -error.square().sum(-1) / 2 - log_normaliser(log_size, reading.observed).unsqueeze(-1)
 
     def _by_channel(self, reading: Reading, x: Tensor) -> Float[Tensor, "*batch nodes m"]:
-        """The log-likelihood's terms. At a node with no noise, the value is h; if no node has any, they are NaN."""
+        """Each channel's log-likelihood. At a node where std is 0 the reading must be h; if that is all nodes, NaN."""
         y, side = (reading.y, None) if self.limits is None else self.limits.censor(reading.y, reading.observed)
         observed = reading.observed.unsqueeze(-2)
         error = torch.where(observed, self.wrap(y.unsqueeze(-2).double() - self.mean(reading.when, x)), 0)
@@ -250,12 +251,12 @@ class GaussianNoise(NamedTuple):
 
 
 def factor_rows(rows: Float[Tensor, "*batch n m"], weights: Tensor | None) -> Float[Tensor, "*batch m m"]:
-    """As `triangularise`. That keeps n·m² numbers for the backward pass, so with many channels it is not used."""
+    """The lower L with L Lᵀ = rowsᵀ diag(weights) rows. `triangularise` saves n·m² values, so only for small m."""
     if rows.shape[-1] <= _FEW_CHANNELS:
         return triangularise(rows, weights)
     return cholesky(matmul(rows.mT if weights is None else rows.mT * weights, rows))
 
 
 def log_normaliser(log_size: Float[Tensor, "*batch"], observed: Tensor) -> Float[Tensor, "*batch"]:
-    """Of a normal density on the observed channels, given the log-determinant of its covariance's root."""
+    """The log of a normal density's normalising constant on the observed channels. `log_size` is ½ log det Σ."""
     return log_size.add(observed.sum(-1, dtype=log_size.dtype), alpha=math.log(2 * math.pi) / 2)

@@ -1,4 +1,4 @@
-"""The standard normal cut off at a point, in float64 and in operations that the compiler has."""
+"""Moments of truncated and clipped normals, in float64 and from operations that the compiler supports."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FAR, _TERMS = 8.0, 14  # from this many deviations on, this many terms of Laplace's continued fraction are exact
-_REACH = 37.0  # the density underflows soon after
-_NARROW = 1e-4
+_FAR, _TERMS = 8.0, 14  # beyond 8 deviations, 14 terms of Laplace's continued fraction are exact to rounding
+_REACH = 37.0  # limits are clamped to this many deviations, since the density underflows soon after
+_NARROW = 1e-4  # on a narrower interval the closed forms cancel, so a Taylor series is used
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -16,11 +16,11 @@ class Truncated(NamedTuple):
     log_mass: Tensor
     mean: Tensor
     variance: Tensor
-    excess: Tensor  # of the mean over the edge, which a subtraction would lose far out
+    excess: Tensor  # mean − edge, which a subtraction would lose far out in the tail
 
 
 def above(edge: Tensor) -> Truncated:
-    """Of z given z > edge. Values and gradients keep their digits however far out that is."""
+    """The mass and moments of a standard normal z given z > edge, with precise values and gradients at any edge."""
     is_far = edge > _FAR
     near, far = torch.where(is_far, 0, edge), torch.where(is_far, edge, _FAR)
     mass, likely = _tail(near), near < 0
@@ -40,13 +40,13 @@ def above(edge: Tensor) -> Truncated:
 
 def clipped(mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of a normal that is clipped to [low, high]."""
-    anchor = mean.detach().clamp(low, high)  # moments about this do not cancel when nearly all is at a limit
+    anchor = mean.detach().clamp(low, high)  # moments about this do not cancel when most mass is at a limit
     start, lower, upper = ((x - mean).clamp(-_REACH * std, _REACH * std) / std for x in (anchor, low, high))
-    (up, up_square), (down, down_square) = _rise(start, upper), _rise(-start, -lower)
+    (up, up_square), (down, down_square) = _clipped_moments(start, upper), _clipped_moments(-start, -lower)
     return anchor + std * (up - down), std.square() * (up_square + down_square - (up - down).square())
 
 
-def _rise(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+def _clipped_moments(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the mean square of z − start, with z clipped to [start, end]."""
     width, tail, density, beyond = end - start, _tail(start), _density(start), _tail(end)
     first, last = density - start * tail, _density(end) - end * beyond

@@ -42,7 +42,7 @@ class Logistic(D.Distribution):
 
 
 class Tabled:
-    """A law on a line, from its log-density up to a constant."""
+    """A distribution on a line, from its log-density up to a constant."""
 
     def __init__(self, kernel, low, high):
         self.y = low + (np.arange(4000) + 0.5) * (high - low) / 4000
@@ -69,7 +69,7 @@ def relaxed(x):
 
 
 e, s = np.exp, special.expit
-# The law in torch, the same elsewhere, a reading, and one outside the support.
+# The distribution in torch, the same elsewhere, a reading, and one outside the support.
 SCALAR = {
     "Bernoulli": (lambda x: D.Bernoulli(logits=x), lambda x: stats.bernoulli(s(x)), 1, 0.5),
     "Beta": (lambda x: D.Beta(x.exp(), 2.0), lambda x: stats.beta(e(x), 2), 0.3, 1.5),
@@ -164,7 +164,7 @@ def counts(n):
 
 
 NORMAL = lambda x: stats.multivariate_normal(three(x), COV), lambda x: stats.norm(x, 1.5**0.5), [1, 0, 2]
-# The law in torch, the same elsewhere, its first channel, and a reading.
+# The distribution in torch, the same elsewhere, its first channel, and a reading.
 JOINT = {
     "Dirichlet": (
         lambda x: D.Dirichlet(three(x).exp()),
@@ -209,23 +209,23 @@ MATRIX = {
 }
 
 
-def model(law, mean=0.2, std=0.4, **options):
-    return pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: law(x), pf.Prior([mean], std), **options)
+def model(dist, mean=0.2, std=0.4, **options):
+    return pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: dist(x), pf.Prior([mean], std), **options)
 
 
-def evidence(laws, y):
-    return math.log(W @ np.exp([(law.logpmf if hasattr(law, "logpmf") else law.logpdf)(y) for law in laws]))
+def evidence(dists, y):
+    return math.log(W @ np.exp([(dist.logpmf if hasattr(dist, "logpmf") else dist.logpdf)(y) for dist in dists]))
 
 
-def moments(laws):
-    mean, variance = np.array([law.stats() for law in laws]).T
+def moments(dists):
+    mean, variance = np.array([dist.stats() for dist in dists]).T
     return W @ mean, math.sqrt(W @ (variance + (mean - W @ mean) ** 2))
 
 
-def direct(law, y, x):
+def direct(dist, y, x):
     y = torch.tensor([y], dtype=x.dtype)
     reading = Reading(When(torch.zeros(1), None), y.nan_to_num(0), ~y.isnan())
-    return Likelihood(lambda t, x: law(x), y.shape[-1]).log_likelihood(reading, x.expand(1, 1, 1)).sum()
+    return Likelihood(lambda t, x: dist(x), y.shape[-1]).log_likelihood(reading, x.expand(1, 1, 1)).sum()
 
 
 def test_no_distribution_is_forgotten():
@@ -236,79 +236,79 @@ def test_no_distribution_is_forgotten():
 
 
 @pytest.mark.parametrize("name", SCALAR)
-def test_a_law_of_one_number_matches_scipy(name):
-    law, other, y, outside = SCALAR[name]
-    laws, gain = [other(x) for x in X], torch.tensor(1.0, requires_grad=True)
-    out = model(lambda x: law(gain * torch.cat([x, x], -1)))([[float(y), NAN]], [0.0])
-    close(out.log_likelihood, evidence(laws, y), 1e-3)
+def test_a_distribution_of_one_number_matches_scipy(name):
+    dist, other, y, outside = SCALAR[name]
+    dists, gain = [other(x) for x in X], torch.tensor(1.0, requires_grad=True)
+    out = model(lambda x: dist(gain * torch.cat([x, x], -1)))([[float(y), NAN]], [0.0])
+    close(out.log_likelihood, evidence(dists, y), 1e-3)
     total = out.log_likelihood
     if "Cauchy" in name:
         with pytest.raises(ValueError, match=f"{name} has no finite mean"):
             _ = out.innovations
     else:
-        mean, std = moments(laws)
+        mean, std = moments(dists)
         close(torch.stack([out.prediction.mean, out.prediction.std])[:, 0, 0], [mean, std], 2e-3)
         close(out.innovations[0], [(y - mean) / std, NAN], 5e-3)
         total = total + out.prediction.std.sum()
     assert torch.autograd.grad(total, gain)[0].isfinite()
 
-    below, upto = (W @ [law.cdf(y + side) for law in laws] for side in (-1e-6, 1e-6))
+    below, upto = (W @ [dist.cdf(y + side) for dist in dists] for side in (-1e-6, 1e-6))
     assert below - 0.03 < out.prediction.cdf([[float(y), NAN]])[0, 0] < upto + 0.03
-    close((pf.simulate(model(law), [0.0], 4000).y <= y).double().mean(), upto, 0.03)
+    close((pf.simulate(model(dist), [0.0], 4000).y <= y).double().mean(), upto, 0.03)
     high = out.prediction.interval(0.6)[1][0, 0].item()
-    assert W @ [law.cdf(high - 1e-6) for law in laws] - 0.03 < 0.8 < W @ [law.cdf(high) for law in laws] + 0.03
+    assert W @ [dist.cdf(high - 1e-6) for dist in dists] - 0.03 < 0.8 < W @ [dist.cdf(high) for dist in dists] + 0.03
     if outside is not None:
-        assert direct(law, [outside], gain) == -math.inf
+        assert direct(dist, [outside], gain) == -math.inf
 
 
 @pytest.mark.parametrize("name", JOINT)
-def test_a_joint_law_and_its_marginal_match_scipy(name):
-    law, joint, first, y = JOINT[name]
+def test_a_joint_distribution_and_its_marginal_match_scipy(name):
+    dist, joint, first, y = JOINT[name]
     gain, firsts = torch.tensor(1.0, requires_grad=True), [first(x) for x in X]
     rows = torch.tensor([[y], [[y[0], NAN, NAN]], [[NAN] * 3]])
-    out = model(lambda x: law(gain * x))(rows, [0.0])
+    out = model(lambda x: dist(gain * x))(rows, [0.0])
     close(out.log_likelihood, [evidence(map(joint, X), y), evidence(firsts, y[0]), 0], 1e-3)
     close(torch.stack([out.prediction.mean, out.prediction.std])[:, 0, 0, 0], moments(firsts), 1e-3)
-    close(pf.simulate(model(law), [0.0], 4000).y[..., 0].mean(), moments(firsts)[0], 0.06)
+    close(pf.simulate(model(dist), [0.0], 4000).y[..., 0].mean(), moments(firsts)[0], 0.06)
     assert torch.autograd.grad(out.log_likelihood.sum(), gain)[0].isfinite()
     if "ormal" not in name:
         for outside in ([7, NAN, NAN], [-1, 1, 1], [0.1, 0.1, 0.1]):
-            assert direct(law, outside, gain) == -math.inf
+            assert direct(dist, outside, gain) == -math.inf
 
 
 @pytest.mark.parametrize("name", SIMPLEX)
-def test_a_law_of_shares_is_whole_or_refused(name):
-    law, first = SIMPLEX[name]
-    out, firsts = model(law)([[0.3, 0.7]], [0.0]), [first(x) for x in X]
+def test_a_distribution_of_shares_is_whole_or_refused(name):
+    dist, first = SIMPLEX[name]
+    out, firsts = model(dist)([[0.3, 0.7]], [0.0]), [first(x) for x in X]
     close(out.log_likelihood, evidence(firsts, 0.3), 1e-3)
     close(torch.stack([out.prediction.mean, out.prediction.std])[:, 0, 0], moments(firsts), 5e-3)
-    assert direct(law, [0.3, 0.3], torch.tensor(0.0)) == -math.inf
+    assert direct(dist, [0.3, 0.3], torch.tensor(0.0)) == -math.inf
     with pytest.raises(ValueError, match=f"{name} cannot be marginalised"):
-        model(law)([[0.3, NAN]], [0.0])
+        model(dist)([[0.3, NAN]], [0.0])
 
 
 @pytest.mark.parametrize(
-    ("law", "message"),
+    ("dist", "message"),
     [
-        *((law, f"{name}.*cannot be a matrix") for name, law in MATRIX.items()),
+        *((dist, f"{name}.*cannot be a matrix") for name, dist in MATRIX.items()),
         (lambda x: T(D.Normal(x, 1.0), D.AbsTransform()), "AbsTransform is not one to one"),
         (lambda x: T(D.VonMises(x, 1.0), D.ExpTransform()), "ExpTransform does not keep"),
         (lambda x: D.StudentT(2.0, x), "StudentT has no finite variance"),
         (lambda x: T(D.StudentT(5.0, x), D.ExpTransform()), r"\(StudentT\) has no finite mean"),
     ],
 )
-def test_what_cannot_be_done_is_refused_by_name(law, message):
+def test_what_cannot_be_done_is_refused_by_name(dist, message):
     with pytest.raises(ValueError, match=message):
-        _ = model(law)([[1.0]], [0.0]).innovations
+        _ = model(dist)([[1.0]], [0.0]).innovations
 
 
 @pytest.mark.parametrize("scale", [1.0, 180 / math.pi])
 def test_a_direction_is_predicted_across_the_cut(scale):
-    def law(x):
+    def dist(x):
         return T(D.VonMises(torch.atan2(x.sin(), x.cos()), 400.0), D.AffineTransform(0.0, scale))
 
     y, std = [[(3.2 - 2 * math.pi) * scale]], math.hypot(0.1, 0.05)
-    out = model(law, 3.1, 0.1)(y, [0.0])
+    out = model(dist, 3.1, 0.1)(y, [0.0])
     close(torch.cat([out.prediction.mean, out.prediction.std])[:, 0] / scale, [3.1, std], 1e-3)
     close(out.innovations[0, 0], 0.1 / std, 1e-2)
     close(torch.cat(out.prediction.interval(0.9))[:, 0] / scale, stats.norm(3.1, std).interval(0.9), 0.015)
@@ -322,7 +322,7 @@ def test_the_interval_of_a_gaussian_angle_stays_in_one_piece_above_degree_two():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "dist",
     [
         D.Normal,
         lambda x, u: D.Poisson(u * x.exp()),
@@ -330,9 +330,9 @@ def test_the_interval_of_a_gaussian_angle_stays_in_one_piece_above_degree_two():
         lambda x, u: D.MultivariateNormal(x, u[..., None]),
     ],
 )
-def test_invalid_parameters_fail_only_their_own_sequence(law, monkeypatch):
+def test_invalid_parameters_fail_only_their_own_sequence(dist, monkeypatch):
     monkeypatch.setattr(D.Distribution, "_validate_args", True)
-    parts = pf.SDE(lambda t, x, u: -x, 1.0), lambda t, x, u: law(x, u), pf.Prior([0.0], 1.0)
+    parts = pf.SDE(lambda t, x, u: -x, 1.0), lambda t, x, u: dist(x, u), pf.Prior([0.0], 1.0)
     filter_, inputs = pf.ProjectionFilter(*parts, on_failure="mask"), torch.tensor([1.0, -1.0]).view(2, 1, 1)
     with pytest.warns(pf.FilterWarning):
         out = filter_(torch.zeros(2, 1, 1), [0.0], inputs=inputs)
@@ -349,12 +349,12 @@ def test_other_threads_keep_their_validation_and_their_random_stream(monkeypatch
             D.Normal(0.0, -1.0)
         drawn.append(torch.rand(()))
 
-    def law(x):
+    def dist(x):
         (other := threading.Thread(target=elsewhere)).start()
         other.join()
         return D.StudentT(3.0, x)
 
-    out = model(law, degree=4)([[0.1]], [0.0])
+    out = model(dist, degree=4)([[0.1]], [0.0])
     drawn.clear()
     torch.manual_seed(5)
     assert out.prediction.cdf([[0.1]]) == out.prediction.cdf([[0.1]])
@@ -396,7 +396,7 @@ def test_saturated_logits_have_a_mean_in_float32():
 def test_nodes_at_which_the_density_underflows_leave_the_gradient_finite():
     gain = torch.tensor(1.0, requires_grad=True)
     found, expected = (
-        torch.autograd.grad(model(law, 0.0, 1.0)([[0.3]], [0.0]).log_likelihood, gain)[0]
-        for law in (lambda x: D.Kumaraswamy((gain * x).exp(), 1.0), lambda x: D.Beta((gain * x).exp(), 1.0))
+        torch.autograd.grad(model(dist, 0.0, 1.0)([[0.3]], [0.0]).log_likelihood, gain)[0]
+        for dist in (lambda x: D.Kumaraswamy((gain * x).exp(), 1.0), lambda x: D.Beta((gain * x).exp(), 1.0))
     )
     close(found, expected, 1e-6)
