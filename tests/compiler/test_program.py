@@ -10,23 +10,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchpf._compiler import graph, recipes
-from torchpf._compiler.capture import ProgramCache
+from torchpf._compiler import ProgramCache, Unsupported
+from torchpf._compiler.ir import graph, schedule
+from torchpf._compiler.trace import recipes
 
 
-def traced(function, members, shared=()):
+def traced(function, arguments, shared=()):
     compiled = ProgramCache(lambda constants, *own: (function(*own, *constants),))
-    return compiled.bind(tuple(shared), members, lambda: [x[:2] for x in members])
+    return compiled.bind(tuple(shared), arguments, lambda: [x[:2] for x in arguments])
 
 
-def compare(function, members, shared=(), tolerance=1e-12):
-    members, shared = ([x.clone().requires_grad_() for x in tensors] for tensors in (members, shared))
-    (found,), expected = traced(function, members, shared)(*members), function(*members, *shared)
+def compare(function, arguments, shared=(), tolerance=1e-12):
+    arguments, shared = ([x.clone().requires_grad_() for x in tensors] for tensors in (arguments, shared))
+    (found,), expected = traced(function, arguments, shared)(*arguments), function(*arguments, *shared)
     assert found.dtype == expected.dtype
     close(found, expected, tolerance)
     if expected.requires_grad:
         seed = torch.randn_like(expected)
-        both = (torch.autograd.grad(x, members + shared, seed, materialize_grads=True) for x in (found, expected))
+        both = (torch.autograd.grad(x, arguments + shared, seed, materialize_grads=True) for x in (found, expected))
         for own, theirs in zip(*both, strict=True):
             close(own, theirs, tolerance)
 
@@ -44,11 +45,11 @@ def definite(x):
 
 
 ACTIVATIONS = "relu relu6 elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh logsigmoid tanhshrink"
-OTHERS = "sigmoid tanh square sign reciprocal sinc exp2 neg signbit asinh acosh atanh"
+OTHERS = "sigmoid square sign reciprocal sinc exp2 neg signbit asinh acosh atanh"
 PAIRWISE = "eq ne lt le pow atan2 hypot fmod"
 ALONG_AN_AXIS = "sum mean prod amax amin var std cumsum softmax log_softmax logsumexp"
 FUNCTIONS = {
-    **{name: getattr(torch, name) for name in (*graph.UNARY, *OTHERS.split())},
+    **{name: getattr(torch, name) for name in (*schedule.UNARY, *OTHERS.split()) if name != "float"},
     "digamma": lambda x: x.detach().digamma(),
     **{name: getattr(F, name) for name in ACTIVATIONS.split()},
     **{name: lambda x, name=name: getattr(torch, name)(x, x.mT.round() + 0.5) for name in PAIRWISE.split()},
@@ -130,7 +131,7 @@ def test_tanh_is_right_to_a_few_units_in_the_last_place():
     close(tanh(torch.tensor([0, math.inf, -math.inf, 1e308, math.nan]))[0], [0, 1, -1, 1, math.nan], 0)
 
 
-def test_a_member_that_is_nan_leaves_the_others_alone():
+def test_a_sequence_that_is_nan_leaves_the_others_alone():
     x, weights = torch.randn(9, 2, 12), [torch.randn(shape) for shape in ((12, 12), (12,), (12, 12))]
     x[4, 0, 0] = torch.nan
     compare(network, [x], weights, 1e-10)
@@ -155,7 +156,7 @@ def test_float32_overflows_where_torch_does():
     ],
 )
 def test_what_it_cannot_run_is_refused_with_the_reason(function, reason):
-    with pytest.raises(graph.Unsupported, match=reason):
+    with pytest.raises(Unsupported, match=reason):
         traced(function, [torch.randn(2, 3)])
 
 
@@ -170,5 +171,5 @@ def test_an_index_out_of_range_gives_nan_and_reads_nothing():
 )
 def test_a_program_that_is_wrong_is_refused(monkeypatch, name, recipe, reason):
     monkeypatch.setitem(recipes.RECIPES, name, recipe)
-    with pytest.raises(graph.Unsupported, match=reason):
+    with pytest.raises(Unsupported, match=reason):
         traced(lambda x: -x.sin(), [torch.randn(2, 3, requires_grad=True)])

@@ -10,7 +10,7 @@ from torch import nn
 import torchpf as pf
 from tests.compiler.drifts import DRIFTS
 from tests.support import FIXED, Linear, close, gradients, ragged, well
-from torchpf._compiler import capture
+from torchpf._compiler import cache
 
 EULER = pf.Solver("euler", steps=8)
 
@@ -46,9 +46,9 @@ def scalar(drift, solver=EULER):
 @pytest.fixture
 def traces(monkeypatch):
     """Grows by one for each program that is built."""
-    built, build = [], capture.Program
-    capture._entries.clear()
-    monkeypatch.setattr(capture, "Program", lambda *arguments: built.append(None) or build(*arguments))
+    built, build = [], cache.Program
+    cache._entries.clear()
+    monkeypatch.setattr(cache, "Program", lambda *arguments: built.append(None) or build(*arguments))
     return built
 
 
@@ -117,7 +117,7 @@ def test_a_constant_that_changes_is_followed(traces):
 
 
 def test_a_python_number_that_keeps_changing_is_followed_with_a_bounded_number_of_programs(traces, monkeypatch):
-    monkeypatch.setattr(capture, "_MOST_TRACES", 2)
+    monkeypatch.setattr(cache, "_MOST_TRACES", 2)
     rates, (y, t) = [1.0], ragged(1)
     model = scalar(lambda t, x: -rates[0] * x)
     with warnings.catch_warnings(record=True) as caught:
@@ -324,7 +324,7 @@ def test_a_scripted_network_keeps_its_gradients():
 
 
 def test_a_parameters_hook_is_applied_once_and_to_its_own_model_only():
-    capture._entries.clear()
+    cache._entries.clear()
     hooked, seen = well().compile(), []
     hooked.sde.drift.depth.register_hook(lambda gradient: seen.append(1) or gradient * 0.1)
     agree(hooked, *ragged(1))

@@ -1,4 +1,8 @@
-"""Finds what a model does between the times at which a solver would look, such as a short dose."""
+"""Finds pulses: features of the dynamics in t, such as a short dose, that a solver could step over unawares.
+
+The drift and the diffusion are evaluated on a fine grid in each interval, at a fixed state. Large fourth differences
+mark a sharp feature, and the caller then splits the interval around it.
+"""
 
 import enum
 from typing import NamedTuple
@@ -7,39 +11,40 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from .._bundles import map_tensors
 from .._model.calling import When
 from .._model.sde import Dynamics
 from .._timeline.data import Data
 from .._timeline.interval import Interval
 
-_POINTS = 513  # in an interval, so that a pulse of 1/500 covers one
-_BLOCK = 128  # intervals that are searched at once
-# A fourth difference this large, beside the range over the interval, belongs to a feature under a twentieth as long.
+_POINTS = 513  # of the grid, so that a pulse of 1/500 of the interval covers one
+_BLOCK = 128  # intervals that are searched at once, which bounds the memory
+# A fourth difference of this share of the function's range comes from a feature under a twentieth of the interval.
 _SHARP = 1e-5
-_MISSED = 0.1  # of that range: how far the model may stray from a line through the times that fixed steps see
-_HALVINGS = 46  # from one point to the next, down to rounding
+_MISSED = 0.1  # the share of its range by which a function may stray from the lines between the times of fixed steps
+_HALVINGS = 46  # which narrow a cell of the grid down to rounding
 
 
 class PulseSearch(enum.Enum):
-    NEVER = enum.auto()
-    TOGETHER = enum.auto()
+    NEVER = enum.auto()  # there can be no pulse, or the functions must not be called
+    TOGETHER = enum.auto()  # many times in each call
     SINGLY = enum.auto()  # one time in each call, for a function with a Python `if`
 
 
 class _Intervals(NamedTuple):
-    """Some intervals, each with the state at which the model is read."""
+    """Some intervals, each with the state at which the dynamics are evaluated."""
 
     dynamics: Dynamics
     interval: Interval
     x: Tensor
     singly: bool
 
-    def read(self, members: Tensor, fractions: Tensor) -> Tensor:
-        """The drift and the noise's variances `(n, functions)`."""
-        t, inputs = Interval._make(part if part is None else part[members] for part in self.interval).at(fractions)
-        found, size = [], 1 if self.singly else len(members)
-        for part in (slice(first, first + size) for first in range(0, len(members), size)):
-            when, x = When(t[part], None if inputs is None else inputs[part]), self.x[members[part], None]
+    def evaluate(self, which: Tensor, fractions: Tensor) -> Tensor:
+        """The drift and the noise's variances `(n, functions)`, at those fractions of the intervals `which`."""
+        t, inputs = map_tensors(lambda part: part[which], self.interval).at(fractions)
+        found, size = [], 1 if self.singly else len(which)
+        for part in (slice(first, first + size) for first in range(0, len(which), size)):
+            when, x = When(t[part], None if inputs is None else inputs[part]), self.x[which[part], None]
             drift, diffusion = self.dynamics.drift(when, x), self.dynamics.diffusion(when, x)
             found.append(drift if diffusion.constant else torch.cat([drift, diffusion.variances()], -1))
         return torch.cat(found).squeeze(1)
@@ -47,17 +52,17 @@ class _Intervals(NamedTuple):
 
 @torch.no_grad()
 def sharp_times(dynamics: Dynamics, data: Data, x: Tensor, steps: int | None, scan: PulseSearch) -> Tensor | None:
-    """Times `(B, n)`, padded with NaN, that fence in each sharp feature of the model at the states x `(B, d)`.
+    """Times `(B, n)`, padded with NaN, that enclose each sharp feature of the dynamics at the states x `(B, d)`.
 
-    Given a number of fixed `steps`, only in the intervals where those would miss much. None if there are none.
+    Given a number of fixed `steps`, only the features that those would miss count. None if there are none.
     """
     alike = all(torch.equal(part, part[:1].expand_as(part)) for part in (*data.interval, x) if part is not None)
     sequences, rows = (data.interval.length[: 1 if alike else None] > 0).nonzero(as_tuple=True)
     found = []
     for b, j in zip(sequences.split(_BLOCK), rows.split(_BLOCK), strict=True):
         interval = Interval._make(part if part is None else part[b, j].detach() for part in data.interval)
-        members, fractions = _search(_Intervals(dynamics, interval, x[b], scan is PulseSearch.SINGLY and alike), steps)
-        found.append((b[members], interval.start[members] + fractions * interval.length[members]))
+        which, fractions = _search(_Intervals(dynamics, interval, x[b], scan is PulseSearch.SINGLY and alike), steps)
+        found.append((b[which], interval.start[which] + fractions * interval.length[which]))
     owners, times = (torch.cat(part) for part in zip(*found, strict=True))
     if not len(times):
         return None
@@ -66,47 +71,50 @@ def sharp_times(dynamics: Dynamics, data: Data, x: Tensor, steps: int | None, sc
 
 
 def _search(some: _Intervals, steps: int | None) -> tuple[Tensor, Tensor]:
-    """Where a sharp stretch begins, ends, bends most or is steepest, as members and shares of their intervals."""
+    """Where a sharp stretch begins, ends, bends most or is steepest: in which intervals, and at what fractions."""
     start, length, eps = some.interval.start, some.interval.length, torch.finfo(some.x.dtype).eps
     rounding = (4 * eps * (start.abs() + length) / length).clamp(max=0.5 / _POINTS).unsqueeze(1)
     grid = torch.linspace(0, 1, _POINTS).to(start).clamp(rounding, 1 - rounding)  # a jump at an end is not inside
-    members = torch.arange(len(start), device=start.device)
-    values = some.read(members.repeat_interleave(_POINTS), grid.flatten()).view(len(start), _POINTS, -1).mT
+    which = torch.arange(len(start), device=start.device)
+    values = some.evaluate(which.repeat_interleave(_POINTS), grid.flatten()).view(len(start), _POINTS, -1).mT
     low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
     span = high - low
     sharp = values.diff(n=4).abs() > span * (_SHARP + 64 * rounding.unsqueeze(1)) + 64 * eps * high.maximum(-low)
-    if steps is not None:
+    if steps is not None:  # the stages of a step see its ends and its middle
         seen = interpolate(values, 2 * steps + 1, mode="linear", align_corners=True)
-        strays = (values - interpolate(seen, _POINTS, mode="linear", align_corners=True)).abs() > _MISSED * span
-        members, points = (sharp & strays.any(-1, keepdim=True)).any(1).nonzero(as_tuple=True)
-        return members, grid[members, points + 2]
+        missed = (values - interpolate(seen, _POINTS, mode="linear", align_corners=True)).abs() > _MISSED * span
+        which, points = (sharp & missed.any(-1, keepdim=True)).any(1).nonzero(as_tuple=True)
+        return which, grid[which, points + 2]
     if not sharp.any():
-        return members[:0], start[:0]
-    sharp = torch.cat([sharp[..., :1], sharp[..., :1], sharp, sharp[..., -1:], sharp[..., -1:]], -1)
-    stretch = pad(sharp.any(1), (1, 1))
-    fences = (sharp & pad(_peaks(values.diff(n=2).abs()), (1, 1))).any(1)
-    fenced, points = (fences | (~stretch[:, 1:-1] & (stretch[:, :-2] | stretch[:, 2:]))).nonzero(as_tuple=True)
+        return which[:0], start[:0]
+    sharp = _extended(sharp)
+    stretch, bends = pad(sharp.any(1), (1, 1)), (sharp & pad(_peaks(values.diff(n=2).abs()), (1, 1))).any(1)
+    which, points = (bends | (~stretch[:, 1:-1] & (stretch[:, :-2] | stretch[:, 2:]))).nonzero(as_tuple=True)
     steep, function, cell = (sharp[..., 1:] & _peaks(values.diff().abs())).nonzero(as_tuple=True)
     edges = _steepest(some, steep, function, grid[steep, cell], grid[steep, cell + 1]) if len(steep) else start[:0]
-    return torch.cat([fenced, steep]), torch.cat([grid[fenced, points], edges])
+    return torch.cat([which, steep]), torch.cat([grid[which, points], edges])
+
+
+def _extended(x: Tensor) -> Tensor:
+    """With two more copies of the entry at each end."""
+    return torch.cat([x[..., :1], x[..., :1], x, x[..., -1:], x[..., -1:]], -1)
 
 
 def _peaks(sizes: Tensor) -> Tensor:
-    """Those that stand out from what is around them, which a flat stretch does not."""
-    padded = torch.cat([sizes[..., :1], sizes[..., :1], sizes, sizes[..., -1:], sizes[..., -1:]], -1)
-    around = padded.unfold(-1, 5, 1)
+    """Marks the local maxima, but not those of a flat stretch."""
+    around = _extended(sizes).unfold(-1, 5, 1)
     return (sizes >= 0.999 * around[..., 1:4].amax(-1)) & (sizes > 1.001 * around.amin(-1))
 
 
-def _steepest(some: _Intervals, members: Tensor, function: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Halves each cell towards its greater change. That ends on its jump, if it has one."""
+def _steepest(some: _Intervals, which: Tensor, function: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Bisects each cell, keeping the half in which its function changes more. That ends on a jump, if there is one."""
 
-    def read(fractions: Tensor) -> Tensor:
-        return some.read(members, fractions).gather(1, function.unsqueeze(1)).squeeze(1)
+    def evaluate(fractions: Tensor) -> Tensor:
+        return some.evaluate(which, fractions).gather(1, function.unsqueeze(1)).squeeze(1)
 
-    left, right = read(low), read(high)
+    left, right = evaluate(low), evaluate(high)
     for _ in range(_HALVINGS):
-        value = read(middle := (low + high) / 2)
+        value = evaluate(middle := (low + high) / 2)
         later = (right - value).abs() > (value - left).abs()
         low, left = torch.where(later, middle, low), torch.where(later, value, left)
         high, right = torch.where(later, high, middle), torch.where(later, right, value)

@@ -1,12 +1,99 @@
-"""What the operations of a user's function prove about it."""
+"""What the recorded operations of a function of (t, x, u) prove about it."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._compiler import UserFunction
+from .._compiler.trace.recording import Operand, Record
+
+_T, _X = 0, 1  # their positions among the arguments
+# By ATen's names: the operations that are affine in all their tensors together,
+_SUMS = {
+    *("add", "sub", "rsub", "neg", "sum", "mean", "cumsum", "clone", "copy", "_to_copy", "cat", "stack", "flip"),
+    *("roll", "repeat", "constant_pad_nd", "tril", "triu", "diag_embed", "select_scatter", "slice_scatter", "fill"),
+    *("index", "index_select", "gather", "index_put", "index_add", "index_copy", "scatter_add", "where"),
+    *("masked_fill", "zero", "trace", "block_diag"),
+}
+# the products, with the positions of their factors (any other tensor is added), and the quotients, with the divisor's.
+_PRODUCTS = dict.fromkeys(("mul", "mm", "bmm", "mv", "dot", "linalg_cross", "convolution"), (0, 1))
+_PRODUCTS |= dict.fromkeys(("addmm", "baddbmm", "addmv", "addcmul"), (1, 2))
+_QUOTIENTS = {"div": 1, "_linalg_solve_ex": 0, "linalg_solve_triangular": 0}
+# Any other operation with a kink or a jump shows itself by giving integers or booleans on the way.
+_KINKS = {
+    *("abs", "sign", "sgn", "relu", "leaky_relu", "_prelu_kernel", "threshold", "hardtanh", "hardsigmoid", "hardswish"),
+    *("clamp", "clamp_min", "clamp_max", "maximum", "minimum", "fmax", "fmin", "amax", "amin", "heaviside", "copysign"),
+    *("floor", "ceil", "round", "trunc", "frac", "floor_divide", "fmod", "remainder", "softshrink", "hardshrink"),
+}
 
 
 class Structure(NamedTuple):
-    """What a model's operations prove about it."""
+    """What is known of an SDE."""
 
-    linear: bool  # the drift is affine in all that moves within an interval, and the diffusion is constant there
+    linear: bool  # the drift is affine in all that changes within an interval, and the diffusion is constant there
     timed: bool  # one of them reads t
     single: bool  # the drift computes in float32 somewhere
+    rough: bool  # the drift may have a kink or a jump
+
+
+class Traits(NamedTuple):
+    """What is known of one function."""
+
+    degree: float  # as a polynomial, or infinity
+    reads_t: bool
+    reads_x: bool
+    single: bool  # it computes in float32 somewhere
     rough: bool  # it may have a kink or a jump
+    may_pulse: bool  # t enters other than through sums, products and sines, before it is combined with x
+
+
+class ModelFunction(UserFunction):
+    """A user's function of (t, x) or (t, x, u). `degrees` has 1 for each of those that counts towards the degree."""
+
+    def __init__(self, function: Callable[..., Any], examples: Sequence[Tensor], degrees: Sequence[int]) -> None:
+        super().__init__(function, examples, computed=_X)
+        self._degrees, self._traits = degrees[: len(examples)], dict[int, Traits]()
+
+    def traits(self, nodes: int) -> Traits:
+        """From a call on that many states. A compiled pass that calls it on as many reuses the record."""
+        record = self.record(torch.Size((1, nodes)))
+        if id(record) not in self._traits:
+            self._traits[id(record)] = _traits(record, self._degrees)
+        return self._traits[id(record)]
+
+
+def _traits(record: Record, degrees: Sequence[float]) -> Traits:
+    """Follows each value's degree, and whether t and x reach it, from the arguments to the result."""
+    degree_of, from_t, from_x = dict(enumerate(degrees)), {_T}, {_X}  # by storage
+    single, rough, may_pulse = record.result.shared is None and record.result.dtype == torch.float32, False, False
+
+    def degree(value: Any) -> float:
+        return degree_of.get(value.storage, 0) if isinstance(value, Operand) else 0
+
+    for call in record.calls:
+        name, found, has_t, has_x = call.name, 0.0, False, False
+        for operand in call.operands():
+            if operand.shared is None:
+                found, single = max(found, degree_of[operand.storage]), single or operand.dtype == torch.float32
+                has_t, has_x = has_t or operand.storage in from_t, has_x or operand.storage in from_x
+        if found and name in _PRODUCTS:
+            found = max(found, sum(degree(call.args[i]) for i in _PRODUCTS[name]))
+        elif found and name not in _SUMS:
+            scales = name in _QUOTIENTS and not degree(call.args[_QUOTIENTS[name]])
+            if not scales or call.kwargs.get("rounding_mode", "None") != "None":
+                found, may_pulse = math.inf, may_pulse or (has_t and not has_x and name not in ("sin", "cos"))
+        for storage, dtype in call.results.items():
+            discrete = found > 0 and dtype not in (torch.float32, torch.float64)
+            degree_of[storage], rough = (
+                math.inf if discrete else found,
+                rough or discrete or (found > 0 and name in _KINKS),
+            )
+            if has_t:
+                from_t.add(storage)
+            if has_x:
+                from_x.add(storage)
+    result = record.result.storage
+    return Traits(degree_of.get(result, 0), result in from_t, result in from_x, single, rough, may_pulse)

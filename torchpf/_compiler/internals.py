@@ -12,10 +12,15 @@ from torch._decomp import decomposition_table
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .graph import Unsupported
+from .errors import Unsupported
 
 tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
-HIDDEN_SAMPLERS = torch._standard_gamma, torch._sample_dirichlet
+HIDDEN_SAMPLERS = torch._standard_gamma, torch._sample_dirichlet  # what some distributions sample with
+# These operations take only the layout of their first argument, and not its values.
+FACTORIES = {
+    *("zeros_like", "ones_like", "full_like", "empty_like"),
+    *("new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided", "_new_zeros_with_same_feature_meta"),
+}
 _LAYOUT_ONLY = {"_unsafe_view", "is_same_size", "_has_same_storage_numel"}
 
 
@@ -28,13 +33,13 @@ class Mode(TorchDispatchMode):
 
     @classmethod
     def ignore_compile_internals(cls) -> bool:
-        return True  # so that Dynamo goes on to ask the mode above
+        return True  # so that Dynamo goes on to ask the next mode on the stack
 
 
 class ModeWithoutDynamo(Mode):
-    """Stops code under it that calls `torch.compile`, as `torch.cond` does.
+    """Refuses code that calls `torch.compile`, as `torch.cond` does.
 
-    Dynamo would see the mode, and mark that code never to be compiled again. It asks this question just before.
+    Dynamo would see the mode, and mark that code never to be compiled again. It calls the last method just before.
     """
 
     _entered = False
@@ -62,7 +67,7 @@ class Operation(NamedTuple):
     writes_elsewhere: bool  # as with `out=`
     view: bool  # or anything else that reads no value
     random: bool
-    inner: Callable[..., Any] | None  # its definition, if it has no kernel of its own
+    composite: Callable[..., Any] | None  # its definition, if it has no kernel of its own
     decomposition: Callable[..., Any] | None
 
 
@@ -71,18 +76,18 @@ def describe(operation: Any) -> Operation:
     name, schema = operation.overloadpacket.__name__, operation._schema
     view = operation.is_view or name in _LAYOUT_ONLY or torch.Tag.inplace_view in operation.tags
     in_place = schema.is_mutable and name.endswith("_") and not any(a.is_out for a in schema.arguments)
-    inner = None
+    composite = None
     if operation.namespace == "prims":
-        inner = operation.impl_aten
+        composite = operation.impl_aten
     elif operation.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd):
-        inner = operation.decompose
+        composite = operation.decompose
     return Operation(
         name=name.removesuffix("_") if operation.namespace == "aten" else str(operation),
         in_place=in_place,
         writes_elsewhere=schema.is_mutable and not in_place,
         view=view and operation._overloadname != "dtype",
         random=torch.Tag.nondeterministic_seeded in operation.tags,
-        inner=inner,
+        composite=composite,
         decomposition=decomposition_table.get(operation),
     )
 
@@ -96,7 +101,7 @@ def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[.
 
 
 def tables_of(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
-    """Where it keeps its attributes."""
+    """The dictionaries in which a module keeps its attributes."""
     return vars(module), module._parameters, module._buffers, module._modules
 
 
@@ -107,7 +112,7 @@ def is_validation(function: Any) -> bool:
 
 
 def version(tensor: Tensor) -> int:
-    """It grows with each change in place."""
+    """A count that grows with each change of the tensor in place."""
     return 0 if tensor.is_inference() else tensor._version
 
 
@@ -125,7 +130,7 @@ def is_transformed() -> bool:
 
 
 def makes_plain_tensors() -> bool:
-    """Whether a tensor that is made now may outlive the call: no tracer or transform would have it as its own."""
+    """Whether a tensor that is made now may outlive the call: no tracer or transform of torch would wrap it."""
     if torch.compiler.is_dynamo_compiling():
         return False
     keys = torch._C._TorchDispatchModeKey
@@ -135,7 +140,7 @@ def makes_plain_tensors() -> bool:
 
 @contextlib.contextmanager
 def without_hooks(tensors: Iterable[Tensor]) -> Iterator[None]:
-    """A trial's gradients are not the user's, so their hooks must neither see nor change them."""
+    """Suspends these tensors' hooks, which must neither see nor change the gradients that the compiler takes."""
     found = {id(x): (x._backward_hooks, dict(x._backward_hooks)) for x in tensors if x._backward_hooks}
     for hooks, _ in found.values():
         hooks.clear()

@@ -1,81 +1,58 @@
-"""A function of one member at one step, as code that runs it and its backward pass over whole sequences."""
+"""A compiled function as one node of autograd, over whole sequences."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import require_first_derivative
-from .graph import Unsupported
-from .machine import TYPES, Kernel, Run
-from .tape import assemble
-from .tracer import Tracer
+from .backends import Backend
+from .ir.schedule import Schedule
+
+_EMPTY = torch.empty(0, dtype=torch.float64, device="cpu")  # concatenating it promotes the others to float64
 
 
 class Program:
-    """`function(*members)`, traced on `members` of length 1. Its first results replace the first `carried` of them.
+    """A schedule that a backend is ready to run. `shared_grads` says which of its shared tensors get a gradient."""
 
-    Gradients reach the members that require them here. Tracing runs autograd, so build it `apart`.
-    """
-
-    def __init__(
-        self, tracer: Tracer, function: Callable[..., Sequence[Tensor]], members: Sequence[Any], carried: int
-    ) -> None:
-        with tracer.following():
-            own = tracer.members(members)
-            block, _, results, reached, self.takes = tracer.block(function, own[:carried], own[carried:], lead=0)
-        present = [x for x in own if x is not None]
-        if any(x.dtype not in TYPES for x in (*present, *results)):
-            raise Unsupported("it has a result of a type that the backend lacks")
-        self.kernel, self.carried = Kernel(assemble(tracer.graph, block)), carried
-        self.lengths, self.gives = [x.numel() for x in present], [any(x is y for y in reached) for x in present]
-        self.results = [(x.shape[1:], x.dtype, x.numel()) for x in results]
-        self._needed = [not tracer.reached.isdisjoint(nodes[:1]) for nodes in tracer.pooled.values()]
+    def __init__(self, schedule: Schedule, backend: type[Backend], shared_grads: list[bool]) -> None:
+        self.signature, self.backend, self._shared_grads = schedule.signature, backend(schedule), shared_grads
 
     def bind(self, shared: Sequence[Tensor]) -> "Bound":
-        """`shared` must be like those of the trace that were not built in."""
-        parts = [(x if needed else x.detach()).flatten() for x, needed in zip(shared, self._needed, strict=True)]
-        return Bound(self, torch.cat([*parts, _NOTHING]))
-
-
-_NOTHING = torch.empty(0, dtype=torch.float64, device="cpu")  # it brings the others to its type
+        """The program with the present values of the shared tensors that were not inlined."""
+        parts = [(x if wanted else x.detach()).flatten() for x, wanted in zip(shared, self._shared_grads, strict=True)]
+        return Bound(self, torch.cat([*parts, _EMPTY]))
 
 
 class Bound(NamedTuple):
-    """A function of the members alone. There may be any number, but otherwise they must be like those traced."""
+    """A function of the batched arguments alone. They must be like those traced, but for the size of the batch."""
 
     program: Program
     shared: Tensor
 
-    def __call__(self, *members: Tensor | None) -> tuple[Tensor, ...]:
-        """What is carried is `(B, ...)`. If anything is, the other members and all results are `(B, T, ...)`."""
-        return _Run.apply(*self, *(x for x in members if x is not None))
+    def __call__(self, *arguments: Tensor | None) -> tuple[Tensor, ...]:
+        """What is carried is `(B, ...)`. If anything is, the other arguments and all results are `(B, T, ...)`."""
+        return _Run.apply(self.program, self.shared, *(x for x in arguments if x is not None))
 
 
 class _Run(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, program: Program, shared: Tensor, *members: Tensor) -> tuple[Tensor, ...]:
-        leading = members[-1].shape[: 2 if program.carried else 1]
-        results = [shared.new_empty((*leading, *shape), dtype=dtype) for shape, dtype, _ in program.results]
-        read = [(x.contiguous(), length) for x, length in zip(members, program.lengths, strict=True)]
-        written = [(x, length) for x, (*_, length) in zip(results, program.results, strict=True)]
-        ctx.run = Run(program.kernel, shared, read, written, leading[0], leading[1:].numel())
-        ctx.program, ctx.kinds = program, [(x.shape, x.dtype) for x in members]
+    def forward(ctx: Any, program: Program, shared: Tensor, *arguments: Tensor) -> tuple[Tensor, ...]:
+        types, leading = program.signature.results, arguments[-1].shape[: 2 if program.signature.carried else 1]
+        results = [shared.new_empty((*leading, *x.shape), dtype=x.dtype) for x in types]
+        contiguous = [x.contiguous() for x in arguments]
+        ctx.saved = program.backend.forward(shared, contiguous, results, leading[0], leading[1:].numel())
+        ctx.program, ctx.shapes = program, [x.shape for x in arguments]
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*[x for x, taken in zip(results, program.takes, strict=True) if not taken])
+        ctx.mark_non_differentiable(*[x for x, own in zip(results, types, strict=True) if not own.differentiable])
         return tuple(results)
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_results: Tensor | None) -> tuple[Tensor | None, ...]:
         require_first_derivative("compile()")
-        program = ctx.program
-        read = [
-            (None if seed is None else seed.contiguous(), length)
-            for seed, (*_, length), taken in zip(seeds, program.results, program.takes, strict=True)
-            if taken
-        ]
-        kinds = zip(ctx.kinds, program.gives, strict=True)
-        gradients = [_NOTHING.new_empty(shape, dtype=dtype) if given else None for (shape, dtype), given in kinds]
-        written = [pair for pair in zip(gradients, program.lengths, strict=True) if pair[0] is not None]
-        return None, ctx.run.backward(read, written), *gradients
+        results = zip(grad_results, ctx.program.signature.results, strict=True)
+        given = [x if x is None else x.contiguous() for x, own in results if own.differentiable]
+        arguments = zip(ctx.shapes, ctx.program.signature.arguments, strict=True)
+        grads = [_EMPTY.new_empty(shape, dtype=own.dtype) if own.differentiable else None for shape, own in arguments]
+        return None, ctx.program.backend.backward(ctx.saved, given, [x for x in grads if x is not None]), *grads

@@ -1,19 +1,12 @@
 // Ward's clustering of weighted points, by chains of nearest neighbours. `_algebra/grouping.py` has the definition.
-// build.py puts this text after that of lanes.h.
-
-#include <atomic>
-#include <numeric>
-#include <vector>
-
-namespace {
 
 class Clusters {
  public:
-  // The rows of the matrix are padded to whole tiles.
+  // Finds the squared distances of all pairs. The rows of that matrix are padded to whole tiles.
   void measure(const double* points, const double* weight, int64_t n, int64_t size) {
     n_ = n, stride_ = (n + tile_width - 1) / tile_width * tile_width;
     const int64_t rows = n + tile_numbers;
-    own_.assign(points, points + n * size), own_.resize(rows * size);
+    points_.assign(points, points + n * size), points_.resize(rows * size);
     swapped_.assign(size * stride_, 0), distance_.resize(rows * stride_), cost_.resize(n), inverse_.resize(n);
     for (int64_t i = 0; i < n; ++i) {
       inverse_[i] = 1 / weight[i];
@@ -21,7 +14,7 @@ class Clusters {
     }
     for (int64_t j = 0; j < n; j += tile_width) {
       for (int64_t i = 0; i < std::min(n, j + tile_width); i += tile_numbers) {
-        const Tile tile(size, &swapped_[j], stride_, &own_[i * size], 1, size);
+        const Tile tile(size, &swapped_[j], stride_, &points_[i * size], 1, size);
         FOR(x, tile_numbers) std::memcpy(row(i + x) + j, tile.sum[x], sizeof tile.sum[x]);
       }
     }
@@ -50,6 +43,7 @@ class Clusters {
     }
   }
 
+  // Keeps the joins that cost at most `free` or are needed to leave `most` clusters, and names each point's leader.
   void cut(int64_t most, double free, int64_t first, int64_t* leader) {
     chain_.resize(n_);
     std::iota(chain_.begin(), chain_.end(), 0);
@@ -77,7 +71,7 @@ class Clusters {
     return least;
   }
 
-  // The heavier stays.
+  // The heavier point stands for both.
   void join(int64_t i, int64_t j, double cost) {
     if (std::pair(inverse_[j], j) < std::pair(inverse_[i], i)) std::swap(i, j);
     const double sum = inverse_[i] + inverse_[j], kept = inverse_[j] / sum, taken = inverse_[i] / sum;
@@ -90,28 +84,7 @@ class Clusters {
   }
 
   int64_t n_ = 0, stride_ = 0;
-  std::vector<double> own_, swapped_, distance_, cost_, height_;
+  std::vector<double> points_, swapped_, distance_, cost_, height_;
   std::vector<double> inverse_;  // of each weight, and NaN for a point that is gone
   std::vector<int64_t> parent_, chain_;
 };
-
-}  // namespace
-
-// Set s is the rows from starts[s] to starts[s + 1]. Returns whether the memory sufficed.
-extern "C" bool ward(const double* points, const double* weight, const int64_t* starts, int64_t* leader, int64_t sets,
-                     int64_t size, int64_t most, double free, int64_t threads) {
-  std::atomic<bool> fits{true};
-#pragma omp parallel for num_threads(threads) schedule(dynamic) if (sets > 1 && starts[sets] > 64)
-  for (int64_t set = 0; set < sets; ++set) {
-    thread_local Clusters clusters;
-    const int64_t first = starts[set];
-    try {
-      clusters.measure(points + first * size, weight + first, starts[set + 1] - first, size);
-      clusters.join_all();
-      clusters.cut(most, free, first, leader + first);
-    } catch (const std::bad_alloc&) {
-      fits = false;
-    }
-  }
-  return fits;
-}

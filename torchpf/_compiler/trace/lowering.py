@@ -1,4 +1,4 @@
-"""Follows torch's operations as they run, and writes down each number's expression."""
+"""Follows torch's operations as they run, and adds an expression to the graph for each entry of their results."""
 
 import contextlib
 import functools
@@ -9,52 +9,46 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import indexing
-from .graph import BINARY, COMPARISONS, FACTORIES, ONE, SPECIAL, UNARY, Graph, Unsupported
-from .internals import Mode, Operation, describe, tree_leaves, tree_map_only
+from ..errors import Unsupported
+from ..internals import FACTORIES, Mode, Operation, describe, tree_leaves, tree_map_only
+from ..ir.graph import Graph
+from ..ir.schedule import COMPARISONS, FUNCTIONS, ONE, UNARY, ZERO
+from .indexing import INDEXING_RULES
 from .recipes import RECIPES
 
-# These only move numbers or fill in zeros, so they do the same to nodes: that is why the zero node is 0.
+# These only move numbers or fill in zeros, so they can run on tensors of nodes, where ZERO is 0.
 # Each has this many arguments, at the front, that hold numbers to be moved.
 _MOVES = dict.fromkeys(("clone", "cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed"), 1)
 _MOVES |= dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward"), 1)
 _MOVES |= dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), 2)
-_INEXACT = {"add", "sub", "mul", "div", "sum", "fmod", *UNARY}
-_POINTWISE = {*UNARY, *BINARY, *SPECIAL} - {"float"}
+_INEXACT = {"add", "sub", "mul", "div", "sum", "fmod", *UNARY} - {"tanh"}  # whose rounding to float32 can be imitated
 
 
 class Lowering(Mode):
-    """Beside each storage that depends on an input stands a shadow of the same layout, which holds its nodes.
+    """Each storage that depends on an input has a shadow: an integer array that holds the node of each of its entries.
 
-    So views and in-place changes need no rules of their own, and the backward pass is torch's. A tensor without
-    a shadow is a constant.
+    A tensor's strides apply to the shadow too, so views and changes in place need no rules of their own. A tensor
+    without a shadow is a constant.
     """
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.graph = graph
         self._shadows: dict[torch.UntypedStorage, np.ndarray] = {}
-        self._open: list[Any] = []
-        self._paused = self._rounding = False
+        self._decomposing: list[Any] = []  # to stop a decomposition that leads back to itself
+        self._paused = self._exact = False
 
     @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        before, self._paused = self._paused, True
+    def using(self, paused: bool, exact: bool = False) -> Iterator[None]:
+        """If `paused`, nothing is lowered. If `exact`, results round as torch's do, not in float64 with fused sums."""
+        before, self._paused, self._exact = (self._paused, self._exact), paused, exact
         try:
             yield
         finally:
-            self._paused = before
-
-    @contextlib.contextmanager
-    def rounding(self, exactly: bool) -> Iterator[None]:
-        """If `exactly`, each operation rounds as torch's does. Otherwise all is in float64, with fused products."""
-        before, self._rounding = self._rounding, exactly
-        try:
-            yield
-        finally:
-            self._rounding = before
+            self._paused, self._exact = before
 
     def nodes(self, value: Any) -> Tensor:
+        """The nodes of a tensor or a number, as an integer tensor of its shape."""
         if isinstance(value, Tensor) and (shadow := self._shadows.get(value.untyped_storage())) is not None:
             return torch.from_numpy(_view(shadow, value).copy())
         if isinstance(value, Tensor) and value.requires_grad and value.numel():
@@ -82,36 +76,38 @@ class Lowering(Mode):
         return not self._varies(tensor) or self.graph.constants.keys() >= set(self.nodes(tensor).flatten().tolist())
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kind, kwargs = describe(operation), kwargs or {}
+        info, kwargs = describe(operation), kwargs or {}
         if self._paused:
             return operation(*args, **kwargs)
-        if kind.inner and kind.name not in RECIPES:
+        if info.composite and info.name not in RECIPES:
             with self:
-                return kind.inner(*args, **kwargs)
-        if kind.random:
+                return info.composite(*args, **kwargs)
+        if info.random:
             raise Unsupported("it draws random numbers")
-        if kind.view or kind.name in FACTORIES or not self._varies(*args, *kwargs.values()):
+        if info.view or info.name in FACTORIES or not self._varies(*args, *kwargs.values()):
             return operation(*args, **kwargs)
-        if kind.writes_elsewhere:
+        if info.writes_elsewhere:
             raise Unsupported(f"it uses {operation}")
-        if kind.in_place and not self._varies(args[0]):
+        if info.in_place and not self._varies(args[0]):
             whole = args[0].new_empty(0).set_(args[0].untyped_storage())
             self.assign(whole, self.constants(whole))
-        if self._rounding and any(isinstance(x, Tensor) and x.dtype == torch.float32 for x in args[:2]):
+        if self._exact and any(isinstance(x, Tensor) and x.dtype == torch.float32 for x in args[:2]):
             args = [float(np.float32(x)) if isinstance(x, float) else x for x in args]
-        found = self._lower(operation, kind, args, kwargs)
+        found = self._lower(operation, info, args, kwargs)
         result = operation(*args, **kwargs)
         for tensor, nodes in zip(tree_leaves(result), tree_leaves(found), strict=True):
             if tensor is not None and tensor.numel():
-                self.assign(tensor, self._stored(nodes, tensor.dtype, kind.name))
+                self.assign(tensor, self._stored(nodes, tensor.dtype, info.name))
         return result
 
     def _stored(self, nodes: Tensor, dtype: torch.dtype, name: str) -> Tensor:
+        """The results of the named operation, as a tensor of that type would hold them."""
         if dtype == torch.bool:
-            return self.each(self._truth, nodes)
-        if self._rounding and dtype == torch.float32 and name in _INEXACT:
+            return self.each(self._as_boolean, nodes)
+        if self._exact and dtype == torch.float32 and name in _INEXACT:
             return self._apply("float", nodes)
-        return self._apply("maximum", nodes, nodes) if self._rounding and name == "mul" else nodes
+        # max(x, x) keeps a product from being fused into a sum, which would skip its rounding.
+        return self._apply("maximum", nodes, nodes) if self._exact and name == "mul" else nodes
 
     def _varies(self, *values: Any) -> bool:
         return any(
@@ -121,34 +117,36 @@ class Lowering(Mode):
             for x in values
         )
 
-    def _lower(self, operation: Any, kind: Operation, args: Any, kwargs: Any) -> Any:
-        name = kind.name
+    def _lower(self, operation: Any, info: Operation, args: Any, kwargs: Any) -> Any:
+        """The nodes of an operation's results: from a recipe, else from a rule, else from torch's decomposition."""
+        name = info.name
         if name in RECIPES:
             with self:
                 result = RECIPES[name](*args, **kwargs)
             if result is not NotImplemented:
                 return tree_map_only(Tensor, self.nodes, result)
-        if name in _MOVES and not kind.in_place:
+        if name in _MOVES and not info.in_place:
             return operation(*tree_map_only(Tensor, self.nodes, args[: _MOVES[name]]), *args[_MOVES[name] :], **kwargs)
-        if name in _POINTWISE and not any(kwargs.values()):
+        if name in FUNCTIONS and not any(kwargs.values()):
             operands = list(map(self.nodes, args))
             if name in COMPARISONS and torch.result_type(*args) == torch.float32:
                 operands = [self._apply("float", x) for x in operands]  # as torch has them, overflow included
             return self._apply(name, *operands)
         if rule := getattr(self, f"_rule_{name.lstrip('_')}", None):
             return rule(*args, **kwargs)
-        if name in indexing.RULES:
-            return indexing.RULES[name](self, *args, **kwargs)
-        if kind.decomposition is None or operation in self._open:
+        if name in INDEXING_RULES:
+            return INDEXING_RULES[name](self, *args, **kwargs)
+        if info.decomposition is None or operation in self._decomposing:
             raise Unsupported(f"it uses {operation}")
-        self._open.append(operation)
+        self._decomposing.append(operation)
         with self:
             # A decomposition of an in-place operation would run it, and then it would run again.
-            result = kind.decomposition(args[0].clone() if kind.in_place else args[0], *args[1:], **kwargs)
-        self._open.pop()
+            result = info.decomposition(args[0].clone() if info.in_place else args[0], *args[1:], **kwargs)
+        self._decomposing.pop()
         return tree_map_only(Tensor, self.nodes, result)
 
     def each(self, function: Callable[..., int], *operands: Tensor) -> Tensor:
+        """Applies a function of nodes to each entry, with broadcasting."""
         arrays = np.broadcast_arrays(*(x.numpy() for x in operands))
         self.graph.reserve(arrays[0].size)
         return _nodes(list(map(function, *(x.ravel().tolist() for x in arrays))), arrays[0].shape)
@@ -156,8 +154,8 @@ class Lowering(Mode):
     def _apply(self, name: str, *operands: Tensor) -> Tensor:
         return self.each(functools.partial(self.graph.apply, name), *operands)
 
-    def _truth(self, node: int) -> int:
-        return node if self.graph.nodes[node][0] in COMPARISONS else self.graph.apply("ne", node, 0)
+    def _as_boolean(self, node: int) -> int:
+        return node if self.graph.nodes[node].kind in COMPARISONS else self.graph.apply("ne", node, ZERO)
 
     def _reduce(self, function: Callable[[list[int]], int], x: Tensor, dim: Any, keepdim: bool) -> Tensor:
         self.graph.reserve(x.numel())
@@ -175,7 +173,7 @@ class Lowering(Mode):
 
     def _rule_add(self, a: Any, b: Any, alpha: float = 1) -> Tensor:
         a, b = torch.broadcast_tensors(self.nodes(a), self.nodes(b))
-        if alpha == 1 and (layer := self.graph.biased(a.flatten().tolist(), b.flatten().tolist())):
+        if alpha == 1 and (layer := self.graph.add_bias(a.flatten().tolist(), b.flatten().tolist())):
             return _nodes(layer, a.shape)
         weights = ONE, self.graph.constant(alpha)
         return self.each(lambda *pair: self.graph.dot(pair, weights), a, b)

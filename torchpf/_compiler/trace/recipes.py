@@ -1,4 +1,4 @@
-"""Operations in terms of simpler ones, where torch has no such decomposition or its own would be slow here."""
+"""ATen operations in terms of simpler ones, where torch has no such decomposition or its own would be slow here."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import Unsupported
+from ..errors import Unsupported
 from .matrices import MATRIX_RECIPES
 
 
@@ -30,7 +30,7 @@ def _variance(x: Tensor, dim: Any = None, *, correction: float | None = None, ke
     return squares / (x.numel() // squares.numel() - (1 if correction is None else correction))
 
 
-def _on_truth(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _for_booleans(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def checked(*operands: Any) -> Tensor:
         if any(isinstance(x, Tensor) and x.dtype != torch.bool for x in operands):
             raise Unsupported("it works on the bits of integers")
@@ -39,31 +39,31 @@ def _on_truth(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return checked
 
 
-def _first(found: Tensor, dim: int, keepdim: bool) -> Tensor:
+def _first_true(found: Tensor, dim: int, keepdim: bool) -> Tensor:
     """The index of the first entry that is true."""
     size = found.shape[dim]
     indices = torch.arange(size).view(size, *[1] * (found.ndim - 1 - dim % found.ndim))
     return torch.where(found, indices, size - 1).amin(dim, keepdim)
 
 
-def _extreme(pairwise: Callable[..., Tensor], along: Callable[..., Tensor]) -> Callable[..., Any]:
+def _max_or_min(pairwise: Callable[..., Tensor], reduce: Callable[..., Tensor]) -> Callable[..., Any]:
     def recipe(x: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
         if dim is None or isinstance(dim, Tensor):
-            return along(x) if dim is None else pairwise(x, dim)
-        return along(x, dim, keepdim), _first(x == along(x, dim, True), dim, keepdim)
+            return reduce(x) if dim is None else pairwise(x, dim)
+        return reduce(x, dim, keepdim), _first_true(x == reduce(x, dim, True), dim, keepdim)
 
     return recipe
 
 
-def _position(along: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _arg_extreme(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def recipe(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
         x, dim = (x.flatten(), 0) if dim is None else (x, dim)
-        return _first(x == along(x, dim, True), dim, keepdim)
+        return _first_true(x == reduce(x, dim, True), dim, keepdim)
 
     return recipe
 
 
-def _along(dim: int, index: Tensor) -> tuple[Tensor, ...]:
+def _gather_indices(dim: int, index: Tensor) -> tuple[Tensor, ...]:
     """The indices that `gather` and `scatter` stand for."""
     grids = [torch.arange(size).view(size, *[1] * (index.ndim - 1 - axis)) for axis, size in enumerate(index.shape)]
     grids[dim] = index
@@ -74,11 +74,13 @@ def _scatter(x: Tensor, dim: int, index: Tensor, source: Any, *, reduce: str | N
     if reduce not in (None, "add"):
         return NotImplemented
     source = source[tuple(map(slice, index.shape))] if isinstance(source, Tensor) else x.new_full((), source)
-    return x.index_put(_along(dim, index), source, accumulate=reduce == "add")
+    return x.index_put(_gather_indices(dim, index), source, accumulate=reduce == "add")
 
 
-def _assign(x: Tensor, indices: list[Tensor | None], value: Tensor, accumulate: bool = False, *_: bool) -> Tensor:
-    """`x[mask] = number` keeps its shape, whatever the mask."""
+def _masked_assign(
+    x: Tensor, indices: list[Tensor | None], value: Tensor, accumulate: bool = False, *_: bool
+) -> Tensor:
+    """`x[mask] = number` as a `where`, whose shape does not depend on the mask."""
     *skipped, mask = indices
     if mask is None or mask.dtype != torch.bool or value.numel() != 1 or any(i is not None for i in skipped):
         return NotImplemented
@@ -89,42 +91,42 @@ def _assign(x: Tensor, indices: list[Tensor | None], value: Tensor, accumulate: 
 def _windows(
     x: Tensor, weight: Tensor, stride: list[int], padding: list[int], dilation: list[int]
 ) -> tuple[Tensor, Tensor]:
-    """The padded input of a convolution along one axis, and the indices `(places, taps)` of its windows."""
+    """The padded input of a convolution reduce one axis, and the indices `(places, taps)` of its windows."""
     padded, taps = torch.nn.functional.pad(x, padding * 2), torch.arange(weight.shape[-1]) * dilation[0]
     return padded, torch.arange(0, padded.shape[-1] - int(taps[-1]), stride[0]).unsqueeze(-1) + taps
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:
-    *shape, transposed, _, groups = rest
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Tensor:
+    stride, padding, dilation, transposed, _, groups = options
     if transposed or x.ndim != 3:
         return NotImplemented
-    padded, windows = _windows(x, weight, *shape)
+    padded, windows = _windows(x, weight, stride, padding, dilation)
     split = padded[..., windows].unflatten(1, (groups, -1)), weight.unflatten(0, (groups, -1))
     result = torch.einsum("bgcpk,gock->bgop", *split).flatten(1, 2)
     return result if bias is None else result + bias.unsqueeze(-1)
 
 
-def _convolve_backward(seed: Tensor, x: Tensor, weight: Tensor, _: Any, *rest: Any) -> tuple[Tensor, ...]:
-    stride, padding, dilation, _, _, groups, _ = rest
-    (padded, windows), split = _windows(x, weight, stride, padding, dilation), seed.unflatten(1, (groups, -1))
+def _convolve_backward(grad: Tensor, x: Tensor, weight: Tensor, _: Any, *options: Any) -> tuple[Tensor, ...]:
+    stride, padding, dilation, _, _, groups, _ = options
+    (padded, windows), split = _windows(x, weight, stride, padding, dilation), grad.unflatten(1, (groups, -1))
     terms = torch.einsum("bgop,gock->bgcpk", split, weight.unflatten(0, (groups, -1))).flatten(1, 2)
     for_x = torch.zeros_like(padded).index_add(2, windows.flatten(), terms.flatten(2))
     for_weight = torch.einsum("bgop,bgcpk->gock", split, padded[..., windows].unflatten(1, (groups, -1)))
-    return for_x.narrow(2, padding[0], x.shape[2]), for_weight.flatten(0, 1), seed.sum((0, 2))
+    return for_x.narrow(2, padding[0], x.shape[2]), for_weight.flatten(0, 1), grad.sum((0, 2))
 
 
 def _distances(a: Tensor, b: Tensor, p: float, mode: Any = None) -> Tensor:
     return torch.linalg.vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, -1)
 
 
-def _distances_backward(seed: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
+def _distances_backward(grad: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
     if not 1 <= p < torch.inf:
         return NotImplemented
     ratio = (a.unsqueeze(-2) - b.unsqueeze(-3)) / distances.masked_fill(distances == 0, 1).unsqueeze(-1)
-    return (seed.unsqueeze(-1) * ratio.sign() * ratio.abs() ** (p - 1)).sum(-2)
+    return (grad.unsqueeze(-1) * ratio.sign() * ratio.abs() ** (p - 1)).sum(-2)
 
 
-def _normalise(
+def _batch_norm(
     x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float
 ) -> Any:
     if training:
@@ -134,19 +136,19 @@ def _normalise(
     return (x if bias is None else x + bias).movedim(-1, 1), x.new_empty(0), x.new_empty(0)
 
 
-def _embed_backward(seed: Tensor, indices: Tensor, rows: int, padding: int, by_frequency: bool) -> Tensor:
+def _embed_backward(grad: Tensor, indices: Tensor, rows: int, padding: int, by_frequency: bool) -> Tensor:
     if by_frequency:
         raise Unsupported("it scales an embedding's gradient by counts over the batch")
     return NotImplemented
 
 
-def _affine(bias: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Tensor:
+def _addmm(bias: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Tensor:
     if alpha != 1 and beta == 1:
         return torch.add(bias, a @ b, alpha=alpha)
     return torch.add(a @ b if alpha == 1 else alpha * (a @ b), bias, alpha=beta)
 
 
-# By ATen's names. A recipe returns NotImplemented to leave a case to the graph's own operation.
+# By ATen's names. A recipe returns NotImplemented to leave a case to the lowering's other rules.
 RECIPES: dict[str, Callable[..., Any]] = {
     "neg": lambda x: x * -1,
     "rsub": lambda a, b, alpha=1: a * -alpha + b,
@@ -163,29 +165,29 @@ RECIPES: dict[str, Callable[..., Any]] = {
     "remainder": _remainder,
     "gt": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) < a,
     "ge": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) <= a,
-    "bitwise_not": _on_truth(lambda x: x == 0),
-    "bitwise_and": _on_truth(torch.mul),
-    "bitwise_or": _on_truth(torch.add),
-    "bitwise_xor": _on_truth(torch.ne),
+    "bitwise_not": _for_booleans(lambda x: x == 0),
+    "bitwise_and": _for_booleans(torch.mul),
+    "bitwise_or": _for_booleans(torch.add),
+    "bitwise_xor": _for_booleans(torch.ne),
     "copy": lambda target, source, non_blocking=False: source.to(target.dtype).expand_as(target),
     "zero": torch.zeros_like,
-    "addmm": _affine,
-    "baddbmm": _affine,
+    "addmm": _addmm,
+    "baddbmm": _addmm,
     "addcmul": lambda x, a, b, value=1: torch.add(x, a * b, alpha=value),
     "masked_fill": lambda x, mask, value: torch.where(mask, torch.as_tensor(value, dtype=x.dtype), x),
-    "max": _extreme(torch.maximum, torch.amax),
-    "min": _extreme(torch.minimum, torch.amin),
-    "argmax": _position(torch.amax),
-    "argmin": _position(torch.amin),
-    "gather": lambda x, dim, index, sparse_grad=False: x[_along(dim, index)],
+    "max": _max_or_min(torch.maximum, torch.amax),
+    "min": _max_or_min(torch.minimum, torch.amin),
+    "argmax": _arg_extreme(torch.amax),
+    "argmin": _arg_extreme(torch.amin),
+    "gather": lambda x, dim, index, sparse_grad=False: x[_gather_indices(dim, index)],
     "index_select": lambda x, dim, index: x[(*[slice(None)] * (dim % x.ndim), index.view(-1))],
     "take": lambda x, index: x.flatten()[index],
     "scatter": _scatter,
     "scatter_add": lambda *arguments: _scatter(*arguments, reduce="add"),
-    "index_put": _assign,
-    "_index_put_impl": _assign,
+    "index_put": _masked_assign,
+    "_index_put_impl": _masked_assign,
     "bucketize": lambda x, table, out_int32=False, right=False: torch.searchsorted(table, x, right=right),
-    "native_batch_norm": _normalise,
+    "native_batch_norm": _batch_norm,
     "embedding_dense_backward": _embed_backward,
     "convolution": _convolve,
     "convolution_backward": _convolve_backward,

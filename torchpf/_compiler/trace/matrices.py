@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import Unsupported
+from ..errors import Unsupported
 
-_MOST_SQUARINGS = 24
+_MOST_SQUARINGS = 24  # all are traced, whether or not a matrix needs them, so this bounds the size of the program
 
 
 def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False) -> tuple[Tensor, Tensor]:
@@ -23,11 +23,11 @@ def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False
     return lower.mT if upper else lower, info
 
 
-def _substitute(
+def _solve_triangular(
     matrix: Tensor, right: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Tensor:
     if not left:
-        return _substitute(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
+        return _solve_triangular(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
     size, rows = matrix.shape[-1], list[Tensor]()
     right = right.expand(*torch.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), *right.shape[-2:])
     for i in reversed(range(size)) if upper else range(size):
@@ -40,11 +40,11 @@ def _substitute(
 
 def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
     lower = factor.mT if upper else factor
-    return _substitute(lower.mT, _substitute(lower, right, upper=False), upper=True)
+    return _solve_triangular(lower.mT, _solve_triangular(lower, right, upper=False), upper=True)
 
 
 def _swap(rows: Tensor, j: int, pivot: Tensor) -> Tensor:
-    """Row j changes places with the one at or below it that LAPACK's `pivot` names."""
+    """Swaps row j with the row `pivot` at or below it. That counts from 1, as in LAPACK."""
     chosen = (torch.arange(j + 2, rows.shape[-2] + 1) == pivot.unsqueeze(-1)).unsqueeze(-1)
     top = own = rows[..., j : j + 1, :]
     for i in range(chosen.shape[-2]):
@@ -70,10 +70,14 @@ def _lu_solve(lu: Tensor, pivots: Tensor, right: Tensor, *, left: bool = True, a
         return _lu_solve(lu, pivots, right.mT, adjoint=not adjoint).mT
     right = right.expand(*torch.broadcast_shapes(lu.shape[:-2], right.shape[:-2]), *right.shape[-2:])
     if adjoint:
-        right = _substitute(lu.mT, _substitute(lu.mT, right, upper=False), upper=True, unitriangular=True)
+        right = _solve_triangular(lu.mT, _solve_triangular(lu.mT, right, upper=False), upper=True, unitriangular=True)
     for j in range(lu.shape[-1] - 1)[:: -1 if adjoint else 1]:
         right = _swap(right, j, pivots[..., j])
-    return right if adjoint else _substitute(lu, _substitute(lu, right, upper=False, unitriangular=True), upper=True)
+    return (
+        right
+        if adjoint
+        else _solve_triangular(lu, _solve_triangular(lu, right, upper=False, unitriangular=True), upper=True)
+    )
 
 
 def _solve(matrix: Tensor, right: Tensor, *, left: bool = True, check_errors: bool = False) -> tuple[Tensor, ...]:
@@ -89,7 +93,7 @@ def _invert(matrix: Tensor, *, check_errors: bool = False) -> tuple[Tensor, Tens
 
 
 def _exponential(matrix: Tensor) -> Tensor:
-    """Scaling and squaring, of the difference from the identity. NaN for a norm above eight million."""
+    """exp(A), by scaling and squaring exp(A) − I, which keeps small entries. NaN for a norm above eight million."""
     squarings = (2 * matrix.abs().sum(-1).amax(-1)).log2().ceil().clamp(min=0)[..., None, None]
     scaled = matrix * torch.where(squarings <= _MOST_SQUARINGS, 0.5**squarings, torch.nan)
     growth = scaled
@@ -103,7 +107,7 @@ def _exponential(matrix: Tensor) -> Tensor:
 MATRIX_RECIPES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "cholesky_solve": _cholesky_solve,
-    "linalg_solve_triangular": _substitute,
+    "linalg_solve_triangular": _solve_triangular,
     "linalg_lu_factor_ex": _lu,
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,

@@ -1,0 +1,75 @@
+// The entry points of the library. It is one translation unit, and each header relies on those before it.
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <numeric>
+#include <vector>
+
+// glibc has vector forms of these, which the compiler uses in a loop once it is told of them.
+#if defined(VECTOR_LIBM) && defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
+#define VECTORISED(name, ...) extern "C" double name(__VA_ARGS__) noexcept __attribute__((simd("notinbranch")));
+#define VECTORISED_UNARY(name) VECTORISED(name, double)
+VECTORISED_UNARY(exp) VECTORISED_UNARY(log) VECTORISED_UNARY(sin) VECTORISED_UNARY(cos) VECTORISED(pow, double, double)
+#if __GLIBC_PREREQ(2, 35)
+VECTORISED_UNARY(expm1) VECTORISED_UNARY(log1p) VECTORISED_UNARY(log2) VECTORISED_UNARY(erf) VECTORISED_UNARY(atan)
+VECTORISED(atan2, double, double)
+#endif
+#endif
+
+namespace {
+#include "opcodes.h"       // written by build.py
+#include "lanes.h"         // SIMD values
+#include "functions.h"     // what C's library lacks, or does slowly
+#include "program.h"       // the format of the instructions
+#include "tensors.h"       // copying between tensors and slots
+#include "products.h"      // sums of products, and matrix products
+#include "arena.h"         // memory for saved values
+#include "interpreter.h"   // steps and loops, forward and backward
+#include "instructions.h"  // the switch over opcodes
+#include "threads.h"       // dividing a batch
+#include "ward.h"          // clustering, which is no part of the interpreter
+}  // namespace
+
+// The first `read` of the series are read, and the rest are written. Returns what `backward` needs, which must be
+// released, or null if memory ran out.
+extern "C" void* forward(const Program* program, const double* uniform, const Series* series, int64_t read,
+                         int64_t batch, int64_t steps, int64_t threads) try {
+  const Job job{*program, uniform, series, series + read, steps};
+  auto tasks = std::make_unique<Tasks>(divide(job, batch, threads));
+  return run_all(job, *tasks, nullptr, threads) ? tasks.release() : nullptr;
+} catch (const std::bad_alloc&) {
+  return nullptr;
+}
+
+// `threads` must be the forward pass's. Returns whether the memory sufficed.
+extern "C" bool backward(const Program* program, const double* uniform, const Series* series, int64_t read, void* tasks,
+                         int64_t steps, int64_t threads, double* accumulators) {
+  return run_all({*program, uniform, series, series + read, steps}, *static_cast<Tasks*>(tasks), accumulators, threads);
+}
+
+extern "C" void release(void* tasks) { delete static_cast<Tasks*>(tasks); }
+
+// Set s is the rows from starts[s] to starts[s + 1]. Returns whether the memory sufficed.
+extern "C" bool ward(const double* points, const double* weight, const int64_t* starts, int64_t* leader, int64_t sets,
+                     int64_t size, int64_t most, double free, int64_t threads) {
+  std::atomic<bool> fits{true};
+#pragma omp parallel for num_threads(threads) schedule(dynamic) if (sets > 1 && starts[sets] > 64)
+  for (int64_t set = 0; set < sets; ++set) {
+    thread_local Clusters clusters;
+    const int64_t first = starts[set];
+    try {
+      clusters.measure(points + first * size, weight + first, starts[set + 1] - first, size);
+      clusters.join_all();
+      clusters.cut(most, free, first, leader + first);
+    } catch (const std::bad_alloc&) {
+      fits = false;
+    }
+  }
+  return fits;
+}

@@ -1,0 +1,50 @@
+// Divides a batch among threads, and each thread's part into groups.
+
+struct Task {  // of one thread
+  std::vector<Group> groups;
+  Arena arena;
+};
+using Tasks = std::vector<Task>;
+
+constexpr int64_t least_words = 50000;  // of instructions run, for which another thread is worth its start
+
+Tasks divide(const Job& job, int64_t batch, int64_t threads) {
+  const int64_t vectors = (batch + width - 1) / width, worth = vectors * job.steps * job.program.words / least_words;
+  Tasks tasks(std::clamp<int64_t>(std::min(batch <= 2 ? batch : vectors, worth), 1, threads));
+  const int64_t parts = tasks.size(), unit = batch <= 2 ? 1 : width, units = (batch + unit - 1) / unit;
+  for (int64_t part = 0; part < parts; ++part) {
+    const int64_t end = std::min(batch, units * (part + 1) / parts * unit);
+    for (int64_t first = units * part / parts * unit; first < end; first += tasks[part].groups.back().count) {
+      const int64_t left = end - first;
+      tasks[part].groups.push_back({first, std::min<int64_t>(left, left > few ? widest : left > 1 ? width : 1), nullptr});
+    }
+  }
+  return tasks;
+}
+
+template <int L>
+void run_group(const Job& job, Group& group, Arena& arena, double* accumulators) {
+  thread_local std::vector<Line> kept;  // the scratch, a stack of frames, and one for a narrow group
+  const size_t scratch = (job.program.scratch * L + 7) / 8, lines = scratch + (job.program.slots * (L + width) + 7) / 8;
+  if (kept.size() < lines) kept.resize(lines);
+  Interpreter<L> interpreter(job, group, arena, accumulators, kept[0].numbers, reinterpret_cast<Lanes<L>*>(kept.data() + scratch));
+  accumulators ? interpreter.backward() : interpreter.forward();
+}
+
+// Runs backward if there are accumulators. Each thread has its own row of them, so its timing cannot change the sums.
+bool run_all(const Job& job, Tasks& tasks, double* accumulators, int64_t threads) {
+  std::atomic<bool> fits{true};
+  const int64_t parts = tasks.size();
+#pragma omp parallel for num_threads(threads) if (parts > 1)
+  for (int64_t part = 0; part < parts; ++part) {
+    try {
+      for (Group& group : tasks[part].groups) {
+        const auto run = group.count > width ? run_group<widest> : group.count > 1 ? run_group<width> : run_group<1>;
+        run(job, group, tasks[part].arena, accumulators ? accumulators + part * job.program.accumulators : nullptr);
+      }
+    } catch (const std::bad_alloc&) {
+      fits = false;
+    }
+  }
+  return fits;
+}
