@@ -27,7 +27,7 @@ CASES = pytest.mark.parametrize(
 # The numerics at degree 4 and up changed between the releases, so these models give the later one's results.
 REFINED_SINCE = {("ec9e42d", "gram"), ("ec9e42d", "gram_coarse")}
 FAMILIES_REDUCE = pytest.mark.xfail(
-    pf.GaussianFamily.__reduce__ is object.__reduce__, reason="a family pickles its tables, having no __reduce__"
+    pf.GaussianFamily.__reduce_ex__ is object.__reduce_ex__, reason="a family with no __reduce_ex__ pickles its tables"
 )
 
 
