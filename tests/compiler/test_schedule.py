@@ -1,6 +1,7 @@
 """The scheduled IR is enough by itself: a plain Python backend that knows nothing else gives torch's results."""
 
 import bisect
+import functools
 import math
 import operator
 
@@ -114,7 +115,8 @@ class Reference:
     def require():
         """Python is always there."""
 
-    def forward(self, shared, arguments, results, batch, steps):
+    def run(self, shared, arguments, results, leading):
+        batch, steps = leading
         histories = [[] for _ in range(batch)]
         evaluator = Evaluator(self.schedule, shared.tolist())
         for b, history in enumerate(histories):
@@ -123,11 +125,10 @@ class Reference:
                 outputs = evaluator.forward(self.step, state + read(arguments[1:], b, j), history)
                 write(results, outputs, b, j)
                 state = outputs[: self.step.carried]
-        return shared.tolist(), histories
+        return functools.partial(self.backward, shared.tolist(), histories)
 
-    def backward(self, saved, grad_results, grad_arguments):
-        (shared, histories), carried = saved, self.step.carried_grads
-        evaluator = Evaluator(self.schedule, shared)
+    def backward(self, shared, histories, grad_results, grad_arguments):
+        evaluator, carried = Evaluator(self.schedule, shared), self.step.carried_grads
         for b, history in enumerate(histories):
             later = [0.0] * carried
             for j in reversed(range(len(history))):

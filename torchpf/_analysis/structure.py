@@ -87,10 +87,8 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
                 found, may_pulse = math.inf, may_pulse or (has_t and not has_x and name not in ("sin", "cos"))
         for storage, dtype in call.results.items():
             discrete = found > 0 and dtype not in (torch.float32, torch.float64)
-            degree_of[storage], rough = (
-                math.inf if discrete else found,
-                rough or discrete or (found > 0 and name in _KINKS),
-            )
+            degree_of[storage] = math.inf if discrete else found
+            rough |= discrete or (found > 0 and name in _KINKS)
             if has_t:
                 from_t.add(storage)
             if has_x:

@@ -41,9 +41,8 @@ class _Run(torch.autograd.Function):
     def forward(ctx: Any, program: Program, shared: Tensor, *arguments: Tensor) -> tuple[Tensor, ...]:
         types, leading = program.signature.results, arguments[-1].shape[: 2 if program.signature.carried else 1]
         results = [shared.new_empty((*leading, *x.shape), dtype=x.dtype) for x in types]
-        contiguous = [x.contiguous() for x in arguments]
-        ctx.saved = program.backend.forward(shared, contiguous, results, leading[0], leading[1:].numel())
-        ctx.program, ctx.shapes = program, [x.shape for x in arguments]
+        ctx.run_backward = program.backend.run(shared, [x.contiguous() for x in arguments], results, leading)
+        ctx.signature, ctx.shapes = program.signature, [x.shape for x in arguments]
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*[x for x, own in zip(results, types, strict=True) if not own.differentiable])
         return tuple(results)
@@ -51,8 +50,8 @@ class _Run(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grad_results: Tensor | None) -> tuple[Tensor | None, ...]:
         require_first_derivative("compile()")
-        results = zip(grad_results, ctx.program.signature.results, strict=True)
+        results = zip(grad_results, ctx.signature.results, strict=True)
         given = [x if x is None else x.contiguous() for x, own in results if own.differentiable]
-        arguments = zip(ctx.shapes, ctx.program.signature.arguments, strict=True)
+        arguments = zip(ctx.shapes, ctx.signature.arguments, strict=True)
         grads = [_EMPTY.new_empty(shape, dtype=own.dtype) if own.differentiable else None for shape, own in arguments]
-        return None, ctx.program.backend.backward(ctx.saved, given, [x for x in grads if x is not None]), *grads
+        return None, ctx.run_backward(given, [x for x in grads if x is not None]), *grads

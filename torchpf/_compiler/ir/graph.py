@@ -73,7 +73,7 @@ class Graph:
         if self._terms > MOST_TERMS:
             raise Unsupported(f"it takes more than {MOST_TERMS:,} operations for each sequence")
 
-    def node(self, kind: str, operands: tuple[int, ...], detail: Any = None) -> int:
+    def _node(self, kind: str, operands: tuple[int, ...], detail: Any = None) -> int:
         """Finds that node, or adds it."""
         if (position := self._positions.get((kind, operands, detail))) is None:
             self.nodes.append(node := Node(kind, operands, detail))
@@ -82,7 +82,7 @@ class Graph:
 
     def constant(self, value: float) -> int:
         value = float(value) + 0.0  # which turns −0 into 0
-        self.constants[node := self.node("constant", (), value.hex())] = value
+        self.constants[node := self._node("constant", (), value.hex())] = value
         self.uniform.add(node)
         return node
 
@@ -100,7 +100,7 @@ class Graph:
     def lookup(self, entries: tuple[int, ...], index: int) -> int:
         """`entries[index]`, or NaN if the index is out of range."""
         if self.uniform.issuperset(entries):
-            return self.node("lookup", (index,), self._table(entries))
+            return self._node("lookup", (index,), self._table(entries))
         self.reserve(2 * len(entries))
         found = self.constant(torch.nan)
         for position, entry in enumerate(entries):
@@ -109,12 +109,12 @@ class Graph:
 
     def place(self, value: int, index: int, position: int) -> int:
         """The value if the index equals `position`, and otherwise zero. The gradient of a lookup is made of these."""
-        return ZERO if value == ZERO else self.node("placed", (value, index), position)
+        return ZERO if value == ZERO else self._node("placed", (value, index), position)
 
     def search(self, entries: tuple[int, ...], value: int) -> int:
         """How many of the sorted entries lie below the value."""
         if self.uniform.issuperset(entries):
-            return self.node("search", (value,), self._table(entries))
+            return self._node("search", (value,), self._table(entries))
         self.reserve(2 * len(entries))
         return self.add([self.apply("lt", entry, value) for entry in entries])
 
@@ -139,7 +139,7 @@ class Graph:
             terms.append((self.constant(offset), ONE))
         if len(terms) == 1 and terms[0][1] == ONE:
             return terms[0][0]
-        return self.node("dot", tuple([factor for term in sorted(terms) for factor in term]))
+        return self._node("dot", tuple([factor for term in sorted(terms) for factor in term]))
 
     def add(self, terms: Sequence[int]) -> int:
         return self.dot(terms, [ONE] * len(terms))
@@ -160,7 +160,7 @@ class Graph:
             return [self.dot(row, column) for row in rows for column in columns]
         self.reserve(count + (len(rows) + len(columns)) * depth)
         operands = tuple(x for line in (rows if is_layer else (*rows, *columns)) for x in line)
-        node = self.node("product", operands, Product(tuple(map(tuple, rows)), tuple(map(tuple, columns)), is_layer))
+        node = self._node("product", operands, Product(tuple(map(tuple, rows)), tuple(map(tuple, columns)), is_layer))
         if node + 1 == len(self.nodes):
             self.nodes += [Node("entry", (node,))] * count
         return list(range(node + 1, node + 1 + count))
@@ -189,7 +189,7 @@ class Graph:
             return self.constant(evaluate(*values).item())
         elif (first == ZERO and function in ("div", "tanh_backward")) or (function == "div" and rest == [ONE]):
             return first
-        return self.node(function, operands)
+        return self._node(function, operands)
 
 
 def _is_dense(lines: Sequence[Sequence[int]]) -> bool:

@@ -64,7 +64,11 @@ class Operation(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A loop's body, or one step of the function. `backward` recomputes from `saved`, which beats storing it all."""
+    """A loop's body, or one step of the function. `backward` recomputes from `saved`, which is faster than saving all.
+
+    Going back, the gradients of the carried inputs become those of the carried outputs of the iteration before. In the
+    outermost block, where every step's outputs are results too, the two are added.
+    """
 
     inputs: list[int]
     forward: list[Operation]

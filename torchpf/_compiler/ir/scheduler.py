@@ -20,10 +20,10 @@ def schedule(graph: Graph, outermost: Subgraph, signature: Signature) -> Schedul
             saved = sorted(backward.leaves - set(body.grad_outputs))
             forward = _Pass(graph, [*body.outputs, *saved], {}, is_backward=False)
             assert forward.leaves <= set(body.inputs), "a block reads a tensor that it was not given"
-            ahead = body.inputs, forward.operations(position), body.outputs, body.carried
-            back = body.grad_outputs, backward.operations(position), body.grad_inputs, body.carried_grads
-            positions[body] = len(blocks)
-            blocks.append(Block(*ahead, saved, *back))
+            bounds = {name: value for name, value in vars(body).items() if name in Block._fields}
+            ahead, back = forward.operations(position), backward.operations(position)
+            blocks.append(Block(forward=ahead, backward=back, saved=saved, **bounds))
+            positions[body] = len(blocks) - 1
         return positions[body]
 
     position(outermost)

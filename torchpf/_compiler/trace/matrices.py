@@ -23,11 +23,12 @@ def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False
     return lower.mT if upper else lower, info
 
 
-def _solve_triangular(
+def _substitute(
     matrix: Tensor, right: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Tensor:
+    """Solves a triangular system, by forward or back substitution."""
     if not left:
-        return _solve_triangular(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
+        return _substitute(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
     size, rows = matrix.shape[-1], list[Tensor]()
     right = right.expand(*torch.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), *right.shape[-2:])
     for i in reversed(range(size)) if upper else range(size):
@@ -40,7 +41,7 @@ def _solve_triangular(
 
 def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
     lower = factor.mT if upper else factor
-    return _solve_triangular(lower.mT, _solve_triangular(lower, right, upper=False), upper=True)
+    return _substitute(lower.mT, _substitute(lower, right, upper=False), upper=True)
 
 
 def _swap(rows: Tensor, j: int, pivot: Tensor) -> Tensor:
@@ -70,14 +71,10 @@ def _lu_solve(lu: Tensor, pivots: Tensor, right: Tensor, *, left: bool = True, a
         return _lu_solve(lu, pivots, right.mT, adjoint=not adjoint).mT
     right = right.expand(*torch.broadcast_shapes(lu.shape[:-2], right.shape[:-2]), *right.shape[-2:])
     if adjoint:
-        right = _solve_triangular(lu.mT, _solve_triangular(lu.mT, right, upper=False), upper=True, unitriangular=True)
+        right = _substitute(lu.mT, _substitute(lu.mT, right, upper=False), upper=True, unitriangular=True)
     for j in range(lu.shape[-1] - 1)[:: -1 if adjoint else 1]:
         right = _swap(right, j, pivots[..., j])
-    return (
-        right
-        if adjoint
-        else _solve_triangular(lu, _solve_triangular(lu, right, upper=False, unitriangular=True), upper=True)
-    )
+    return right if adjoint else _substitute(lu, _substitute(lu, right, upper=False, unitriangular=True), upper=True)
 
 
 def _solve(matrix: Tensor, right: Tensor, *, left: bool = True, check_errors: bool = False) -> tuple[Tensor, ...]:
@@ -107,7 +104,7 @@ def _exponential(matrix: Tensor) -> Tensor:
 MATRIX_RECIPES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "cholesky_solve": _cholesky_solve,
-    "linalg_solve_triangular": _solve_triangular,
+    "linalg_solve_triangular": _substitute,
     "linalg_lu_factor_ex": _lu,
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,

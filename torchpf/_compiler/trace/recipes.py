@@ -77,9 +77,7 @@ def _scatter(x: Tensor, dim: int, index: Tensor, source: Any, *, reduce: str | N
     return x.index_put(_gather_indices(dim, index), source, accumulate=reduce == "add")
 
 
-def _masked_assign(
-    x: Tensor, indices: list[Tensor | None], value: Tensor, accumulate: bool = False, *_: bool
-) -> Tensor:
+def _masked_assign(x: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False, *_: bool) -> Tensor:
     """`x[mask] = number` as a `where`, whose shape does not depend on the mask."""
     *skipped, mask = indices
     if mask is None or mask.dtype != torch.bool or value.numel() != 1 or any(i is not None for i in skipped):
@@ -91,7 +89,7 @@ def _masked_assign(
 def _windows(
     x: Tensor, weight: Tensor, stride: list[int], padding: list[int], dilation: list[int]
 ) -> tuple[Tensor, Tensor]:
-    """The padded input of a convolution reduce one axis, and the indices `(places, taps)` of its windows."""
+    """The padded input of a convolution along one axis, and the indices `(places, taps)` of its windows."""
     padded, taps = torch.nn.functional.pad(x, padding * 2), torch.arange(weight.shape[-1]) * dilation[0]
     return padded, torch.arange(0, padded.shape[-1] - int(taps[-1]), stride[0]).unsqueeze(-1) + taps
 

@@ -26,7 +26,7 @@ class Operand(NamedTuple):
     storage: int  # numbered as they are met, with the arguments' first. Views of a tensor have the same number.
     shared: int | None  # its position in `Record.shared`, or None if it varies
     dtype: torch.dtype
-    layout: Any
+    layout: Any  # its offset, shape and strides, and whether it needs a gradient
 
 
 class Call(NamedTuple):
@@ -36,7 +36,7 @@ class Call(NamedTuple):
     args: list[Any]
     kwargs: dict[str, Any]
     results: dict[int, torch.dtype]  # by storage
-    operation: Any
+    operation: Any  # ATen's overload
     grad_enabled: bool
 
     def operands(self) -> list[Operand]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._bundles import unflatten
 from ..control import current
 from ..errors import Unsupported
 from ..internals import version, without_hooks
@@ -58,18 +59,15 @@ class Tracer:
 
     def trace(self, function: Callable[..., Any], examples: Sequence[Tensor | None], carried: int) -> Schedule:
         """The schedule of `function(*examples)`, for a batch of one. Gradients reach the examples that require them."""
+        present = [x for x in examples if x is not None]
+        copies = self._tensors(present, self._inputs(sum(x.numel() for x in present)))
+        copies = [copy.requires_grad_(x.requires_grad) for copy, x in zip(copies, present, strict=True)]
+        arguments: Any = unflatten(tuple(examples), copies)
         with _tracing(self), self.lowering:
-            present = [x for x in examples if x is not None]
-            copies = self._tensors(present, self._inputs(sum(x.numel() for x in present)))
-            remaining = iter(copies)
-            arguments: list[Any] = [
-                x if x is None else next(remaining).requires_grad_(x.requires_grad) for x in examples
-            ]
-            traced = self._block(function, arguments[:carried], arguments[carried:], flags=0)
+            traced = self._block(function, arguments[:carried], arguments[carried:], is_loop=False)
         inputs = [TensorType(x.shape[1:], x.dtype, any(x is y for y in traced.differentiated)) for x in copies]
-        outputs = [
-            TensorType(x.shape[1:], x.dtype, d) for x, d in zip(traced.results, traced.differentiable, strict=True)
-        ]
+        results = zip(traced.results, traced.differentiable, strict=True)
+        outputs = [TensorType(x.shape[1:], x.dtype, differentiable) for x, differentiable in results]
         return schedule(self.graph, traced.subgraph, Signature(inputs, outputs, carried))
 
     def shared_grads(self) -> list[bool]:
@@ -105,7 +103,7 @@ class Tracer:
 
     def loop(self, going: Tensor, function: Any, state: Sequence[Tensor], given: Sequence[Any]) -> tuple[Tensor, ...]:
         """Traces `while going: going, *state = function(*state, *given)`, and returns the last state."""
-        body, graph = self._block(function, state, given, flags=1), self.graph
+        body, graph = self._block(function, state, given, is_loop=True), self.graph
         (_, *results), (_, *differentiable) = body.results, body.differentiable  # without those of `going`
         loop = graph.append(Node("loop", (*self._nodes([going]), *body.operands), body.subgraph))
         *entries, history = graph.append(Node("entry", tuple(loop)), body.subgraph.carried + 1)
@@ -116,12 +114,11 @@ class Tracer:
             entries = graph.append(Node("entry", tuple(node)), len(body.subgraph.grad_inputs))
             return self._tensors(body.differentiated, entries)
 
-        return _Loop.apply(
-            self._tensors(results, entries), backward, differentiable, self._anchor, *body.differentiated
-        )
+        last = self._tensors(results, entries)
+        return _Loop.apply(last, backward, differentiable, self._anchor, *body.differentiated)
 
-    def _block(self, function: Any, state: Sequence[Tensor], given: Sequence[Any], flags: int) -> _Traced:
-        """Traces `function(*state, *given)`, whose results are `flags` others, the next state, and then any more."""
+    def _block(self, function: Any, state: Sequence[Tensor], given: Sequence[Any], is_loop: bool) -> _Traced:
+        """Traces `function(*state, *given)`. The next state is its first results, after the flag that a loop gives."""
         outer = self._parameters, self._backward_loops
         self._parameters, self._backward_loops = list(self._constant_parameters), []
         grad, present = torch.is_grad_enabled(), [x for x in given if x is not None]
@@ -142,9 +139,9 @@ class Tracer:
             raise Unsupported("it has a result that is not one row for each sequence")
 
         differentiable = [x.requires_grad for x in results]
-        for i, x in enumerate(state):
-            differentiable[flags + i] |= x.requires_grad and grad
-        wanted = differentiable[flags:][: len(state)] + [x is not None and x.requires_grad for x in own[len(state) :]]
+        for i, x in enumerate(state, start := int(is_loop)):  # the gradient of the state passes through every iteration
+            differentiable[i] |= x.requires_grad and grad
+        wanted = differentiable[start:][: len(state)] + [x is not None and x.requires_grad for x in own[len(state) :]]
         wanted = wanted if any(differentiable) else []
         carried_grads = sum(x.numel() for x in compress(state, wanted))
         subgraph = Subgraph(inputs, self._nodes(results), len(carried), carried_grads, self._backward_loops)

@@ -26,9 +26,8 @@ _C_NAMES = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where they a
 
 def library() -> ctypes.CDLL:
     """The C++ library, from the cache on disk if it is there. Raises `Unsupported` if it cannot be built."""
-    folder = os.environ.get("TORCHPF_CACHE_DIR") or os.path.join(
-        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "torchpf"
-    )
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("TORCHPF_CACHE_DIR") or os.path.join(caches, "torchpf")
     if isinstance(found := _load(os.environ.get("CXX"), folder), str):
         raise Unsupported(found)
     return found
@@ -39,7 +38,7 @@ def _load(cxx: str | None, folder: str) -> ctypes.CDLL | str:
     """The library, or why there is none. That is returned and not raised, so that a failed build is cached too."""
     sources, flags = _sources(), [*_FLAGS, *_SIMD_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])]
     key = repr((sorted(sources.items()), cxx, flags, platform.machine(), platform.system(), platform.libc_ver()))
-    path = Path(folder, f"machine-{hashlib.sha256(key.encode()).hexdigest()[:16]}.so")
+    path = Path(folder, f"cpu-{hashlib.sha256(key.encode()).hexdigest()[:16]}.so")
     try:
         return _open(path)
     except OSError:  # it is not built yet, or was damaged
@@ -61,11 +60,9 @@ def _build(command: list[str], sources: dict[str, str], path: Path) -> ctypes.CD
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        main, built = Path(folder, "library.cpp"), Path(folder, path.name)
         for flags in _OPTIONAL_FLAGS:
-            done = subprocess.run(
-                [*command, *flags, main, "-o", built], capture_output=True, text=True, errors="replace"
-            )
+            full = [*command, *flags, str(Path(folder, "library.cpp")), "-o", str(built := Path(folder, path.name))]
+            done = subprocess.run(full, capture_output=True, text=True, errors="replace")
             if not done.returncode:
                 return _open(built.replace(path))  # an atomic move, since another process may be looking
     first = next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")
@@ -82,12 +79,11 @@ def _sources() -> dict[str, str]:
 
 
 def _open(path: Path) -> ctypes.CDLL:
+    """Loads the library, and declares the entry points of `library.cpp`."""
     loaded, pointer, size = ctypes.CDLL(str(path)), ctypes.c_void_p, ctypes.c_int64
     loaded.forward.argtypes, loaded.forward.restype = (*[pointer] * 3, *[size] * 4), pointer
-    loaded.backward.argtypes, loaded.backward.restype = (
-        (*[pointer] * 3, size, pointer, size, size, pointer),
-        ctypes.c_bool,
-    )
+    loaded.backward.argtypes = *[pointer] * 3, size, pointer, size, size, pointer
+    loaded.backward.restype = ctypes.c_bool
     loaded.release.argtypes, loaded.release.restype = (pointer,), None
     loaded.ward.argtypes, loaded.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size), ctypes.c_bool
     return loaded

@@ -1,12 +1,13 @@
 """Calls the C++ library on tensors."""
 
 import ctypes
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from ...errors import Unsupported
 from ...internals import has_storage
@@ -17,21 +18,12 @@ from .encoding import encode
 _TYPES = {torch.float64: 0, torch.float32: 1, torch.int64: 2, torch.bool: 3}  # `Type` in tensors.h
 
 
-class _Saved:
-    """What a forward pass leaves for the backward pass. It owns the library's memory at `address`."""
-
-    def __init__(self, release: Any, address: int, uniform: np.ndarray, batch: int, steps: int, threads: int) -> None:
-        self._release, self.address, self.uniform = release, address, uniform
-        self.batch, self.steps, self.threads = batch, steps, threads
-
-    def __del__(self) -> None:
-        self._release(self.address)
-
-
 class Interpreter:
     """The `Backend` for the CPU."""
 
-    require: Any = staticmethod(library)
+    @staticmethod
+    def require() -> None:
+        library()
 
     def __init__(self, schedule: Schedule) -> None:
         arguments, results = schedule.signature.arguments, schedule.signature.results
@@ -39,29 +31,27 @@ class Interpreter:
             raise Unsupported("it has a result of a type that the backend lacks")
         self._forward_lengths = [x.shape.numel() for x in (*arguments, *results)]
         self._backward_lengths = [x.shape.numel() for x in (*results, *arguments) if x.differentiable]
-        self._library, self._shared, self._code = library(), len(schedule.shared), (code := encode(schedule))
+        self._library, self._code = library(), (code := encode(schedule))
         sizes = len(code.blocks) - 1, code.slots, code.scratch, len(code.targets), len(code.words)
         self._program = (ctypes.c_int64 * 7)(code.words.ctypes.data, code.blocks.ctypes.data, *sizes)  # see program.h
 
-    def forward(
-        self, shared: Tensor, arguments: Sequence[Tensor], results: Sequence[Tensor], batch: int, steps: int
-    ) -> _Saved:
-        uniform = np.concatenate([shared.detach().numpy(), self._code.constants])[self._code.uniform_order]
-        series, threads = _series([*arguments, *results], self._forward_lengths, batch), torch.get_num_threads()
-        address = self._library.forward(
-            self._program, uniform.ctypes.data, series, len(arguments), batch, steps, threads
-        )
-        return _Saved(self._library.release, _checked(address), uniform, batch, steps, threads)
+    def run(self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size) -> Callable[..., Any]:
+        native, code, count = self._library, self._code, len(shared)
+        batch, steps, threads = leading[0], leading[1:].numel(), torch.get_num_threads()
+        uniform = np.concatenate([shared.detach().numpy(), code.constants])[code.uniform_order]
+        io = _series([*arguments, *results], self._forward_lengths, batch)
+        saved = _checked(native.forward(self._program, uniform.ctypes.data, io, len(arguments), batch, steps, threads))
 
-    def backward(
-        self, saved: _Saved, grad_results: Sequence[Tensor | None], grad_arguments: Sequence[Tensor]
-    ) -> Tensor:
-        accumulators = np.zeros((saved.threads, len(self._code.targets)))
-        series = _series([*grad_results, *grad_arguments], self._backward_lengths, saved.batch)
-        job = self._program, saved.uniform.ctypes.data, series, len(grad_results)
-        _checked(self._library.backward(*job, saved.address, saved.steps, saved.threads, accumulators.ctypes.data))
-        with np.errstate(all="ignore"):
-            return torch.from_numpy(np.bincount(self._code.targets, accumulators.sum(0), self._shared + 1)[:-1])
+        def backward(grad_results: list[Tensor | None], grad_arguments: list[Tensor]) -> Tensor:
+            accumulators = np.zeros((threads, len(code.targets)))
+            io = _series([*grad_results, *grad_arguments], self._backward_lengths, batch)
+            job = self._program, uniform.ctypes.data, io, len(grad_results)
+            _checked(native.backward(*job, saved, steps, threads, accumulators.ctypes.data))
+            with np.errstate(all="ignore"):
+                return torch.from_numpy(np.bincount(code.targets, accumulators.sum(0), count + 1)[:-1])
+
+        weakref.finalize(backward, native.release, saved).atexit = False
+        return backward
 
 
 def ward(points: Tensor, weight: Tensor, sizes: Tensor, most: int, free: float) -> Tensor:

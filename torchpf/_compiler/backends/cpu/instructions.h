@@ -18,6 +18,7 @@ INLINE const int32_t* run_tanh(const int32_t* p, Lanes<L>* frame) {
   return end;
 }
 
+// A function that C++ has operators for, on whole vectors. Repeats of it skip the switch.
 #define CASE(name, operands, value)                                                                                \
   case op_##name:                                                                                                  \
     do {                                                                                                           \
@@ -29,6 +30,7 @@ INLINE const int32_t* run_tanh(const int32_t* p, Lanes<L>* frame) {
       frame[p[0]] = result, p += 1 + operands;                                                                     \
     } while (*p == op_##name && ++p);                                                                              \
     break;
+// A function of C's library, lane by lane.
 #define BY_LANE(value) _Pragma("omp simd") for (int i = 0; i < L; ++i) result.lane[i] = value
 #define UNARY_CASE(name, function)                   \
   case op_##name:                                    \
@@ -47,7 +49,7 @@ INLINE const int32_t* run_tanh(const int32_t* p, Lanes<L>* frame) {
     frame[p[0]] = result, p += 3;                              \
     break;                                                     \
   }
-// A narrow group spends its time on branches, so each short dot has code of its n.
+// A narrow group spends its time on branches, so each short dot has code of its own.
 #define SHORT_DOT(n, m)                                   \
   case op_short_dots + 5 * (n) + m:                       \
     if constexpr (L <= width) {                           \
@@ -87,22 +89,22 @@ const int32_t* Interpreter<L>::run(const int32_t* p, Slot* frame, Slot* free, co
         break;
       case op_lookup:
         for (int i = 0; i < L; ++i) {
-          const double index = frame[p[1]].lane[i];
-          frame[p[0]].lane[i] = index >= 0 && index < p[3] ? uniform_[p[2] + static_cast<int64_t>(index)] : NAN;
+          const double *table = uniform_ + p[2], index = frame[p[1]].lane[i];
+          frame[p[0]].lane[i] = index >= 0 && index < p[3] ? table[static_cast<int64_t>(index)] : NAN;
         }
         p += 4;
         break;
       case op_scatter:
         for (int i = 0; i < L; ++i) {
-          const double index = frame[p[1]].lane[i];
-          if (mask.lane[i] && index >= 0 && index < p[3]) accumulators_[p[2] + static_cast<int64_t>(index)] += frame[p[0]].lane[i];
+          double *table = accumulators_ + p[2], index = frame[p[1]].lane[i];
+          if (mask.lane[i] && index >= 0 && index < p[3]) table[static_cast<int64_t>(index)] += frame[p[0]].lane[i];
         }
         p += 4;
         break;
       case op_search:
         for (int i = 0; i < L; ++i) {
-          const double *table = uniform_ + p[2], value = frame[p[1]].lane[i];
-          frame[p[0]].lane[i] = std::partition_point(table, table + p[3], [=](double x) { return !(x >= value); }) - table;
+          const double *table = uniform_ + p[2], x = frame[p[1]].lane[i];
+          frame[p[0]].lane[i] = std::partition_point(table, table + p[3], [=](double y) { return !(y >= x); }) - table;
         }
         p += 4;
         break;

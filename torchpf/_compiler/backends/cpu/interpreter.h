@@ -21,8 +21,8 @@ class Interpreter {
 
  public:
   Interpreter(const Job& job, Group& group, Arena& arena, double* accumulators, double* scratch, Slot* frames)
-      : job_(job), code_(job.program.code), uniform_(job.uniform), group_(group), arena_(arena), accumulators_(accumulators),
-        scratch_(scratch), memory_(frames) {
+      : job_(job), code_(job.program.code), uniform_(job.uniform), group_(group), arena_(arena),
+        accumulators_(accumulators), scratch_(scratch), memory_(frames) {
     for (int i = 0; i < L; ++i) present_.lane[i] = i < group.count;
   }
 
@@ -60,6 +60,7 @@ class Interpreter {
 
  private:
   // Runs instructions for the lanes in `mask`, while the others compute garbage. Returns the words after the `end`.
+  // The frames of loops go at `free`.
   const int32_t* run(const int32_t* p, Slot* frame, Slot* free, const Slot& mask);
 
   const Slot* record(const void* before, const Slot& mask, const Slot* frame, const int32_t* slots, int count) {
@@ -161,7 +162,8 @@ class Interpreter {
   };
 
   Narrow narrow() const {
-    return {job_, group_, arena_, accumulators_, scratch_, reinterpret_cast<Lanes<width>*>(memory_ + job_.program.slots)};
+    auto* frames = reinterpret_cast<Lanes<width>*>(memory_ + job_.program.slots);
+    return {job_, group_, arena_, accumulators_, scratch_, frames};
   }
 
   // Finishes a loop in narrow groups. Each leaves a record that holds its own history.

@@ -1,4 +1,4 @@
-// Sums of products. Each function takes the words of its instruction, and gives back where the next one starts.
+// Sums of products. In each function, `p` points into the words of an instruction, which program.h describes.
 
 template <int L>
 INLINE Lanes<L> dot(const int32_t*& p, const Lanes<L>* frame, const double* uniform, int varying, int uniforms) {
@@ -30,7 +30,7 @@ struct Tile {
   }
 };
 
-// The vectors run across the sequences, or for a lone one across the matrix's columns.
+// A product with a uniform matrix. The vectors run across the sequences, or for a lone one across the columns.
 template <int L>
 NOINLINE const int32_t* layer(const int32_t* p, Lanes<L>* frame, const double* uniform, double* scratch) {
   const int64_t rows = p[0], columns = p[1], depth = p[2];
@@ -44,8 +44,8 @@ NOINLINE const int32_t* layer(const int32_t* p, Lanes<L>* frame, const double* u
         alignas(64) double sums[tile_numbers][tile_width];
         std::memcpy(sums, tile.sum, sizeof sums);
         for (int64_t x = 0; x < std::min<int64_t>(tile_numbers, rows - i); ++x) {
-          const int32_t* places = out + (i + x) * columns + j;
-          for (int64_t y = 0; y < std::min<int64_t>(tile_width, columns - j); ++y) frame[places[y]].lane[0] = sums[x][y];
+          const int32_t* to = out + (i + x) * columns + j;
+          for (int64_t y = 0; y < std::min<int64_t>(tile_width, columns - j); ++y) frame[to[y]].lane[0] = sums[x][y];
         }
       }
     }
@@ -69,7 +69,7 @@ NOINLINE const int32_t* layer(const int32_t* p, Lanes<L>* frame, const double* u
   return out + rows * columns;
 }
 
-// The sequences are further terms of each sum. The rows of the result are padded to whole tiles.
+// The gradient of a layer's matrix. The sequences are further terms of each sum. Its rows are padded to whole tiles.
 template <int L>
 NOINLINE const int32_t* accumulate_product(const int32_t* p, const Lanes<L>* frame, const Lanes<L>& mask,
                                            double* accumulators, double* scratch) {

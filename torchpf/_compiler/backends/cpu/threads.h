@@ -6,7 +6,7 @@ struct Task {  // of one thread
 };
 using Tasks = std::vector<Task>;
 
-constexpr int64_t least_words = 50000;  // of instructions run, for which another thread is worth its start
+constexpr int64_t least_words = 50000;  // a thread must have this many words of instructions to run, to repay its start
 
 Tasks divide(const Job& job, int64_t batch, int64_t threads) {
   const int64_t vectors = (batch + width - 1) / width, worth = vectors * job.steps * job.program.words / least_words;
@@ -15,8 +15,8 @@ Tasks divide(const Job& job, int64_t batch, int64_t threads) {
   for (int64_t part = 0; part < parts; ++part) {
     const int64_t end = std::min(batch, units * (part + 1) / parts * unit);
     for (int64_t first = units * part / parts * unit; first < end; first += tasks[part].groups.back().count) {
-      const int64_t left = end - first;
-      tasks[part].groups.push_back({first, std::min<int64_t>(left, left > few ? widest : left > 1 ? width : 1), nullptr});
+      const int64_t left = end - first, lanes = left > few ? widest : left > 1 ? width : 1;
+      tasks[part].groups.push_back({first, std::min(left, lanes), nullptr});
     }
   }
   return tasks;
@@ -27,7 +27,8 @@ void run_group(const Job& job, Group& group, Arena& arena, double* accumulators)
   thread_local std::vector<Line> kept;  // the scratch, a stack of frames, and one for a narrow group
   const size_t scratch = (job.program.scratch * L + 7) / 8, lines = scratch + (job.program.slots * (L + width) + 7) / 8;
   if (kept.size() < lines) kept.resize(lines);
-  Interpreter<L> interpreter(job, group, arena, accumulators, kept[0].numbers, reinterpret_cast<Lanes<L>*>(kept.data() + scratch));
+  auto* frames = reinterpret_cast<Lanes<L>*>(kept.data() + scratch);
+  Interpreter<L> interpreter(job, group, arena, accumulators, kept[0].numbers, frames);
   accumulators ? interpreter.backward() : interpreter.forward();
 }
 
