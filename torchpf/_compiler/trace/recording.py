@@ -181,8 +181,8 @@ class Recorder(ModeWithoutDynamo):
         is_factory, results = info.name in FACTORIES, dict[int, torch.dtype]()
         computed = not is_factory and any(map(self.varying.get, storages))
         if varies:
-            options = {key: self._abstract(value) for key, value in kwargs.items()}
-            inputs = [self._abstract(x) for x in (args[1:] if is_factory else args)]
+            options = kwargs and {key: self._abstract(value) for key, value in kwargs.items()}
+            inputs = list(map(self._abstract, args[1:] if is_factory else args))
             self.calls.append(Call(info.name, inputs, options, results, operation, torch.is_grad_enabled()))
         result = self.execute(operation, args, kwargs, varies, computed)
         if varies and is_factory:
@@ -232,7 +232,7 @@ class Recorder(ModeWithoutDynamo):
     def _abstract(self, value: Any) -> Any:
         """An argument as a `Call` holds it. A tensor that does not vary joins `shared`."""
         if not isinstance(value, Tensor):
-            return [self._abstract(x) for x in value] if isinstance(value, list | tuple) else repr(value)
+            return list(map(self._abstract, value)) if isinstance(value, (list, tuple)) else repr(value)
         storage, position = value.untyped_storage(), None
         number = self._numbers.setdefault(storage, len(self._numbers))
         if storage not in self.varying:

@@ -26,16 +26,15 @@ _C_NAMES = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where they a
 
 def library() -> ctypes.CDLL:
     """The C++ library, from the cache on disk if it is there. Raises `Unsupported` if it cannot be built."""
-    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("TORCHPF_CACHE_DIR") or os.path.join(caches, "torchpf")
-    if isinstance(found := _load(os.environ.get("CXX"), folder), str):
+    if isinstance(found := _load(os.environ.get("CXX"), os.environ.get("TORCHPF_CACHE_DIR")), str):
         raise Unsupported(found)
     return found
 
 
 @functools.cache
-def _load(cxx: str | None, folder: str) -> ctypes.CDLL | str:
+def _load(cxx: str | None, folder: str | None) -> ctypes.CDLL | str:
     """The library, or why there is none. That is returned and not raised, so that a failed build is cached too."""
+    folder = folder or os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "torchpf")
     sources, flags = _sources(), [*_FLAGS, *_SIMD_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])]
     key = repr((sorted(sources.items()), cxx, flags, platform.machine(), platform.system(), platform.libc_ver()))
     path = Path(folder, f"cpu-{hashlib.sha256(key.encode()).hexdigest()[:16]}.so")

@@ -1,6 +1,6 @@
 """Calls the C++ library on tensors."""
 
-import ctypes
+import struct
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,7 +33,7 @@ class Interpreter:
         self._backward_lengths = [x.shape.numel() for x in (*results, *arguments) if x.differentiable]
         self._library, self._code = library(), (code := encode(schedule))
         sizes = len(code.blocks) - 1, code.slots, code.scratch, len(code.targets), len(code.words)
-        self._program = (ctypes.c_int64 * 7)(code.words.ctypes.data, code.blocks.ctypes.data, *sizes)  # see program.h
+        self._program = struct.pack("7q", code.words.ctypes.data, code.blocks.ctypes.data, *sizes)  # see program.h
 
     def run(self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size) -> Callable[..., Any]:
         native, code, count = self._library, self._code, len(shared)
@@ -63,7 +63,7 @@ def ward(points: Tensor, weight: Tensor, sizes: Tensor, most: int, free: float) 
     return leader
 
 
-def _series(tensors: Sequence[Tensor | None], lengths: list[int], batch: int) -> Any:
+def _series(tensors: Sequence[Tensor | None], lengths: list[int], batch: int) -> bytes:
     """The tensors as an array of the `Series` of tensors.h."""
     words: list[int] = []
     for tensor, length in zip(tensors, lengths, strict=True):
@@ -74,7 +74,7 @@ def _series(tensors: Sequence[Tensor | None], lengths: list[int], batch: int) ->
         else:
             stride = tensor.numel() // batch
             words += tensor.data_ptr(), _TYPES[tensor.dtype], length, stride, length if stride > length else 0
-    return (ctypes.c_int64 * len(words))(*words)
+    return struct.pack(f"{len(words)}q", *words)
 
 
 def _checked(result: int) -> int:
