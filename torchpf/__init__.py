@@ -11,6 +11,7 @@ from ._data.tables import collate, from_table
 from ._diagnostics.plot_prediction import plot_prediction
 from ._diagnostics.plots import plot_calibration, plot_density, plot_joint, plot_states
 from ._diagnostics.summary import summary
+from ._families.family import Family, FlowFamily
 from ._families.flow import Flow
 from ._families.gaussian.family import GaussianFamily
 from ._families.mixture.family import MixtureFamily
@@ -35,12 +36,14 @@ __version__ = "0.1.0"
 __all__ = [
     "SDE",
     "Cubature",
+    "Family",
     "FilterError",
     "FilterLayer",
     "FilterOutput",
     "FilterState",
     "FilterWarning",
     "Flow",
+    "FlowFamily",
     "GaussHermite",
     "GaussianFamily",
     "GaussianSensor",

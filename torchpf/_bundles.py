@@ -15,8 +15,7 @@ def map_tensors(function: Callable[..., Any], bundle: Bundle, *others: Any) -> B
     if not isinstance(bundle, tuple):
         return bundle if bundle is None else function(bundle, *others)
     parts = [map_tensors(function, *own) for own in zip(bundle, *others, strict=True)]
-    kind: Any = type(bundle)
-    return tuple(parts) if kind is tuple else kind(*parts)
+    return getattr(bundle, "_make", tuple)(parts)  # type: ignore[return-value]
 
 
 def flatten(bundle: Any) -> list[Any]:

@@ -91,6 +91,13 @@ class FilterError(RuntimeError):
         return str(self.args[0])
 
 
+class ModelError(ValueError):
+    """A model function or constant does not fit the data. The driver notes where, on the error's way out."""
+
+    sequence = 0
+    row: int | None = None
+
+
 class FilterWarning(UserWarning):
     """A sequence was dropped, or a result is less accurate than usual."""
 

@@ -1,5 +1,7 @@
 """Loops and branches give what a plain loop over each member does, eagerly and in a program."""
 
+from collections import namedtuple
+
 import pytest
 import torch
 from hypothesis import given
@@ -9,14 +11,17 @@ from tests.support import close
 from torchpf._compiler import ProgramCache
 from torchpf._compiler.control import attempt, repeat, repeat_times, when
 
+Trial = namedtuple("Trial", ["error", "root"])
+
 
 def step(weight, value, push, rounds):
     def inner(value, push):
-        return ((value @ weight + push).tanh(),)
+        return (value @ weight + push).tanh()
 
-    def outer(value, left, push):
-        (value,) = when(value[:, 0] > 0, lambda *own: repeat_times(2, inner, own[:1], own[1]), [value / 2], value, push)
-        return left > 1, value + push, left - 1
+    def outer(state, push):
+        value, left = state
+        value = when(value[:, 0] > 0, lambda *own: repeat_times(2, inner, *own), value / 2, value, push)
+        return left > 1, (value + push, left - 1)
 
     value, _ = repeat(rounds > 0, outer, (value, rounds), push)
     return value, (value * push).sum(-1)
@@ -56,9 +61,9 @@ def test_nested_loops_along_a_sequence(steps, batch, width, threads):
 def root_or_itself(weight, x):
     def trial(x):
         root = (weight * x).sqrt()
-        return root.detach() - root.detach(), root
+        return Trial(root.detach() - root.detach(), root)
 
-    error, root = attempt(x == x, trial, (x.detach(), x), x)
+    error, root = attempt(x == x, trial, Trial(x.detach(), x), x)
     return (torch.where(error == 0, root, x),)
 
 

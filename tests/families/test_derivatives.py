@@ -21,7 +21,7 @@ def two_updates(scale):
         density, total = family.start(Frame.of(p[None, :1], torch.ones(1, 1, 1))), 0
         for y in (0.6, 0.6 + scale):
             reading = Reading(When(torch.zeros(1), None), torch.tensor([[y]]), torch.tensor([[True]]))
-            density, log_evidence, _ = family.update(sensor, reading, density, None)
+            density, log_evidence, _ = family.update(sensor, reading, density)
             total = total + log_evidence.sum()
         return total
 

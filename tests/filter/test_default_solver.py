@@ -97,9 +97,9 @@ def test_each_method_has_its_order_and_its_estimate_bounds_its_error(method, ord
     step, estimates = method.step, []
 
     def accepted(*arguments):
-        error, _, after = step(*arguments)
-        estimates.append(error.item() * 2e-5)
-        return error * 0, error * 0, after
+        trial = step(*arguments)
+        estimates.append(trial.error.item() * 2e-5)
+        return trial._replace(error=trial.error * 0, lasting_error=trial.error * 0)
 
     def error(h):
         model = scalar(lambda t, x: t.sin() - x**3, lambda t, x: 0.5 + 0.1 * x.cos())

@@ -144,15 +144,6 @@ def test_moved_tables_outlive_inference_mode_and_fake_tensors_and_stay_out_of_co
     assert all(how(family).like(meta) is not moved for how in (copy.copy, copy.deepcopy))
 
 
-def test_a_family_that_was_pickled_with_fewer_tables_gets_the_rest():
-    model, (y, t) = well("gram", solver=pf.Solver("rk4", steps=4)), ragged(1, (4, 2))
-    old = copy.deepcopy(model)
-    del old.family._ceilings, old.family._codes
-    for triangle in (old.family.triangle, old.family.model.map.triangle):
-        del triangle._scale, triangle._vecl, triangle._fold, triangle.eye
-    close(copy.deepcopy(old)(y, t).mean, model(y, t).mean, 0)
-
-
 @KINDS
 def test_without_sync_nothing_is_read_and_the_results_are_the_same(kind):
     model, (y, t), inputs = elaborate(kind), ragged(3), torch.randn(3, 6, 1)

@@ -64,3 +64,9 @@ class Tilt(NamedTuple):
     def __call__(self, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         z = self.frame.whiten(x)
         return (z * (self.linear.unsqueeze(-2) + z @ self.quadratic)).sum(-1)
+
+
+def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
+    """The least deviation at which nodes around a number of this size can still be told apart well."""
+    limits = torch.finfo(dtype)
+    return limits.eps**0.6 * size + limits.tiny**0.4

@@ -47,6 +47,11 @@ class Tables:
         made._digest = []
         return made
 
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
     @property
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal for two objects that hold the same."""
@@ -55,7 +60,7 @@ class Tables:
             for name, value in vars(self).items():
                 if isinstance(value, Tensor):
                     digest.update(repr(value.shape).encode() + value.detach().cpu().numpy().tobytes())
-                elif name not in ("_digest", "_kind") and not callable(value):
+                elif name not in ("_digest", "_kind", "_recipe") and not callable(value):
                     digest.update(repr(getattr(value, "fingerprint", value)).encode())
             self._digest.append(digest.digest())
         return type(self), self._kind, self._digest[0]

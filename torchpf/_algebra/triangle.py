@@ -1,7 +1,5 @@
 """The paper's maps vecs and vecl, which pack symmetric matrices and Cholesky factors into vectors."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -48,9 +46,6 @@ class Triangle(Tables):
         if n * n <= _SHORT:
             units = np.eye(n * n).reshape(-1, n, n)
             self._fold = torch.from_numpy((-(units + units.swapaxes(1, 2)) * half).reshape(n * n, -1))
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored if "_scale" in stored else vars(Triangle(stored["n"])))  # an older one lacks tables
 
     def vecs(self, matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch size"]:
         return self._vecs(matrix.flatten(-2))

@@ -1,20 +1,19 @@
-"""Branches and loops in which each member of a batch goes its own way.
+"""Branches and loops in which each element of a batch goes its own way.
 
-Eagerly, a function is called on the members that need it. While a program is traced, it becomes a block of that
-program. Either way it must get every tensor that has a row for each member as an argument, not from a closure.
+Eagerly, a function is called on just the elements that need it. While a program is traced, it becomes a block of that
+program. Either way it must get its batched tensors as arguments, not from a closure. Arguments and results are bundles.
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-Tensors = tuple[Tensor, ...]
-Body = Callable[..., Sequence[Tensor]]
+from .._bundles import Bundle, flatten, map_tensors, unflatten
 
-_WILD = 1e8  # an error this large may hide an overflow in the backward pass
+_HUGE_ERROR = 1e8  # an error this large may hide an overflow in the backward pass
 
 
 class _Current(threading.local):
@@ -25,56 +24,71 @@ current = _Current()
 
 
 def is_traced() -> bool:
-    """Whether a compiler is following, so that the code must not branch on values."""
+    """Whether a compiler is tracing this thread, so that the code must not branch on values."""
     return torch.compiler.is_dynamo_compiling() or current.tracer is not None
 
 
-def when(mask: Tensor, function: Body, otherwise: Sequence[Tensor], *given: Tensor | None) -> Tensors:
-    """`function(*given)` for the members in `mask`, and `otherwise` for the rest."""
+def on_rows(rows: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
+    """`function(*given)` for the listed `rows` of the batch, and `otherwise` for the rest.
+
+    A tensor without dimensions belongs to the whole batch, and passes in and out as it is.
+    """
+    found = function(*map_tensors(lambda x: x.index_select(0, rows) if x.ndim else x, given))
+    return map_tensors(lambda whole, part: whole.index_copy(0, rows, part) if part.ndim else part, otherwise, found)
+
+
+def select(mask: Tensor, chosen: Bundle, otherwise: Bundle) -> Bundle:
+    """`torch.where` on whole bundles, with a mask for their leading dimensions."""
+    return map_tensors(lambda a, b: torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), chosen, otherwise)
+
+
+def when(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
+    """`function(*given)` for the elements in `mask`, and `otherwise` for the rest."""
     if current.tracer is not None:
-        count = len(otherwise)
-        return repeat(mask, lambda *own: (torch.zeros_like(mask), *function(*own[count:])), otherwise, *given)
+        return repeat(mask, lambda _, *own: (torch.zeros_like(mask), function(*own)), otherwise, *given)
     (rows,) = mask.nonzero(as_tuple=True)
     if len(rows) == len(mask):
-        return tuple(function(*given))
-    if not len(rows):
-        return tuple(otherwise)
-    results = function(*(None if x is None else x.index_select(0, rows) for x in given))
-    return tuple(whole.index_copy(0, rows, part) for whole, part in zip(otherwise, results, strict=True))
+        return function(*given)
+    return on_rows(rows, function, otherwise, *given) if len(rows) else otherwise
 
 
-def attempt(mask: Tensor, function: Body, otherwise: Sequence[Tensor], *given: Tensor | None) -> Tensors:
-    """As `when`, for a trial whose first result is its error. One that is NaN, and is dropped, spoils no gradient.
+def attempt(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
+    """As `when`, for a trial step whose result has an `error`. A trial that is NaN and rejected spoils no gradient.
 
-    A program skips the members that get no gradient. Autograd would multiply their zero by NaN, so here the others
+    A program skips the elements that get no gradient. Autograd would multiply their zero by NaN, so here the others
     run again without them.
     """
-    results = when(mask, function, otherwise, *given)
-    if (
-        current.tracer is None
-        and any(x.requires_grad for x in results)
-        and (wild := mask & ~(results[0] < _WILD)).any()
-    ):
-        kept = when(mask & ~wild, function, otherwise, *given)
-        masks = (wild.view(-1, *[1] * (x.ndim - 1)) for x in results)
-        return tuple(torch.where(mask, x.detach(), own) for mask, x, own in zip(masks, results, kept, strict=True))
-    return results
+    trial: Any = when(mask, function, otherwise, *given)
+    differentiated = current.tracer is None and any(x.requires_grad for x in flatten(trial))
+    if differentiated and (wild := mask & ~(trial.error < _HUGE_ERROR)).any():
+        return select(wild, map_tensors(Tensor.detach, trial), when(mask & ~wild, function, otherwise, *given))
+    return trial
 
 
-def repeat(going: Tensor, function: Body, state: Sequence[Tensor], *given: Tensor | None) -> Tensors:
-    """`going, *state = function(*state, *given)` for each member, for as long as it is going."""
+def repeat(going: Tensor, function: Callable[..., tuple[Tensor, Bundle]], state: Bundle, *given: Any) -> Bundle:
+    """`going, state = function(state, *given)` for each element, for as long as it is going."""
     if current.tracer is not None:
-        return current.tracer.loop(going, function, state, given)
+
+        def body(*tensors: Tensor) -> list[Tensor]:
+            return flatten(function(*unflatten((state, *given), tensors)))
+
+        return unflatten(state, current.tracer.loop(going, body, flatten(state), flatten(given)))
     while going.any():
-        going, *state = when(going, function, (going, *state), *state, *given)
-    return tuple(state)
+        going, state = when(going, function, (going, state), state, *given)
+    return state
 
 
-def repeat_times(count: int, function: Body, state: Sequence[Tensor], *given: Tensor | None) -> Tensors:
-    """`state = function(*state, *given)`, that many times. Eagerly this never waits for the device."""
+def repeat_times(count: int, function: Callable[..., Bundle], state: Bundle, *given: Any) -> Bundle:
+    """`state = function(state, *given)`, that many times. Eagerly this never waits for the device."""
     if current.tracer is None or count == 1:
         for _ in range(count):
-            state = function(*state, *given)
-        return tuple(state)
+            state = function(state, *given)
+        return state
+
+    def count_down(counted: tuple[Tensor, Bundle], *own: Any) -> tuple[Tensor, tuple[Tensor, Bundle]]:
+        left, state = counted
+        return left > 1, (left - 1, function(state, *own))
+
     left = torch.full((1,), count)
-    return repeat(left > 0, lambda left, *own: (left > 1, left - 1, *function(*own)), (left, *state), *given)[1:]
+    _, state = repeat(left > 0, count_down, (left, state), *given)
+    return state

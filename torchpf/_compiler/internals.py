@@ -100,6 +100,10 @@ def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[.
     _pytree.register_pytree_node(kind, flatten, unflatten, flatten_with_keys_fn=with_keys)
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    return any((module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks))
+
+
 def tables_of(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
     """The dictionaries in which a module keeps its attributes."""
     return vars(module), module._parameters, module._buffers, module._modules

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily
 
+from .._bundles import map_tensors
 from .._checks import as_tensor, require_integer
 from .._families.posterior import checked_levels
 from .._inference.output import FilterOutput, Moments
@@ -33,7 +35,7 @@ def plot_states(
     checked_levels(level, out.mean)
     ends = [(1 - level) / 2, (1 + level) / 2]
     if isinstance(out, FilterOutput):
-        low, high = out._family.distribution(pick(out._densities)).quantile(ends)  # type: ignore[attr-defined]
+        low, high = _posterior(out, pick).quantile(ends)
     else:
         mean, std = pick(out.mean).double(), pick(out.std).double()
         low, high = (
@@ -61,8 +63,7 @@ def plot_density(out: FilterOutput, *, state: int = 0, sequence: int = 0, values
     """
     _require_filtered(out)
     t, pick = _picker(out, sequence, state)
-    posterior: Any = out._family.distribution(pick(out._densities))
-    mixed = out._family.component is not None
+    mixed = isinstance(posterior := _posterior(out, pick), MixtureSameFamily)
     if values is None and mixed:
         values, density = _cells(posterior, state)
     else:
@@ -99,12 +100,11 @@ def plot_joint(
     t, pick = _picker(out, sequence, pair[0])
     require_integer("step", step, -len(t))
     _require_index("step", step, len(t))
-    if not (density := pick(out._densities)[step].double()).isfinite().all():
+    if not (mean := pick(out.mean)[step].double()).isfinite().all():
         raise ValueError(f"Sequence {sequence} had failed by step {step}. Plot an earlier one.")
-    posterior: Any = out._family.like(density).distribution(density)
-    mixed = out._family.component is not None
+    mixed = isinstance(posterior := _posterior(out, lambda x: pick(x)[step].double()), MixtureSameFamily)
     each = posterior.component_distribution if mixed else posterior
-    weights = posterior.mixture_distribution.probs if mixed else density.new_ones(1)
+    weights = posterior.mixture_distribution.probs if mixed else mean.new_ones(1)
 
     def on_grid(ends: Tensor) -> tuple[np.ndarray, ...]:
         """Each component has points of its own besides, since it may be narrower than a cell."""
@@ -118,7 +118,7 @@ def plot_joint(
 
     x, y, z = whole = on_grid(posterior.quantile([_TAIL, 1 - _TAIL])[:, pair].T)
     if limits is not None:
-        x, y, z = on_grid(_checked_limits(limits).to(density))
+        x, y, z = on_grid(_checked_limits(limits).to(mean))
     ax = _axes(ax, f"state {pair[0]}", f"state {pair[1]}")
     mesh = ax.pcolormesh(x, y, z, shading="gouraud", rasterized=True, **_shades(mixed, max(z.max(), whole[2].max())))
     if levels := [level for level in _levels(*whole) if z.min() < level < z.max()]:
@@ -204,6 +204,11 @@ def _picker(out: Moments, sequence: int, state: int) -> tuple[np.ndarray, Any]:
     if not pick(out.mean).isfinite().any():
         raise ValueError(f"Sequence {sequence} has no step to plot: it is all padding, or it failed.")
     return _array(pick(out.t)), pick
+
+
+def _posterior(out: FilterOutput, pick: Any) -> Any:
+    """That of the steps which `pick` takes, with `marginal_density` and `quantile`."""
+    return out._family.like(pick(out.mean)).distribution(map_tensors(pick, out._densities))
 
 
 def _require_filtered(out: Any) -> None:

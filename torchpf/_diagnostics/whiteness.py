@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._inference.output import FilterOutput
-from .._model.calling import ModelError
+from .._status import ModelError
 
 _LAGS = 10  # the most autocorrelations that the test sums
 

@@ -1,15 +1,26 @@
-"""Chooses how `model.compile()` runs each of the filter's pure functions."""
+"""Runs the filter's pure functions eagerly, as programs of the CPU backend, or as graphs of `torch.compile`.
 
+A function is marked `@compilable`, much as with `jax.jit`. A filter's call makes a `Runner` active, which decides how
+each marked function runs. One that is compiled takes in the marked functions that it calls. One that cannot be runs
+eagerly, and those inside it then get their own chance.
+"""
+
+import contextlib
+import functools
+import threading
 import types
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._compiler import ProgramCache, Unsupported, library
-from .._families.family import Function
+from .._bundles import flatten, map_tensors, unflatten
+from .._compiler import ProgramCache, Unsupported, UserFunction, library
+from .._compiler.control import is_traced
 from .._status import warn
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Unrolled sums fuse with their neighbours. The rest trims what each call of a small graph costs.
 _INDUCTOR = {
@@ -18,140 +29,257 @@ _INDUCTOR = {
     "pattern_matcher": False,
     "cpp.min_chunk_size": 16384,
 }
-_NAMES = {"cross": "solver", "regress": "flow", "field": "flow", "kernel": "smoother"}  # as users know them
-_NAMES["predict_and_update"] = "step"
 _SAMPLE = 3  # sequences, and steps, on which a new program is checked
 
 
-class Compiler:
-    """Compiles each function for one model. A copy or a stored model starts afresh.
+class Part(NamedTuple):
+    """A pure `function(constants, *batch)`. See `compilable`."""
 
-    On the CPU and without `options`, a function becomes a program of `_compiler`. Otherwise it goes to
-    `torch.compile`. If either fails it stays as it is, and `refusals` says why.
+    function: Callable[..., Any]
+    name: str
+    program: bool = True
+    graph: bool = True
+
+
+def compilable(
+    name: str, *, program: bool = True, graph: bool = True, only_if: Callable[..., bool] | None = None
+) -> Callable[[_Function], _Function]:
+    """Marks a pure `function(constants, *batch)` as one that `model.compile()` may compile.
+
+    `batch` and the result are bundles with a row for each element of a batch. `constants` holds all the rest, in nested
+    tuples, and stays the same throughout a call of the filter.
+
+    Args:
+        name: What a warning calls the function, if it cannot be compiled.
+        program: Whether the CPU backend may take it.
+        graph: Whether `torch.compile` may, which can follow no loop on values.
+        only_if: Given the same arguments, whether to try at all.
     """
+
+    def mark(function: Any) -> Any:
+        part = Part(function, name, program, graph)
+
+        @functools.wraps(function)
+        def call(constants: Any, *batch: Any) -> Any:
+            if is_traced() or _active.runner is None or (only_if is not None and not only_if(constants, *batch)):
+                return function(constants, *batch)
+            return _active.runner.call(part, constants, batch)
+
+        return call
+
+    return mark
+
+
+class Compiler:
+    """What has been compiled for one model, and why the rest could not be. A copy or a stored model starts afresh."""
 
     def __init__(self, options: dict[str, Any], quiet: bool = False) -> None:
         self.options, self.quiet = options, quiet
-        self.refusals: dict[Function, str] = {}
-        self._programs: dict[Function, ProgramCache] = {}
-        self._graphs: dict[Function, Function] = {}
+        self.refusals: dict[Part, str] = {}
+        self.programs: dict[Any, ProgramCache] = {}
+        self.graphs: dict[Part, Callable[..., Any]] = {}
         self._reported: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)
 
-    def takes_loops(self, device: torch.device) -> bool:
-        """Whether the functions go to the CPU backend, which follows `_compiler.control`."""
-        return device.type == "cpu" and not self.options
+    def report(self) -> None:
+        """Warns once of each reason. If a function and one inside it share a reason, the inner one is named."""
+        for reason, part in {reason: part for part, reason in self.refusals.items()}.items():
+            hint = "" if self.options or "C++" in reason else ' compile(backend="inductor") tries torch.compile.'
+            self.warn_once(f"compile() leaves the filter's {part.name} to run eagerly, because {reason}.{hint}", reason)
 
-    def has_backend(self) -> bool:
-        """Whether the CPU backend can be built here."""
+    def warn_once(self, message: str, reason: str) -> None:
+        if reason not in self._reported and not self.quiet:
+            self._reported.add(reason)
+            warn(message)
+
+
+class Runner:
+    """Runs one call of `model`. This base class runs everything eagerly."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        outer, _active.runner = _active.runner, self
+        try:
+            yield
+        finally:
+            _active.runner = outer
+
+    def call(self, part: Part, constants: Any, batch: tuple[Any, ...]) -> Any:
+        return part.function(constants, *batch)
+
+    def scans(self, step: Callable[..., Any]) -> bool:
+        """Whether it will try to run this step along whole sequences in one call, by `ProgramRunner.scan`."""
+        return False
+
+    @property
+    def native(self) -> bool:
+        """Whether it uses the CPU backend, and that can be built here."""
+        return False
+
+
+class ProgramRunner(Runner):
+    """Runs programs of the CPU backend, which follows the branches and loops of `_compiler.control`."""
+
+    def __init__(self, model: nn.Module, compiler: Compiler) -> None:
+        super().__init__(model)
+        self._compiler, self._bound = compiler, dict[Any, Any]()
+
+    def call(self, part: Part, constants: Any, batch: tuple[Any, ...]) -> Any:
+        if not part.program:
+            return part.function(constants, *batch)
+        batch = _as_later_steps(batch)
+        kinds = map_tensors(lambda x: (x.shape[1:], x.dtype, x.requires_grad), batch)
+        if (key := (part, _identities(constants), torch.is_grad_enabled(), kinds)) not in self._bound:
+            # The constants are kept, so that nothing else can take their identities.
+            self._bound[key] = self._bind(part, constants, batch, 0, lambda: _rows(batch, slice(_SAMPLE))), constants
+        program, _ = self._bound[key]
+        return part.function(constants, *batch) if program is None else program(batch)
+
+    def scans(self, step: Callable[..., Any]) -> bool:
+        return Part(step, "whole pass") not in self._compiler.refusals
+
+    def scan(self, step: Callable[..., Any], constants: Any, carry: Any, rows: Any) -> Any:
+        """The carry and the result of each step, stacked along time; or None if the step cannot be a program."""
+
+        def sample() -> Any:
+            """The first few sequences and steps, and a place at which each mask is true, to reach every branch."""
+            series = flatten(rows)
+            firsts = [x.nonzero()[:1] for x in series if x.dtype == torch.bool and x.ndim == 2]
+            places = torch.cat([*firsts, torch.arange(_SAMPLE).unsqueeze(1).expand(-1, 2)])
+            sequences, steps = (x[x < n].unique() for x, n in zip(places.T, series[0].shape, strict=False))
+            return _rows(carry, sequences), _rows(rows, (sequences.unsqueeze(1), steps))
+
+        program = self._bind(Part(step, "whole pass"), constants, (carry, rows), len(flatten(carry)), sample)
+        return None if program is None else program((carry, rows))
+
+    @functools.cached_property
+    def native(self) -> bool:
         try:
             library()
         except Unsupported:
             return False
         return True
 
-    def wrap(self, function: Function, batch: int, device: torch.device) -> Function:
-        """`function(constants, density, *rest)` for one pass, in which `constants` must stay the same.
+    def _bind(self, part: Part, constants: Any, batch: Any, carried: int, sample: Callable[[], Any]) -> Any:
+        if part in self._compiler.refusals:
+            return None
+        flat: Any = _Flat(part.function, map_tensors(lambda _: True, batch), map_tensors(type, constants))
+        cache = self._compiler.programs.setdefault(flat, ProgramCache(flat, carried))
+        try:
+            bound = cache.bind(constants, flatten(batch), lambda: flatten(sample()))
+        except Unsupported as error:
+            self._compiler.refusals[part] = str(error)
+            return None
 
-        `rest` and the results are tensors by member, and the former may be None.
-        """
-        if not self.takes_loops(device):
-            return self._as_graph(function, batch)
-        known: dict[Any, Any] = {}
+        def run(batch: Any) -> Any:
+            return map_tensors(bound(*flatten(batch)).__getitem__, _layouts[flat])
 
-        def call(constants: Any, density: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-            kind = torch.is_grad_enabled(), *[x is not None and (x.shape[1:], x.dtype, x.requires_grad) for x in rest]
-            if kind not in known:
-                members = _needing_gradient(density), *rest
-                known[kind] = self._bind(function, 0, constants, members, lambda: _some(members, slice(_SAMPLE)))
-            return function(constants, density, *rest) if known[kind] is None else known[kind](density, *rest)
+        return run
 
-        return call
 
-    def scan(
-        self,
-        function: Function,
-        constants: Any,
-        state: Sequence[Tensor],
-        series: Sequence[Any],
-        masks: Sequence[Tensor],
-    ) -> tuple[Tensor, ...] | None:
-        """`function(constants, *state, *series)` at every step from one call, or None if it cannot be a program.
+_layouts: dict[Any, Any] = {}
 
-        Its first results are the next state. `series` and the results are `(B, T, ...)`, and so are the `masks` of
-        its branches.
-        """
 
-        def sample() -> list[Any]:
-            places = [mask.nonzero()[:1] for mask in masks] + [torch.arange(_SAMPLE).unsqueeze(1).expand(-1, 2)]
-            rows, steps = (x[x < n].unique() for x, n in zip(torch.cat(places).T, series[0].shape, strict=False))
-            return [*_some(state, rows), *_some(series, (rows.unsqueeze(1), steps))]
+class _Flat(NamedTuple):
+    function: Any
+    layout: Any
+    kind: Any
 
-        bound = self._bind(function, len(state), constants, (*state, *series), sample)
-        return None if bound is None else bound(*state, *series)
+    def __call__(self, constants: Any, *tensors: Tensor) -> Any:
+        found = self.function(constants, *unflatten(self.layout, tensors))
+        if self not in _layouts:
+            numbers: dict[int, int] = {}
+            _layouts[self] = map_tensors(lambda x: numbers.setdefault(id(x), len(numbers)), found)
+        return list(dict(zip(flatten(_layouts[self]), flatten(found), strict=True)).values())
 
-    def report(self) -> None:
-        """Warns once of each reason. One that a whole pass shares with a part of it is told of that part."""
-        for reason, function in {reason: function for function, reason in self.refusals.items()}.items():
-            if reason not in self._reported and not self.quiet:
-                self._reported.add(reason)
-                name = _NAMES.get(function.__name__) or function.__name__.strip("_").replace("_", " ")
-                hint = "" if self.options or "C++" in reason else ' compile(backend="inductor") tries torch.compile.'
-                message = f"compile() leaves the filter's {name} to run eagerly, because {reason}.{hint}"
-                warn(message)
 
-    def _bind(
-        self, function: Function, carried: int, constants: Any, members: Sequence[Any], sample: Callable[[], Any]
-    ) -> Any:
-        if function not in self.refusals:
+class GraphRunner(Runner):
+    """Runs graphs of `torch.compile`.
+
+    Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled up with
+    copies of its last element, and nothing is a view.
+    """
+
+    def __init__(self, model: nn.Module, compiler: Compiler, sequences: int) -> None:
+        super().__init__(model)
+        self._compiler, self._sequences, self._plain = compiler, sequences, dict[Any, Any]()
+
+    def call(self, part: Part, constants: Any, batch: tuple[Any, ...]) -> Any:
+        if part.graph and part not in self._compiler.refusals:
             try:
-                return self._programs.setdefault(function, ProgramCache(function, carried)).bind(
-                    constants, members, sample
-                )
-            except Unsupported as error:
-                self.refusals[function] = str(error)
-        return None
+                return self._run(self._graph(part), constants, _as_later_steps(batch))
+            except Exception as error:  # if the model itself is at fault, it says so below
+                first = (str(error).strip().splitlines() or [""])[0]
+                self._compiler.refusals[part] = f"torch.compile fails ({type(error).__name__}: {first})"
+        return part.function(constants, *batch)
 
-    def _as_graph(self, function: Function, batch: int) -> Function:
-        """Every call is made to look the same, so that one graph serves a whole pass: a part of the batch is filled
-        up with copies of its last member, and nothing is a view."""
-        if function not in self._graphs:
-            inductor = self.options.get("backend", "inductor") == "inductor" and "mode" not in self.options
+    def _graph(self, part: Part) -> Callable[..., Any]:
+        graphs, options = self._compiler.graphs, self._compiler.options
+        if part not in graphs:
+            inductor = options.get("backend", "inductor") == "inductor" and "mode" not in options
             tuned: dict[str, Any] = {"options": _INDUCTOR} if inductor else {}
             # torch counts recompilations by code object, so models that shared one would use up each other's.
-            own = types.FunctionType(function.__code__.replace(), function.__globals__)
-            self._graphs[function] = torch.compile(own, **(tuned | self.options))
-        compiled = self._graphs[function]
+            own = types.FunctionType(part.function.__code__.replace(), part.function.__globals__)
+            graphs[part] = torch.compile(own, **(tuned | options))
+        return graphs[part]
 
-        def run(constants: Any, density: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-            members = _needing_gradient(density), *rest
-            if (count := len(density)) >= batch:
-                return compiled(constants, *(x if x is None else _own(x) for x in members))
-            rows = torch.arange(batch, device=density.device).clamp(max=count - 1)
-            return tuple(x[:count] for x in compiled(constants, *_some(members, rows)))
-
-        def call(*arguments: Any) -> tuple[Tensor, ...]:
-            if function not in self.refusals:
-                try:
-                    return run(*arguments)
-                except Exception as error:  # if the model itself is at fault, it says so below
-                    first = (str(error).strip().splitlines() or [""])[0]
-                    self.refusals[function] = f"torch.compile fails ({type(error).__name__}: {first})"
-            return function(*arguments)
-
-        return call
+    def _run(self, graph: Callable[..., Any], constants: Any, batch: tuple[Any, ...]) -> Any:
+        if (key := _identities(constants)) not in self._plain:
+            self._plain[key] = (
+                map_tensors(lambda x: x.function if isinstance(x, UserFunction) else x, constants),
+                constants,
+            )
+        (plain, _), first = self._plain[key], flatten(batch)[0]
+        if len(first) >= self._sequences:
+            return graph(plain, *map_tensors(_copy, batch))
+        filled = _rows(batch, torch.arange(self._sequences, device=first.device).clamp(max=len(first) - 1))
+        return _rows(graph(plain, *filled), slice(len(first)))
 
 
-def _some(tensors: Sequence[Any], index: Any) -> list[Any]:
-    return [None if x is None else x[index] for x in tensors]
+def takes_programs(compiler: Compiler | None, device: torch.device) -> bool:
+    return compiler is not None and device.type == "cpu" and not compiler.options
 
 
-def _needing_gradient(density: Tensor) -> Tensor:
-    """The first density of a pass is traced as the later ones are."""
-    return _own(density).requires_grad_() if torch.is_grad_enabled() and not density.requires_grad else density
+def runner_for(model: nn.Module, compiler: Compiler | None, y: Tensor) -> Runner:
+    if compiler is None:
+        return Runner(model)
+    return (
+        ProgramRunner(model, compiler) if takes_programs(compiler, y.device) else GraphRunner(model, compiler, len(y))
+    )
 
 
-def _own(tensor: Tensor) -> Tensor:
+class _Active(threading.local):
+    runner: Runner | None = None
+
+
+_active = _Active()
+
+
+def active_runner() -> Any:
+    """That of the filter which this thread is running, or None."""
+    return _active.runner
+
+
+def _identities(constants: Any) -> tuple[int, ...]:
+    return tuple(map(id, constants if isinstance(constants, tuple) else [constants]))
+
+
+def _rows(bundle: Any, index: Any) -> Any:
+    return map_tensors(lambda x: x[index], bundle)
+
+
+def _as_later_steps(batch: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The first tensor, a density, needs a gradient at every step but the first. This saves a trace for that one."""
+    density, *others = flatten(batch)
+    if density.requires_grad or not torch.is_grad_enabled():
+        return batch
+    return unflatten(batch, [_copy(density).requires_grad_(), *others])
+
+
+def _copy(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)

@@ -5,19 +5,23 @@ small that the nodes are most of its memory.
 """
 
 import contextlib
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._bundles import Bundle, flatten, map_tensors, unflatten
 from .._checks import has_values, require_first_derivative
+from .._compiler.control import is_traced
 from .._compiler.internals import is_transformed, tables_of
+from .backends import Runner, active_runner
 
-Tensors = tuple[Any, ...]  # each a tensor or None
+_snapshots: "weakref.WeakKeyDictionary[Runner, _Snapshot]" = weakref.WeakKeyDictionary()  # one for each call
 
 
-class Snapshot:
+class _Snapshot:
     """A model's attributes as they are now, for a backward pass after `functional_call` has put the others back."""
 
     def __init__(self, model: nn.Module) -> None:
@@ -40,49 +44,56 @@ class Snapshot:
                 table[key] = now
 
 
-def recomputed(snapshot: Snapshot, function: Callable[..., Tensors], *arguments: Tensor | None) -> Tensors:
+def recomputed(function: Callable[..., Bundle], *arguments: Any) -> Bundle:
     """`function(*arguments)`. Gradients reach the arguments, and every tensor that the function reads besides."""
-    if not torch.is_grad_enabled() or is_transformed():
+    if is_traced() or (runner := active_runner()) is None or not torch.is_grad_enabled() or is_transformed():
         return function(*arguments)
-    device = next(argument.device for argument in arguments if argument is not None)
-    random = _random_state(device)
-    cut = _cut(arguments)
-    results = function(*cut)
-    leaves = _leaves(results, skip={id(argument) for argument in cut})
-    constant = [not result.requires_grad for result in results]
-    plan = (snapshot, function, len(arguments), device, random, [result.detach() for result in results], constant)
-    return _Recomputed.apply(plan, *arguments, *leaves)
+    if runner not in _snapshots:
+        _snapshots[runner] = _Snapshot(runner.model)
+    tensors = [x for x in flatten(arguments) if isinstance(x, Tensor)]
+    layout = map_tensors(lambda x: ... if isinstance(x, Tensor) else x, arguments)
+    device, random = tensors[0].device, _random_state(tensors[0].device)
+
+    def call(inputs: Sequence[Tensor]) -> Bundle:
+        remaining = iter(inputs)
+        return function(*map_tensors(lambda x: next(remaining) if x is ... else x, layout))
+
+    def again(inputs: Sequence[Tensor]) -> list[Tensor]:
+        with without_autocast(device), _replaying(device, random), _snapshots[runner].restored(), runner.active():
+            return flatten(call(inputs))
+
+    results = flatten(found := call(inputs := _detached(tensors)))
+    return unflatten(found, _Recomputed.apply(again, len(tensors), results, *tensors, *_leaves(results, inputs)))
 
 
 class _Recomputed(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, plan: Any, *inputs: Tensor | None) -> Tensors:
-        ctx.snapshot, ctx.function, count, ctx.device, ctx.random, results, constant = plan
-        ctx.save_for_backward(*inputs[:count])
-        ctx.leaves, ctx.results = inputs[count:], [result.clone() for result in results]
-        ctx.mark_non_differentiable(*(result for result, fixed in zip(results, constant, strict=True) if fixed))
-        return tuple(results)
+    """Its tensors are `count` arguments of the function, and then the other leaves of the function's graph."""
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensors:
+    def forward(ctx: Any, again: Any, count: int, results: list[Tensor], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(*tensors[:count])
+        ctx.again, ctx.leaves, ctx.results = again, tensors[count:], [result.clone() for result in results]
+        outputs = tuple(result.detach() for result in results)
+        ctx.mark_non_differentiable(
+            *(x for x, result in zip(outputs, results, strict=True) if not result.requires_grad)
+        )
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         require_first_derivative("adjoint or checkpoint")
-        inputs: list[Any] = [*(cut := _cut(ctx.saved_tensors)), *ctx.leaves]
-        with (
-            torch.enable_grad(),
-            without_autocast(ctx.device),
-            _replaying(ctx.device, ctx.random),
-            ctx.snapshot.restored(),
-        ):
-            again = ctx.function(*cut)
-        leaves = {id(leaf) for leaf in _leaves(again, skip={id(argument) for argument in cut})}
-        if leaves != {id(leaf) for leaf in ctx.leaves} or not all(map(_alike, again, ctx.results)):
+        with torch.enable_grad():
+            again = ctx.again(inputs := _detached(ctx.saved_tensors))
+        same_leaves = set(map(id, _leaves(again, inputs))) == set(map(id, ctx.leaves))
+        if not (same_leaves and all(map(_alike, again, ctx.results))):
             raise RuntimeError(
                 "The model has changed since the forward pass, which adjoint and checkpoint run again. Call backward() "
                 "before changing what its functions read, or make that an attribute of one of the filter's modules."
             )
-        pairs = [pair for pair in zip(again, gradients, strict=True) if pair[0].requires_grad]
-        wanted = [tensor for tensor, needed in zip(inputs, ctx.needs_input_grad[1:], strict=True) if needed]
-        results, weights = zip(*pairs, strict=True)
+        results, weights = zip(
+            *(pair for pair in zip(again, gradients, strict=True) if pair[0].requires_grad), strict=True
+        )
+        wanted = [x for x in (*inputs, *ctx.leaves) if x.requires_grad]
         # The graph is retained since a part of it, behind a tensor that the function reads, is the caller's.
         found = iter(torch.autograd.grad(results, wanted, weights, retain_graph=True, allow_unused=True))
         return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
@@ -102,13 +113,14 @@ def _alike(found: Tensor, expected: Tensor) -> bool:
     return torch.allclose(found, expected, tolerance, tolerance * expected.nan_to_num().abs().max().item(), True)
 
 
-def _cut(tensors: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [None if tensor is None else tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors]
+def _detached(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors]
 
 
-def _leaves(results: Tensors, skip: set[int]) -> list[Tensor]:
+def _leaves(results: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The tensors besides `inputs` at which the results' graph ends."""
     pending = [result.grad_fn for result in results if result.grad_fn is not None]
-    seen, leaves = set(pending), []
+    seen, skip, leaves = set(pending), set(map(id, inputs)), []
     while pending:
         node = pending.pop()
         following = node.next_functions

@@ -6,17 +6,24 @@ from torch.distributions import Distribution
 
 from .._algebra.frame import Frame
 from .._algebra.tables import constant
-from .._checks import has_values, require_entries
+from .._checks import require_entries
 from .._model.calling import When
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
-from .family import Family
+from .._solvers.method import Equation
+from .abilities import Jumps, TakesBounds, TakesMixtures
+from .family import Family, FlowFamily
 
 
 class Flow(nn.Module):
     """The Fokker–Planck equation of `sde`, projected onto `family`. The filter's own is `model.flow`.
 
-    Its state `(..., size)` is the mean, then ν = vecl(L) for L Lᵀ = ½Σ⁻¹, then whatever else the family needs.
+    For the built-in families its state `(..., size)` is the mean, then ν = vecl(L) for L Lᵀ = ½Σ⁻¹, then whatever else
+    the family needs.
+
+    Args:
+        sde: The state's dynamics.
+        family: The densities to project onto, such as `GaussianFamily(d)`.
 
     >>> import torchdiffeq, torchpf as pf
     >>> flow = pf.Flow(pf.SDE(lambda t, x: -x, 1.0), pf.GaussianFamily(1))
@@ -27,34 +34,57 @@ class Flow(nn.Module):
 
     def __init__(self, sde: SDE, family: Family) -> None:
         super().__init__()
+        self._set_parts(sde, family)
+
+    def _set_parts(self, sde: SDE, family: Family) -> None:
+        """Checks them, and takes the family's variant for the SDE's bounds."""
         if not isinstance(sde, SDE):
             raise ValueError(f"sde must be an SDE(drift, diffusion), but is a {type(sde).__name__}.")
         if not isinstance(family, Family):
             raise ValueError(f"family must be a family such as GaussianFamily(d), but is {family!r}.")
-        if sde.jump is not None and not family.takes_jumps:
+        if (parts := (sde, family, sde.jump, sde._limits)) == vars(self).get("_parts"):
+            return
+        if sde.jump is not None and not isinstance(family, Jumps):
             raise ValueError(f"{family} cannot take a jump. Use degree=2 or degree=4.")
-        self.sde, self.family = sde, family if sde._limits is None else family.within(sde._limits)
+        if (box := sde._limits) is not None:
+            if not isinstance(family, TakesBounds):
+                raise ValueError(
+                    f"low and high need degree=2, but the family is {family}. Or write the model in log x."
+                )
+            family = family.within(box)
+        self.sde, self.family, self._parts = sde, family, parts
 
     def extra_repr(self) -> str:
         return f"family={self.family}"
 
     def forward(
-        self, t: Tensor | float, state: Tensor, inputs: Tensor | None = None, step: Tensor | None = None
+        self,
+        t: Tensor | float,
+        state: Tensor,
+        inputs: Tensor | None = None,
+        step: Tensor | None = None,
+        *,
+        equation: Equation | None = None,
     ) -> Tensor:
         """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`.
 
         A solver with a fixed step may pass it, shaped like `t`. `GramFamily` then damps what that step cannot follow.
+        The filter's solvers pass the `equation` too, which saves binding the SDE anew at each evaluation.
         """
         if not isinstance(t, Tensor):
             t = torch.tensor(t, dtype=torch.float64, device=state.device)
-        return self._family_for(state).rate(self.sde._bind(), When(t, inputs), state, step)
+        if equation is None:
+            if not isinstance(family := self._family_for(state), FlowFamily):
+                raise ValueError(f"{family} has no flow: only a FlowFamily does.")
+            equation = Equation(self.sde._bind(), family, state.dtype, None)
+        return equation.evaluate(When(t, inputs), state, step)
 
     @staticmethod
     def norm(error: Tensor) -> Tensor:
         """For `odeint(..., options={"norm": flow.norm})`, which is advisable above degree 2.
 
         torchdiffeq's own norm averages over the batch, and ends the solve if a trial step overflows. This one
-        takes the worst member, and has such a step tried again.
+        takes the worst element of the batch, and has such a step tried again.
         """
         return error.detach().square().mean(-1).sqrt().nan_to_num(torch.inf, torch.inf).max()
 
@@ -70,25 +100,22 @@ class Flow(nn.Module):
         if prior.weights is None:
             return family.start(frame)
         weights = prior._shares().to(mean).expand(mean.shape[:-1])
-        return family.of_components(*_heaviest_first((family.component or family).start(frame), weights))
+        if not isinstance(family, TakesMixtures):
+            raise ValueError(
+                f"The prior is a mixture, which {family} cannot hold. "
+                f"Give the filter components={int((weights > 0).sum(-1).max())} or more, or a prior of one Gaussian."
+            )
+        return family.start_mixture(frame, weights)
 
     def split(self, state: Tensor) -> tuple[Tensor, ...]:
         """The mean `(..., d)`, ν `(..., d(d+1)/2)`, and the family's other coordinates; of a state or a rate."""
         return state.split(self._family_for(state).sizes, -1)
 
     def distribution(self, state: Tensor) -> Distribution:
+        """The density that a state stands for."""
         return self._family_for(state).distribution(state)
 
     def _family_for(self, state: Tensor) -> Family:
         if state.shape[-1:] != (size := sum(self.family.sizes),):
             raise ValueError(f"state must have shape (..., {size}) for {self.family}, but has {tuple(state.shape)}.")
         return self.family.like(state)
-
-
-def _heaviest_first(densities: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The densities and log-weights that count. A sequence with fewer repeats its heaviest, with no weight."""
-    weights, order = weights.sort(dim=-1, descending=True, stable=True)
-    live = weights > 0
-    count = int(live.sum(-1).max()) if has_values(live) else live.shape[-1]
-    order, log_weights = order.where(live, order[..., :1]), weights.where(live, 1).log().where(live, -torch.inf)
-    return densities.take_along_dim(order[..., :count, None], -2), log_weights[..., :count]

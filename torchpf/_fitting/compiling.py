@@ -6,16 +6,12 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from .._execution.backends import Compiler
-from .._inference.heads import HeadsFilter
-from .._inference.module import ProjectionFilter
+from .._inference.filter import Filter
 from .._status import FilterError
 
 _Result = TypeVar("_Result")
 
 _LEAST_ROWS = 200  # a sequence's rows times the passes over it. Eagerly, so many take about as long as tracing.
-# Beyond these sizes tracing takes many seconds, and eager torch no longer spends most of its time on overhead.
-_MOST_STATES, _MOST_PARAMETERS = 12, 50_000
-_MOST_STATES_IN_A_HEAD = 32  # tracing takes about 5 s at this size. The number of heads does not add to it.
 
 
 class TemporaryCompilation:
@@ -24,7 +20,7 @@ class TemporaryCompilation:
     def __init__(self, model: nn.Module, compile: bool | None, y: Tensor, passes: int) -> None:
         if compile is not None and not isinstance(compile, bool):
             raise ValueError(f"compile must be None, True or False, but is {compile!r}.")
-        self._originals = {p: p._compiler for p in model.modules() if isinstance(p, ProjectionFilter | HeadsFilter)}
+        self._originals = {p: p._compiler for p in model.modules() if isinstance(p, Filter)}
         self._compile, self._y, self._passes, self._reason = compile, y, passes, ""
 
     def __enter__(self) -> None:
@@ -59,14 +55,9 @@ class TemporaryCompilation:
         return next(refusals, self._reason)
 
 
-def _why_not_compile(model: ProjectionFilter | HeadsFilter, y: Tensor, passes: int) -> str:
+def _why_not_compile(model: Filter, y: Tensor, passes: int) -> str:
     if not y.is_cpu:
         return "compiling for this device takes minutes"
     if y.ndim < 2 or y.shape[-2] * passes < _LEAST_ROWS:
         return "it is too short to repay compiling"
-    if isinstance(model, HeadsFilter):
-        large = model.size > _MOST_STATES_IN_A_HEAD
-    else:
-        most = _MOST_STATES if (model.family.component or model.family).normal else 1
-        large = model.family.d > most or sum(p.numel() for p in model.parameters()) > _MOST_PARAMETERS
-    return "the model is too large to gain by compiling" if large else ""
+    return "" if model._is_small() else "the model is too large to gain by compiling"

@@ -1,15 +1,29 @@
 """What happens to a batch when one of its sequences fails."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._bundles import map_tensors
 from .._checks import has_values, holds_unseen
+from .._compiler.control import select
 from .._status import FilterError, Status, warn
 from .._timeline.breaks import Pieces
-from .driver import Trace
+
+
+class Trace(NamedTuple):
+    """What one pass of the driver found. `predicted` and `filtered` are the densities `(B, T, ...)`."""
+
+    predicted: Any
+    filtered: Any
+    log_evidence: Tensor  # (B, T)
+    status: Tensor  # (B, 2T): after each interval, and after each reading with its jump
+    last: Tensor  # the density after the last row's jump
+    first_step: Tensor | None = None  # see `Belief`
+    moments: Any = None  # of `filtered`, if a compiled pass has them anyway
+    clean: bool = False  # whether it is known that every sequence succeeded, with nothing to warn of
 
 
 class Outcome(NamedTuple):
@@ -18,38 +32,27 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
-def require_policy(on_failure: str) -> None:
-    if on_failure not in ("raise", "mask"):
-        raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
-
-
-def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask: bool) -> Outcome:
+def survive(run: Callable[[Tensor], Trace], timeline: Pieces, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without those that failed.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:
     masking afterwards would leave NaN in shared gradients, since 0 · NaN is NaN.
     """
-    lost = (status != 0).unsqueeze(1).expand_as(pieces.data.valid)
-    before: Trace | None = None
+    lost = (status != 0).unsqueeze(1).expand_as(timeline.data.valid)
+    before = None  # the densities of those that failed, up to where they did
     messages: list[str] = []
     while True:
         trace = run(status == 0)
         if before is not None:
-            left_out = (status != 0)[:, None, None]
-            trace = trace._replace(
-                predicted=torch.where(left_out, before.predicted, trace.predicted),
-                filtered=torch.where(left_out, before.filtered, trace.filtered),
-                last=torch.where(left_out[:, 0], before.last, trace.last),
-                moments=(),
-                clean=False,
-            )
+            predicted, filtered, last = select(status != 0, before, (trace.predicted, trace.filtered, trace.last))
+            trace = trace._replace(predicted=predicted, filtered=filtered, last=last, moments=None)
         if not has_values(trace.status):
-            return unseen(trace, status, mask)
+            return blank_failures(trace, status, mask)
         if trace.clean or not (failed := (trace.status > 0).any(1)).any():
             break
         move, codes, after = _first_failures(trace.status)
         earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
-        error = _error(pieces, earliest, int(move[earliest]), Status(int(codes[earliest])))
+        error = _error(timeline, earliest, int(move[earliest]), Status(int(codes[earliest])))
         if not mask:
             raise FilterError(
                 f'{error} With on_failure="mask" the other sequences go on.', earliest, error.step, error.status
@@ -57,7 +60,7 @@ def survive(run: Callable[[Tensor], Trace], pieces: Pieces, status: Tensor, mask
         messages.append(str(error))
         status = torch.where(failed, codes, status)
         lost = lost | after
-        before = trace._replace(**{name: getattr(trace, name).detach() for name in ("predicted", "filtered", "last")})
+        before = map_tensors(Tensor.detach, (trace.predicted, trace.filtered, trace.last))
     if messages:
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
         warn(f"{count}; see out.status. {messages[0]}")
@@ -71,7 +74,7 @@ def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return move[:, 0], codes[:, 0], (codes > 0) & (steps >= move // 2)
 
 
-def unseen(trace: Trace, status: Tensor, mask: bool) -> Outcome:
+def blank_failures(trace: Trace, status: Tensor, mask: bool) -> Outcome:
     """Under `vmap`, export or `sync=False` nothing can run again, so a sequence that failed is only blanked."""
     _, codes, after = _first_failures(trace.status)
     message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
@@ -82,10 +85,10 @@ def unseen(trace: Trace, status: Tensor, mask: bool) -> Outcome:
     return Outcome(trace._replace(log_evidence=log_evidence), status, lost | after)
 
 
-def _error(pieces: Pieces, sequence: int, move: int, status: Status) -> FilterError:
+def _error(timeline: Pieces, sequence: int, move: int, status: Status) -> FilterError:
     row, at_reading = divmod(move, 2)
-    start, end = pieces.data.interval.start[sequence, row].item(), pieces.data.t[sequence, row].item()
-    step = pieces.step(sequence, row)
+    start, end = timeline.data.interval.start[sequence, row].item(), timeline.data.t[sequence, row].item()
+    step = timeline.step(sequence, row)
     place = f"the reading at t = {end:.12g}" if at_reading else f"the interval from t = {start:.12g} to {end:.12g}"
     message = f"The filter failed on sequence {sequence} at step {step}, in {place}. {status.reason}"
     return FilterError(message, sequence, step, status)

@@ -1,30 +1,30 @@
-"""The heads as a module, which is called as a `ProjectionFilter` is."""
+"""The filter of a layer with heads."""
 
-import functools
 import math
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._algebra.linalg import diagonal
-from .._checks import Checks, as_tensor, require_integer, require_type
-from .._compiler.internals import is_transformed
-from .._execution.backends import Compiler
-from .._execution.recompute import without_autocast
-from .._families.heads.output import Heads, HeadsOutput
-from .._families.heads.step import step
+from .._bundles import map_tensors
+from .._checks import require_integer
+from .._families.abilities import Smoothed
+from .._families.heads import kalman
+from .._families.heads.family import BlockSpread, Heads, HeadsFamily
+from .._families.heads.kalman import Gaussians, Transition
+from .._families.moves import Moves
 from .._model.parameters import Positive
 from .._model.prior import Prior
+from .._solvers.method import Belief
 from .._status import Status
 from .._timeline.breaks import Pieces
-from .._timeline.data import Data, prepare
-from .cautions import warn_of
-from .driver import Trace
-from .failures import require_policy, survive, unseen
-from .output import Moments
-from .state import FilterState, no_readings, resumed_status
-from .unsynced import refused, require_no_need_to_read
+from .call import Arguments, Call
+from .driver import Record, Row, drive, step
+from .failures import Outcome, Trace
+from .filter import Filter
+from .heads_prediction import HeadsPrediction
+from .selection import Everyone
 
 # At the start, in units of the time scale: the slowest and fastest decay, and the lowest and highest frequency.
 _RATES, _FREQUENCIES = (0.005, 0.5), (0.01, 1.0)
@@ -34,8 +34,10 @@ _TOO_SHARP = "a feature's noise is under 1e-4 of its loadings, so the likelihood
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class HeadsFilter(nn.Module):
+class HeadsFilter(Filter):
     """`heads` filters of `size` states. Each takes the features for `offset + loadings x + noise`, with its own x.
+
+    It is called as a `ProjectionFilter` is. Its prior is N(0, I) unless one is given.
 
     Attributes:
         rate, frequency: λ and ω of each pair of states, `(heads, pairs)`, in units of `time_scale`.
@@ -44,12 +46,11 @@ class HeadsFilter(nn.Module):
     """
 
     def __init__(self, features: int, heads: int, size: int, inputs: int, time_scale: float, on_failure: str) -> None:
-        super().__init__()
+        super().__init__(on_failure)
         require_integer("inputs", inputs, 0)
-        require_policy(on_failure)
         if not (isinstance(time_scale, int | float) and 0 < time_scale < math.inf):
             raise ValueError(f"time_scale must be a positive number, but is {time_scale!r}.")
-        self.heads, self.size, self.time_scale, self.on_failure = heads, size, time_scale, on_failure
+        self.heads, self.size, self.time_scale = heads, size, time_scale
         place = torch.arange(heads * ((size + 1) // 2), dtype=torch.get_default_dtype()).view(-1, heads).T + 0.5
         rate = _between(_RATES, place / place.numel())
         self.rate = Positive(rate.contiguous())
@@ -60,151 +61,110 @@ class HeadsFilter(nn.Module):
         self.loadings = nn.Parameter(torch.randn(heads, features, size) * strength)
         self.noise, self.offset = Positive(torch.ones(heads, features)), nn.Parameter(torch.zeros(features))
         self.pull = nn.Parameter(torch.randn(inputs, heads * size) / inputs**0.5) if inputs else None
-        self._compiler: Compiler | None = None
 
     def extra_repr(self) -> str:
         return f"heads={self.heads}, size={self.size}, time_scale={self.time_scale}, on_failure={self.on_failure!r}"
 
-    def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """As `ProjectionFilter.compile`."""
-        self._compiler = Compiler(options)
-        return self
+    def _is_small(self) -> bool:
+        return self.size <= 32  # tracing then takes about 5 s, whatever the number of heads
 
-    def forward(
-        self,
-        y: Any,
-        t: Any,
-        *,
-        inputs: Any = None,
-        t0: Any = None,
-        prior: Prior | None = None,
-        state: FilterState | None = None,
-        sync: bool = True,
-    ) -> HeadsOutput:
-        """As a call of a `ProjectionFilter`. The prior is N(0, I) unless one is given."""
-        if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
-        if not sync:
-            require_no_need_to_read(self, {}, y, prior, state, t=t, inputs=inputs, t0=t0)
-        with without_autocast(self.offset.device):
-            with Checks(self.offset.device) as checks:
-                data, start, status = self._prepare(y, t, inputs, t0, prior, state)
-            heads, pieces, masking = self._bound(data, start), Pieces(data, None, None), self.on_failure == "mask"
-            if sync:
-                checks.read()
-                trace, status, lost = survive(functools.partial(self._run, heads, data), pieces, status, masking)
-                sharp = (heads.loadings.detach().norm(dim=-1) > _SHARPEST * heads.noise.detach()).any(0)
-                warn_of((data.observed & sharp).any(-1), pieces, _TOO_SHARP)
-            else:
-                status = refused(status, checks)
-                trace, status, lost = unseen(self._run(heads, data, status == 0), status, mask=True)
-            last, channels = trace.last.to(data.y.dtype), len(self.offset)
-            end = FilterState(last, data.end_time, data.end_inputs, status, self._signature, channels, 1.0)
-            out = HeadsOutput(heads, data, trace, end, lost if masking else None)
-        if self._compiler is not None:
-            self._compiler.report()
-        return out
+    def _call(self, given: Arguments) -> "_HeadsCall":
+        family = HeadsFamily(self.heads, self.size)
+        return _HeadsCall(self, given, family, self._compiler, read_once=True)
 
-    def smooth(self, y: Any, t: Any, **options: Any) -> Moments:
-        """The states' moments given all of y, from the same arguments as a call. They carry no gradient."""
-        with torch.no_grad():
-            return self(y, t, **options)._smoothed()
 
-    def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> HeadsOutput:
-        """As `ProjectionFilter.forecast`."""
-        y = no_readings(state, t := as_tensor("t", t))
-        return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+class _HeadsCall(Call):
+    """To the driver, each head of each sequence is one element of the batch."""
 
-    def sample_paths(self, *_: Any, **__: Any) -> Tensor:
+    model: HeadsFilter
+
+    def paths(self, samples: int) -> Tensor:
         raise ValueError("sample_paths needs a layer without heads. Use smooth for the moments.")
 
-    @property
-    def _signature(self) -> str:
-        return f"Heads(heads={self.heads}, size={self.size})"
-
-    def _prepare(
-        self, y: Any, t: Any, inputs: Any, t0: Any, prior: Prior | None, state: FilterState | None
-    ) -> tuple[Data, Tensor, Tensor]:
-        """The data, and each sequence's density and status before them."""
-        if state is None:
-            data = prepare(y, t, inputs, t0, None, resumed=False, hold="constant")
-            name, start, status = "prior", self._initial(prior, data), data.t.new_zeros((), dtype=torch.int64)
-        else:
-            status = resumed_status(state, t0, prior, self._signature, self.on_failure)
-            data = prepare(y, t, inputs, state.time, state.inputs, resumed=True, hold="constant")
-            name, start, status = "state", state.density.to(data.t), status.to(data.t.device)
-        if start.shape[:-1] not in ((), (1,), (batch := len(data.y),)):
-            raise ValueError(f"{name} is for {len(start)} sequences, but y has {batch}.")
-        return data, start.expand(batch, -1), status.expand(batch)
-
-    def _at_rest(self, data: Data) -> Tensor:
-        return nn.functional.pad(torch.eye(self.size, dtype=torch.float64, device=data.y.device), (0, 0, 1, 0))
-
-    def _initial(self, prior: Prior | None, data: Data) -> Tensor:
-        """A density: for each head, the mean and then the rows of the covariance."""
+    def _initial(self, prior: Prior | None) -> Tensor:
+        heads, size = self.model.heads, self.model.size
         if prior is None:
-            return self._at_rest(data).flatten().repeat(self.heads)
-        require_type("prior", prior, Prior)
+            return self.family.pack(self.family.at_rest(self.data.t))
         if prior.weights is not None or prior.std is None:
             raise ValueError("Heads are independent Gaussians, so their prior takes a mean and a std alone.")
-        mean, whitener = (x.to(data.y.device) for x in prior._factored())
-        if mean.shape[-1] != self.heads * self.size:
-            raise ValueError(f"The prior has {mean.shape[-1]} states, but the layer has {self.heads * self.size}.")
-        mean, variance = (x.unflatten(-1, (self.heads, self.size)) for x in (mean, diagonal(whitener) ** -2))
-        return torch.cat([mean.unsqueeze(-2), variance.diag_embed()], -2).flatten(-3)
+        mean, whitener = (x.to(self.data.y.device) for x in prior._factored())
+        if mean.shape[-1] != heads * size:
+            raise ValueError(f"The prior has {mean.shape[-1]} states, but the layer has {heads * size}.")
+        mean, variance = (x.unflatten(-1, (heads, size)) for x in (mean, diagonal(whitener) ** -2))
+        return self.family.pack(Gaussians(mean, variance.diag_embed()))
 
-    def _bound(self, data: Data, start: Tensor) -> Heads:
-        """The parameters in the data's dtype, and what they make of each gap."""
-        y, held, wanted = data.y, data.interval.inputs, 0 if self.pull is None else len(self.pull)
-        if y.shape[-1] != len(self.offset):
-            raise ValueError(f"The layer was built for {len(self.offset)} features, but was given {y.shape[-1]}.")
-        if (given := 0 if held is None else held.shape[-1]) != wanted:
+    def _bind(self, start: Tensor) -> None:
+        """Takes the parameters in the data's dtype, and finds the transition over each interval."""
+        model, y, held = self.model, self.data.y, self.data.interval.inputs
+        if y.shape[-1] != len(model.offset):
+            raise ValueError(f"The layer was built for {len(model.offset)} features, but was given {y.shape[-1]}.")
+        if (given := 0 if held is None else held.shape[-1]) != (wanted := 0 if model.pull is None else len(model.pull)):
             raise ValueError(f"The layer was built for {wanted} inputs, but was given {given}.")
-        gap = (data.interval.length / self.time_scale).to(y.dtype)[..., None, None]
-        turn = (gap * -self.rate.value.T.to(y.dtype)).exp()
-        if self.frequency is not None:
-            angle, (paired, lone) = gap * self.frequency.value.T.to(y.dtype), turn.tensor_split([self.size // 2], 2)
-            turn = torch.cat([paired * angle.cos(), lone, paired * angle.sin()], 2)
-        centre = turn[:, :, :0]
-        if held is not None and self.pull is not None:
-            centre = (held @ self.pull.to(y.dtype)).unflatten(-1, (self.heads, self.size)).mT
-        reading = (x.to(y.dtype) for x in (self.loadings, self.noise.value, self.offset))
-        return Heads(start.unflatten(-1, (self.heads, -1, self.size)), turn, centre, *reading)
+        gap = (self.data.interval.length / model.time_scale).to(y.dtype)[..., None, None]
+        factors, centre = (gap * -model.rate.value.T.to(y.dtype)).exp(), None
+        if model.frequency is not None:
+            angle, (paired, lone) = (
+                gap * model.frequency.value.T.to(y.dtype),
+                factors.tensor_split([model.size // 2], 2),
+            )
+            factors = torch.cat([paired * angle.cos(), lone, paired * angle.sin()], 2)
+        if held is not None and model.pull is not None:
+            centre = (held @ model.pull.to(y.dtype)).unflatten(-1, (model.heads, model.size)).mT
+        sensor = (x.to(y.dtype) for x in (model.loadings, model.noise.value, model.offset))
+        self.heads = Heads(self.family.unpack(start.to(self.data.t)), Transition(factors, centre), *sensor)
+        self.timeline, self.family = Pieces(self.data, None, None), self.family.like(y)
 
-    def _run(self, heads: Heads, data: Data, active: Tensor) -> Trace:
+    def _run(self, active: Tensor) -> Trace:
         """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""
-        heads = heads._replace(start=torch.where(active[:, None, None, None], heads.start, self._at_rest(data)))
-        seen = data.observed & active[:, None, None]
-        terms, constant = heads.information(data.y, seen)
-        mean, covariance, evidence = self._scan(heads, terms)
-        each = (evidence + constant).to(data.y.dtype)
-        # What the layer expects of a reading is the mean of what its heads do.
-        log_evidence = torch.where(seen.any(-1), each.logsumexp(-1) - math.log(self.heads), 0)
-        failed = ~each.detach().sum(-1).isfinite() & active.unsqueeze(1)
-        status = torch.nn.functional.pad(failed.unsqueeze(-1) * int(Status.NON_FINITE_UPDATE), (1, 0)).flatten(1)
-        last = torch.cat([mean[:, -1].unsqueeze(-2), covariance[:, -1]], -2).flatten(1)
-        return Trace(covariance.flatten(2), mean.flatten(2), log_evidence, status, last, log_evidence.new_ones(()), ())
+        y, seen, batch = self.data.y, self.data.observed & active[:, None, None], len(active)
+        start = map_tensors(lambda x: x.flatten(0, 1), self.family.at_rest_unless(active, self.heads.start))
+        terms, constant = self.heads.information(y, seen)
+        series = self.heads.transition, terms  # (B, T, k, heads)
+        if self.runner.scans(step):
+            series = map_tensors(lambda x: x.permute(0, 3, 1, 2).flatten(0, 1), series)
+        else:  # the batch stays innermost in memory
+            series = map_tensors(lambda x: x.permute(1, 2, 0, 3).flatten(2).double().movedim(-1, 0), series)
+            start = map_tensors(lambda x: x.movedim(0, -1).contiguous().movedim(-1, 0), start)
+        _, found = drive(_MOVES, Belief(start, None), Row(Everyone(), Everyone(), Everyone(), *series))
+        found = map_tensors(lambda x: x.unflatten(0, (batch, -1)).transpose(1, 2), found)
 
-    def _scan(self, heads: Heads, terms: Tensor) -> tuple[Tensor, ...]:
-        """`step` along the series `(B, T, k, heads)`, with results `(B, T, heads, ...)`."""
-        compiler, start = None if is_transformed() else self._compiler, heads.start.flatten(0, 1)
-        state, series, batch = (start[:, 0], start[:, 1:]), (heads.turn, terms, heads.centre), len(terms)
-        if compiler is not None and compiler.takes_loops(terms.device):
-            rows = [None if x is None else x.permute(0, 3, 1, 2).flatten(0, 1) for x in series]
-            if (found := compiler.scan(step, None, state, rows, [])) is not None:
-                return tuple(x.unflatten(0, (batch, -1)).transpose(1, 2) for x in found)
-        advance = step if compiler is None else compiler.wrap(step, len(start), start.device)
-        moments, results = [x.movedim(0, -1).contiguous().movedim(-1, 0) for x in state], []
-        columns = (
-            [None] * terms.shape[1] if x is None else x.permute(1, 2, 0, 3).flatten(2).double().mT.unbind()
-            for x in series
-        )
-        for row in zip(*columns, strict=True):
-            *moments, evidence = advance(None, *moments, *row)
-            results.append([x.movedim(0, -1) for x in (*moments, evidence)])
-        return tuple(
-            torch.stack(x).unflatten(-1, (batch, -1)).movedim((-2, -1), (0, 2)) for x in zip(*results, strict=True)
-        )
+        # What the layer expects of a reading is the mean of what its heads do.
+        each = (found.log_evidence + constant).to(y.dtype)
+        log_evidence = torch.where(seen.any(-1), each.logsumexp(-1) - math.log(self.model.heads), 0)
+        failed = ~each.detach().sum(-1).isfinite() & active.unsqueeze(1)
+        status = nn.functional.pad(failed.unsqueeze(-1) * int(Status.NON_FINITE_UPDATE), (1, 0)).flatten(1)
+        last = self.family.pack(map_tensors(lambda x: x[:, -1], found.filtered)).to(y.dtype)
+        return Trace(None, found.filtered, log_evidence, status, last)
+
+    def _may_be_inexact(self, trace: Trace) -> Tensor:
+        return self._too_sharp().any()
+
+    def _review(self, outcome: Outcome) -> None:
+        self.timeline.warn((self.data.observed & self._too_sharp()).any(-1), _TOO_SHARP)
+
+    def _too_sharp(self) -> Tensor:
+        return (self.heads.loadings.detach().norm(dim=-1) > _SHARPEST * self.heads.noise.detach()).any(0)
+
+    def _moments(self, densities: Gaussians, known: Any) -> tuple[Tensor, BlockSpread]:
+        mean = densities.mean.to(self.data.y.dtype, memory_format=torch.contiguous_format).flatten(2)
+        return mean, BlockSpread(densities.covariance, mean[..., :0])
+
+    def _prediction(self, trace: Trace, usable: Tensor) -> HeadsPrediction:
+        return HeadsPrediction(self.heads, trace.filtered, usable)
+
+    def _smooth(self) -> Smoothed:
+        trace, status, _ = self._filter()
+        return self.heads.smooth(trace.filtered, status)
+
+
+def _without_predictions(record: Record) -> Record:
+    """They would double what a pass writes, and are found again if they are asked for."""
+    return record._replace(predicted=None)
+
+
+_MOVES = Moves(
+    kalman.predict, kalman.update, None, adaptive=False, traceable=True, short=True, report=_without_predictions
+)
 
 
 def _between(ends: tuple[float, float], share: Tensor) -> Tensor:

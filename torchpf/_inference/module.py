@@ -1,38 +1,26 @@
-"""The filter as a module."""
+"""The projection filter as a module."""
 
-import contextlib
-import re
-from collections.abc import Iterator
-from typing import Any, Literal, Self
-
-import torch
-from torch import Tensor, nn
+from typing import Any, Literal
 
 from .._algebra.quadrature import Quadrature
-from .._checks import as_tensor, require_degree, require_integer, require_type
-from .._compiler.internals import is_transformed
-from .._execution.backends import Compiler
-from .._execution.recompute import without_autocast
+from .._checks import require_degree, require_type
 from .._families.family import Family
 from .._families.flow import Flow
 from .._families.gaussian.family import GaussianFamily
 from .._families.mixture.family import MixtureFamily
-from .._families.mixture.moves import require_adaptive
 from .._families.polynomial.gram import GramFamily
-from .._families.polynomial.sos import SOSFamily
-from .._model.prior import AnyPrior, Prior, as_prior
+from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
-from .._model.sensor import GaussianSensor
 from .._solvers.settings import Solver
-from .._status import FilterError
-from .call import Call
+from .call import Arguments
 from .cautions import review_held_inputs
-from .failures import require_policy
-from .output import FilterOutput, Moments
-from .state import FilterState, no_readings, require_known_version
+from .filter import Filter
+from .output import FilterOutput
+from .projection import ProjectionCall
+from .state import FilterState, require_known_version
 
 
-class ProjectionFilter(nn.Module):
+class ProjectionFilter(Filter):
     """Tracks the density of an SDE's state through noisy readings, and gives their likelihood.
 
     Args:
@@ -41,7 +29,7 @@ class ProjectionFilter(nn.Module):
         prior: The state's density at `t0`. It fixes the number of states. With `components`, it may be a
             `Prior` with weights, or a `MixtureSameFamily` of normals.
         degree: 2 is Gaussian. 4, 6, ... hold skewed and multimodal densities, in up to three dimensions.
-        solver: How to cross the intervals between readings.
+        solver: How to propagate the density between readings.
         on_failure: "raise" a `FilterError`, or "mask" the sequence that fails and go on with the rest.
         quadrature: The Gaussian family's rule for expectations.
         resolution: At degree 4 and up, multiplies the nodes on each axis: more is slower and more accurate.
@@ -57,7 +45,6 @@ class ProjectionFilter(nn.Module):
     """
 
     _version = 1  # of the state_dict
-    hold = "constant"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -74,137 +61,53 @@ class ProjectionFilter(nn.Module):
         hold: Literal["constant", "linear"] | str = "constant",
         components: int | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(on_failure)
         prior = as_prior(prior)
         require_type("solver", solver, Solver)
         if not callable(sensor):
             raise ValueError(f"sensor must be a GaussianSensor or a callable, but is a {type(sensor).__name__}.")
-        require_policy(on_failure)
         if hold not in ("constant", "linear"):
             raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
-        self.sde, self.sensor, self.prior, self.solver, self.on_failure = sde, sensor, prior, solver, on_failure
-        self.hold = hold
+        self.sde, self.sensor, self.prior, self.solver, self.hold = sde, sensor, prior, solver, hold
         self.family = _choose_family(prior._dimension, degree, quadrature, resolution, family, components)
-        self._compiler: Compiler | None = None
         if self.flow.family.d != prior._dimension:
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
-        if isinstance(self.family, SOSFamily) and isinstance(sensor, GaussianSensor) and sensor.low is not None:
-            raise ValueError(f"A sensor with low or high is not conjugate to {self.family}. Use degree=2 or degree=4.")
-        if self.family.component is not None:
-            require_adaptive(solver)
+        self.family.require_support(sensor, solver)
         if sde._limits is not None or prior.weights is not None:
             self.flow.initial(prior)  # which refuses one outside the bounds, or that the family cannot hold
 
     @property
     def flow(self) -> Flow:
-        """The module that carries the density between readings."""
-        return Flow(self.sde, self.family)
+        """The module that propagates the density between readings. It follows `sde` and `family` if they are replaced.
+
+        It is not a registered child, which would list the SDE's parameters twice in the `state_dict`.
+        """
+        flow = vars(self).get("_flow") or vars(self).setdefault("_flow", Flow(self.sde, self.family))
+        flow._set_parts(self.sde, self.family)
+        return flow
 
     def extra_repr(self) -> str:
         return f"family={self.family}, solver={self.solver.method!r}, on_failure={self.on_failure!r}"
-
-    def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Run compiled from now on. The model's functions must then be pure.
-
-        The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
-        """
-        self._compiler = Compiler(options)
-        return self
-
-    def forward(
-        self,
-        y: Any,
-        t: Any,
-        *,
-        inputs: Any = None,
-        t0: Any = None,
-        prior: AnyPrior | None = None,
-        state: FilterState | None = None,
-        sync: bool = True,
-    ) -> FilterOutput:
-        """Filter readings y at times t, in the dtype and on the device of y.
-
-        Args:
-            y: `(B, T, m)`, or `(T, m)` for one sequence. NaN marks a missing channel.
-            t: `(T,)` or `(B, T)`, non-decreasing. Trailing NaN marks padding.
-            inputs: `(B, T, k)`, of which row j is their value at t_j; or `(B, k)`, constant.
-            t0: When the prior holds: a number or `(B,)`. The default is each sequence's first time.
-            prior: Replaces the model's prior.
-            state: `out.state` of an earlier call, to go on from there.
-            sync: If false, the host never waits for the device, so the call can be captured in a CUDA graph. Bad
-                values and failures then show only in `status`, and there are no warnings. It needs fixed steps, a
-                `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
-        """
-        # In a compiled network, tracing would unroll the whole loop. `is_compiling` would answer for other threads too.
-        if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
-        with self._calling(y):
-            return Call(self, y, t, inputs, t0, _given(prior), state, sync).filtered()
-
-    def smooth(
-        self,
-        y: Any,
-        t: Any,
-        *,
-        inputs: Any = None,
-        t0: Any = None,
-        prior: AnyPrior | None = None,
-        state: FilterState | None = None,
-    ) -> Moments:
-        """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
-        with torch.inference_mode(False), torch.no_grad(), self._calling(y):
-            return Call(self, y, t, inputs, t0, _given(prior), state).smoothed()
-
-    def sample_paths(
-        self,
-        y: Any,
-        t: Any,
-        *,
-        samples: int = 1,
-        inputs: Any = None,
-        t0: Any = None,
-        prior: AnyPrior | None = None,
-        state: FilterState | None = None,
-    ) -> Tensor:
-        """Whole trajectories `(samples, B, T, d)` given all of y, from torch's global generator, with no gradient."""
-        require_integer("samples", samples, 1)
-        with torch.inference_mode(False), torch.no_grad(), self._calling(y):
-            return Call(self, y, t, inputs, t0, _given(prior), state).paths(samples)
 
     def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
         """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold.
 
         Each time is a row, so a model with a `jump` takes one there. If that repeats a dose, there is a warning.
         """
-        y = no_readings(state, t := as_tensor("t", t))
-        out = self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+        out = super().forecast(state, t, inputs=inputs)
         if inputs is None and self.sde.jump is not None:
-            review_held_inputs(self.sde.jump, state, self.family.d)
+            review_held_inputs(self.sde.jump, state, self.family)
         return out
 
-    @contextlib.contextmanager
-    def _calling(self, y: Any) -> Iterator[None]:
-        try:
-            with without_autocast(y.device if isinstance(y, Tensor) else torch.device("cpu")):
-                yield
-        except RuntimeError as error:
-            branched = re.search("vmap:|Batching rule" if is_transformed() else "data-dependent", str(error))
-            if isinstance(error, FilterError) or not branched:
-                raise
-            raise RuntimeError(
-                "Under vmap or export, the filter cannot branch on values. Use fixed steps, such as "
-                'Solver("rk4", steps=8), with a GaussianSensor at degree 2; or a batch, with what differs in inputs.'
-            ) from error
-        if self._compiler is not None:
-            self._compiler.report()
+    def _is_small(self) -> bool:
+        return self.family.d <= self.family.most_compiled_states and sum(p.numel() for p in self.parameters()) <= 50_000
+
+    def _call(self, given: Arguments) -> ProjectionCall:
+        return ProjectionCall(self, given)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         require_known_version("state_dict", local_metadata.get("version", 1), self._version)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
-
-
-def _given(prior: AnyPrior | None) -> Prior | None:
-    return None if prior is None else as_prior(prior)
 
 
 def _choose_family(

@@ -2,14 +2,18 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._families.family import Family
 from .._status import Status
-from .prediction import Prediction
 from .state import FilterState
+
+
+class Spread(NamedTuple):
+    std: Tensor
+    covariance: Tensor
 
 
 @dataclass(eq=False)
@@ -22,10 +26,17 @@ class Moments:
 
     t: Tensor
     mean: Tensor
-    std: Tensor
-    covariance: Tensor
     status: Tensor
-    _family: Family = field(repr=False)
+    _spread: Any = field(repr=False)  # has `std` and `covariance`, which heads compute only when they are asked for
+    _family: Any = field(repr=False)
+
+    @functools.cached_property
+    def std(self) -> Tensor:
+        return self._spread.std
+
+    @functools.cached_property
+    def covariance(self) -> Tensor:
+        return self._spread.covariance
 
     @property
     def reasons(self) -> dict[int, str]:
@@ -47,9 +58,9 @@ class FilterOutput(Moments):
     log_likelihood: Tensor
     step_log_likelihood: Tensor
     state: FilterState
-    prediction: Prediction = field(repr=False)
+    prediction: Any = field(repr=False)  # a `BasePrediction`
     _y: Tensor = field(repr=False)
-    _densities: Tensor = field(repr=False)
+    _densities: Any = field(repr=False)
 
     @functools.cached_property
     def posterior(self) -> Distribution:

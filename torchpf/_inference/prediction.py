@@ -1,5 +1,6 @@
 """What the filter expects of each reading before it sees it."""
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,28 +8,65 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._bundles import map_tensors
 from .._checks import as_tensor
 from .._execution.recompute import without_autocast
+from .._families.abilities import Predicts
 from .._families.family import Family
 from .._families.posterior import checked_levels, normal_quantile
-from .._model.calling import ModelError, When
+from .._model.calling import When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.modes import Seeded
 from .._model.sensor import GaussianNoise
 from .._model.tails import clipped
+from .._status import ModelError
 
 _DRAWS, _BLOCK = 4000, 128
 _NODES = 2**13  # in a block of a distribution's moments, each of which may take hundreds of points
 
 
-class Prediction:
+class BasePrediction(abc.ABC):
     """Each channel's distribution at each step, given the steps before. All results are shaped like y.
 
+    Padded and failed steps are NaN. Everything is computed on first use, with the parameters as they are then.
+    """
+
+    _usable: Tensor  # which steps are neither
+
+    @property
+    @abc.abstractmethod
+    def mean(self) -> Tensor: ...
+
+    @property
+    @abc.abstractmethod
+    def std(self) -> Tensor: ...
+
+    @abc.abstractmethod
+    def quantile(self, q: Any) -> Tensor:
+        """Of shape `(*q.shape, *y.shape)`."""
+
+    @abc.abstractmethod
+    def cdf(self, y: Any) -> Tensor:
+        """The probability of a reading below y, with ties broken at random. It is uniform if the model is right."""
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this probability."""
+        checked_levels(level, self._usable)
+        low, high = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return low, high
+
+    @abc.abstractmethod
+    def _standardise(self, y: Tensor) -> Tensor:
+        """The innovations."""
+
+
+class Prediction(BasePrediction):
+    """The sensor's readings of the predicted densities.
+
     `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
-    family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws. Padded and failed steps are NaN.
+    family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws.
     The quantiles of an angle lie within half a turn of its mean. For a sensor with limits, all is of the reading
     clipped to them, so it has an atom at each.
-    Everything is computed on first use, with the sensor's parameters as they are then.
     """
 
     def __init__(self, family: Family, sensor: Sensor, density: Tensor, when: When, usable: Tensor) -> None:
@@ -45,7 +83,6 @@ class Prediction:
         return self._existing(1, "variance")
 
     def quantile(self, q: Any) -> Tensor:
-        """Of shape `(*q.shape, *y.shape)`."""
         if self._normal:
             found = normal_quantile(self._moments[..., -2], self._moments[..., -1], q)
             return found if self._limits is None else self._limits.clip(found)
@@ -53,14 +90,7 @@ class Prediction:
         found = self._from_draws(lambda draws: draws.quantile(q.flatten(), -2, interpolation="nearest").movedim(0, -1))
         return found.movedim(-1, 0).reshape(q.shape + found.shape[:-1])
 
-    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of the central interval that holds this probability."""
-        checked_levels(level, self._density)
-        low, high = self.quantile([(1 - level) / 2, (1 + level) / 2])
-        return low, high
-
     def cdf(self, y: Any) -> Tensor:
-        """The probability of a reading below y, with ties broken at random. It is uniform if the model is right."""
         y = as_tensor("y", y).to(self._density)
         shape = (*self._usable.shape, self._channels)
         if y.shape != shape:
@@ -126,22 +156,25 @@ class Prediction:
         """The sensor, with what `wrap` needs."""
         if not isinstance(self._sensor, Likelihood) or not self._usable.any():
             return self._sensor
-        density, t, inputs = (None if x is None else x[self._usable] for x in (self._density, *self._when))
-        assert density is not None
-        assert t is not None
+        density, when = map_tensors(lambda x: x[self._usable], (self._density, self._when))
         with without_autocast(density.device):
-            return self._sensor.described(When(t, inputs), density[:, None, : self._family.d])
+            return self._sensor.described(when, self._family.centre(density).unsqueeze(1))
 
     @functools.cached_property
     def _moments(self) -> Tensor:
         """The reading's mean and deviation. For a normal one, the last two are those before any clipping."""
         if isinstance(sensor := self._sensor, Likelihood):
-            return self._law_moments(sensor)
+            return self._distribution_moments(sensor)
         return self._over_steps(functools.partial(self._gaussian_moments, sensor))
 
+    def _nodes(self, density: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(self._family, Predicts):
+            raise ValueError(f"{self._family} has no method `weighted_nodes`, which a prediction's moments need.")
+        return self._family.weighted_nodes(density, self._sensor)
+
     def _gaussian_moments(self, sensor: GaussianNoise, density: Tensor, when: When) -> Tensor:
-        x, weights = self._family.weighted_nodes(density, sensor)
-        centre, offsets = sensor.around(when, density[:, None, : x.shape[-1]], x)
+        x, weights = self._nodes(density)
+        centre, offsets = sensor.around(when, self._family.centre(density).unsqueeze(1), x)
         shift = (weights := weights.double().unsqueeze(-2)) @ offsets
         mean, spread = centre + shift, weights @ (offsets - shift).square()
         if sensor.std is None and sensor.limits is None:
@@ -169,14 +202,14 @@ class Prediction:
             parts = [middle, torch.where(limited, root(variance), std).masked_fill(unknown, torch.nan), *parts]
         return torch.stack(parts, -1).squeeze(1).to(density.dtype)
 
-    def _law_moments(self, sensor: Likelihood) -> Tensor:
+    def _distribution_moments(self, sensor: Likelihood) -> Tensor:
         def moments(density: Tensor, when: When) -> Tensor:
-            mean, variance = sensor.averaged(when, *self._family.weighted_nodes(density, sensor))
+            mean, variance = sensor.averaged(when, *self._nodes(density))
             return torch.stack([mean, variance.sqrt()], -1)
 
         if not self._usable.any():
             return self._density.new_full((*self._usable.shape, sensor.channels or 1, 2), torch.nan)
-        nodes = self._family.weighted_nodes(self._density[self._usable][:1].detach(), sensor)[1].shape[-1]
+        nodes = self._nodes(self._density[self._usable][:1].detach())[1].shape[-1]
         return self._over_steps(moments, size=max(1, _NODES // nodes))
 
     def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
@@ -195,15 +228,9 @@ class Prediction:
         """Apply `function` to the usable steps, a block at a time."""
         usable = self._usable.flatten()
         rows = usable.nonzero().squeeze(1) if usable.any() else usable.new_zeros(1, dtype=torch.int64)
-        parts = []
+        given = map_tensors(lambda x: x.flatten(0, self._usable.ndim - 1), (self._density, self._when, *others))
         with without_autocast(usable.device):
-            for block in rows.split(size):
-                density, t, inputs, *values = (
-                    None if x is None else x.flatten(0, self._usable.ndim - 1)[block]
-                    for x in (self._density, *self._when, *others)
-                )
-                assert t is not None
-                parts.append(function(density, When(t, inputs), *values))
+            parts = [function(*map_tensors(lambda x, own=own: x[own], given)) for own in rows.split(size)]
         found = torch.cat(parts)
         whole = found.new_zeros(len(usable), *found.shape[1:]).index_copy(0, rows, found)
         whole = whole.masked_fill(~usable.view(-1, *[1] * (whole.ndim - 1)), torch.nan)

@@ -12,12 +12,12 @@ from .state import FilterState
 
 
 def require_no_need_to_read(
-    model: Any, own_needs: dict[str, bool], y: Any, prior: Prior | None, state: FilterState | None, **given: Any
+    model: Any, y: Any, prior: Prior | None, state: FilterState | None, own_needs: Any = (), **given: Any
 ) -> None:
-    """`own_needs` says in words what this kind of model must have, and whether it does."""
+    """`own_needs` says in words what this kind of model must have, and whether it does. `given` are tensors."""
     needs = {
         'on_failure="mask", since it cannot raise for a sequence': model.on_failure == "mask",
-        **own_needs,
+        **dict(own_needs),
         "torch.no_grad() or inference_mode(), since a failure would spoil the gradients": not torch.is_grad_enabled(),
         "y as a tensor": isinstance(y, Tensor),
     }
@@ -35,6 +35,6 @@ def require_no_need_to_read(
             raise ValueError(f"sync=False needs {name} as a tensor on {y.device}, where y is, but it is {found}.")
 
 
-def refused(status: Tensor, checks: Checks) -> Tensor:
+def refuse_invalid(status: Tensor, checks: Checks) -> Tensor:
     """The status `(B,)`, with a failure for each sequence whose arguments did not pass."""
     return status.masked_fill((status == 0) & ~checks.passed(len(status)), int(Status.INVALID_ARGUMENT))

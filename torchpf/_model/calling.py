@@ -7,9 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-
-class ModelError(ValueError):
-    """A model function or constant does not fit the data. The filter adds the sequence and the step."""
+from .._algebra.frame import Tilt
+from .._status import ModelError
 
 
 class When(NamedTuple):
@@ -40,6 +39,7 @@ class Reading(NamedTuple):
     y: Tensor
     observed: Tensor
     power: Tensor | None = None  # (...,): the update uses the likelihood to this power. For additive noise only.
+    tilt: Tilt | None = None  # a term that the smoother by gradients adds to the log-likelihood
 
 
 def checked_result(name: str, result: Any, x: Tensor, fits: bool, expected: str) -> Tensor:

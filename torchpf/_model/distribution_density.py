@@ -8,8 +8,7 @@ from torch import Tensor
 from torch import distributions as D
 from torch.distributions import Distribution, constraints
 
-from .._status import warn
-from .calling import ModelError
+from .._status import ModelError, warn
 from .distributions import (
     detached_unless,
     flat_transforms,

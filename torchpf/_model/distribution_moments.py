@@ -9,7 +9,7 @@ from torch import distributions as D
 from torch.distributions import Distribution, Transform, constraints
 
 from .._bundles import map_tensors
-from .calling import ModelError
+from .._status import ModelError
 from .distribution_density import log_prob
 from .distributions import flat_transforms, is_discrete, is_elementwise, is_standard, name_of, support_of
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch import distributions as D
 from torch.distributions import Distribution, Transform, constraints
 
-from .calling import ModelError
+from .._status import ModelError
 
 
 def is_standard(dist: Distribution, kind: Any) -> bool:

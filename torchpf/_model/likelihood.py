@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
 from .._bundles import map_tensors
-from .calling import ModelError, Reading, When
+from .._status import ModelError
+from .calling import Reading, When
 from .distribution_density import log_prob
 from .distribution_moments import components_of, total_moments, wrapped
 from .distributions import base_of, invalid_parameters, is_standard, name_of, period_of, with_equal_batches

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from .._algebra.linalg import matmul
 from .._checks import as_tensor, has_values, require_entries
+from .._status import ModelError
 from .bounds import checked_box
-from .calling import ModelError, When, checked_result
+from .calling import When, checked_result
 from .parameters import Positive, read, register
 
 

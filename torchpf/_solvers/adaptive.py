@@ -1,107 +1,101 @@
-"""One interval under torchdiffeq's adaptive solvers, with an error norm and a failure for each sequence."""
+"""The flow under torchdiffeq's adaptive solvers, with an error norm and a failure for each sequence.
 
-import functools
+The batch shares its steps. Each sequence's interval is mapped onto [0, 1], so that they can differ in length.
+"""
+
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._bundles import map_tensors
 from .._compiler.internals import is_transformed
-from .._families.family import Family, Function
+from .._execution.backends import compilable
 from .._status import Status
 from .._timeline.interval import Interval
-from .default import explicit
-from .settings import ADAPTIVE_ORDERS, Solver
+from .method import Belief, Equation, Method, Settings
+from .runge_kutta import CASH_KARP, FIFTH_LESS_FOURTH, combine, runge_kutta
 
-Field = Callable[[Tensor, Tensor, Tensor], Tensor]  # the rate at s, of a density, times a speed
-
-_BEND = 0.2
+_BEND = 0.2  # c in `_Warp`
 _WINDOW, _HOPELESS = 250, 20  # give up when 250 steps' progress implies 20 times the allowed steps
 
 
 class _Stopped(Exception):
-    """The members marked in `culprits` keep the batch from finishing. `last` is as far as it got."""
+    """The sequences marked in `culprits` keep the batch from finishing. `last` is as far as it got."""
 
     def __init__(self, status: Status, culprits: Tensor, last: Tensor) -> None:
         self.status, self.culprits, self.last = status, culprits, last
 
 
-def field(constants: Any, density: Tensor, s: Tensor, speed: Tensor, *rest: Any) -> tuple[Tensor]:
-    """The flow at the share s of each member's interval, on a clock that moves s at this speed."""
-    (dynamics, family, _), interval = constants, Interval(*rest)
-    rate = family.rate(dynamics, interval.at(s), density, None)
-    return (rate * (speed * interval.length).to(density.dtype).unsqueeze(-1),)
+class Torchdiffeq(Method):
+    """`odeint` with the method of this name, whose error shrinks as this power of the step."""
+
+    adaptive = shares_steps = True
+
+    def __init__(self, name: str, order: int) -> None:
+        self.name, self.order = name, order
+
+    def propagate(self, prepared: tuple[Equation, Settings], start: Belief, interval: Interval) -> Belief:
+        """Sequences that fail are left out, and the rest are solved again."""
+        (equation, settings), status = prepared, torch.zeros_like(start.status)
+        first_step = torch.ones((), dtype=torch.float64, device="cpu") if start.first_step is None else start.first_step
+        while len(rows := (status == 0).nonzero().squeeze(1)):
+            whole, given = len(rows) == len(status), (start.density, interval)
+            density, own = given if whole else map_tensors(lambda x: x[rows], given)
+            control = _Control(equation, settings, self.order, density, own)
+            try:
+                end = self._solve(control, float(first_step))
+            except _Stopped as stop:
+                for i in stop.culprits.nonzero().squeeze(1).tolist():
+                    status[rows[i]] = equation.family.explain(stop.status, density[i], stop.last[i])
+                if settings.stop_at_first:
+                    break
+            else:
+                status[rows] = equation.family.fault(end, Status.DIVERGED)
+                end = end if whole else start.density.index_copy(0, rows, end)
+                return Belief(end, status, first_step.new_tensor(control.next_first_step or float(first_step)))
+        return start._replace(status=status)
+
+    def _solve(self, control: "_Control", first_step: float) -> Tensor:
+        if is_transformed():
+            return _solve_under_transform(control, first_step)
+        import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
+
+        span = torch.arange(2, dtype=torch.float64, device=control.first.device)
+        # `step_t` and `first_step` keep the flow from being evaluated past the end of the interval.
+        options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:]}
+        path = torchdiffeq.odeint(control, control.first, span, rtol=0, atol=1, method=self.name, options=options)
+        # dopri5's last stage is the end of its step: exact, and a smaller graph than the interpolant.
+        return control.latest if self.name == "dopri5" else path[-1]
 
 
-def cross(
-    rate: Function,
-    family: Family,
-    solver: Solver,
-    stop_at_first: bool,
-    density: Tensor,
-    status: Tensor,
-    first_step: Tensor,
-    interval: Interval,
-) -> tuple[Tensor, ...]:
-    """The density, the status and the next first step. Members that fail are left out and the rest solved again."""
-    status = status.clone()
-    while len(rows := (status == 0).nonzero().squeeze(1)):
-        whole = len(rows) == len(status)
-        first, *own = (x if whole or x is None else x[rows] for x in (density, *interval))
-        assert first is not None
-        try:
-            moved, hint = _solve(functools.partial(_on, rate, own), first, family, solver, float(first_step))
-        except _Stopped as stop:
-            for i in stop.culprits.nonzero().squeeze(1).tolist():
-                status[rows[i]] = family.explain(stop.status, first[i], stop.last[i])
-            if stop_at_first:
-                break
-        else:
-            status[rows] = family.fault(moved, Status.DIVERGED)
-            return moved if whole else density.index_copy(0, rows, moved), status, first_step.new_tensor(hint)
-    return density, status, first_step
+@compilable("flow")
+def _scaled_rate(equation: Equation, density: Tensor, fraction: Tensor, speed: Tensor, interval: Interval) -> Tensor:
+    """The rate at a fraction of each interval, on a clock that advances the fraction at this speed."""
+    return equation.rate(interval.at(fraction), density) * (speed * interval.length).to(density.dtype).unsqueeze(-1)
 
 
-def _on(rate: Function, interval: list[Any], s: Tensor, density: Tensor, speed: Tensor) -> Tensor:
-    return rate(density, s, speed, *interval)[0]
+def _solve_under_transform(control: "_Control", step: float) -> Tensor:
+    """torchdiffeq does not run under `torch.func`. There Cash and Karp's pair keeps to the same tolerance."""
+    density, tableau, u = control.first, CASH_KARP.like(control.first), 0.0
 
+    def slope(stage: int, state: Tensor) -> Tensor:
+        return control(u + tableau.times[stage] * step, state.to(density.dtype))
 
-def _solve(field: Field, density: Tensor, family: Family, solver: Solver, first_step: float) -> tuple[Tensor, float]:
-    """The density at s = 1 from that at s = 0, and a first step for the next interval."""
-    import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
-
-    control = _Control(field, density, family, solver)
-    if is_transformed():
-        return _solve_by_hand(control, density, first_step), control.next_first_step or first_step
-    span = torch.arange(2, dtype=torch.float64, device=density.device)
-    # `step_t` and `first_step` keep the field from being evaluated past the end of the interval.
-    options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:]}
-    path = torchdiffeq.odeint(control, density, span, rtol=0, atol=1, method=solver.method, options=options)
-    # dopri5's last stage is the end of its step: exact, and a smaller graph than the interpolant.
-    return control.latest if solver.method == "dopri5" else path[-1], control.next_first_step or first_step
-
-
-def _solve_by_hand(control: "_Control", density: Tensor, step: float) -> Tensor:
-    """torchdiffeq does not run under `torch.func`. There the default solver's pair keeps to the same tolerance."""
-    u = 0.0
     while u < 1:
-        position, length = (torch.tensor(x, dtype=torch.float64) for x in (u, min(step, 1 - u)))
-        control.callback_step(position, density, length)
-        rates, step = [control(position, density)], float(length)
-        for weights in explicit.STAGES:
-            rates.append(control(position + sum(weights) * step, density + step * explicit.combine(weights, rates)))
-        control.latest = density + step * explicit.combine(explicit.FIFTH, rates)
-        if (error := float(control.norm(step * explicit.combine(explicit.ERROR, rates).detach()))) <= 1:
-            control.callback_accept_step(position, density, length)
+        control.callback_step(u, density, step := min(step, 1 - u))
+        end, slopes = runge_kutta(tableau, slope, density, torch.full_like(control.interval.length, step))
+        control.latest = end.to(density.dtype)
+        if (error := float(control.norm(step * combine(FIFTH_LESS_FOURTH, slopes).detach()))) <= 1:
+            control.callback_accept_step(u, density, step)
             density, u = control.latest, 1 if step == 1 - u else u + step
-        step *= min(10, max(0.2, 0.85 * max(error, 1e-30) ** (-1 / explicit.ORDER)))
+        step *= min(10, max(0.2, 0.85 * max(error, 1e-30) ** (-1 / 5)))
     return density
 
 
 class _Warp(NamedTuple):
-    """Each member's own clock u, on which s grows exponentially up to about c = 0.2 and evenly after that:
+    """Each sequence's clock u, on which the fraction s of its interval grows exponentially up to c, then evenly:
 
         s = c log((1 + b eᵏᵘ) / (1 + b)),    b = 1 / (c ρ)
 
@@ -124,37 +118,38 @@ class _Warp(NamedTuple):
 
 
 class _Control:
-    """The field that torchdiffeq calls, with the callbacks that bound its work."""
+    """The function of u that torchdiffeq integrates, with its error norm and the callbacks that bound its work."""
 
-    def __init__(self, field: Field, density: Tensor, family: Family, solver: Solver) -> None:
-        self.field, self.family, self.solver = field, family, solver
-        self.rtol, self.atol = solver._tolerances(family.default_tolerance)
-        self.first = self.start = self.latest = density
+    def __init__(self, equation: Equation, settings: Settings, order: int, density: Tensor, interval: Interval) -> None:
+        self.equation, self.family, self.settings, self.order = equation, equation.family, settings, order
+        self.interval = interval
+        self.first = self.start = self.latest = density  # at the interval's start, the step's, and the last stage
         self.errors: Tensor | None = None
         self.warp: _Warp | None = None
         self.steps, self.milestone, self.next_first_step = 0, 0.0, 0.0
 
-    def __call__(self, u: Tensor, density: Tensor) -> Tensor:
+    def __call__(self, u: Tensor | float, density: Tensor) -> Tensor:
         self.latest = density
         if self.warp is None:
             zero = density.new_zeros(len(density), dtype=torch.float64)
-            rate = self.field(zero, density, zero + 1)
+            rate = _scaled_rate(self.equation, density, zero, zero + 1, self.interval)
             if not rate.isfinite().all():
                 raise _Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
             self.warp = _Warp.of(self.family.widening(rate.detach()))
             return rate * self.warp.at(0.0)[1].to(rate.dtype).unsqueeze(-1)
-        s, speed = self.warp.at(float(u.detach()))
-        return self.field(s, density, speed)
+        fraction, speed = self.warp.at(float(u.detach() if isinstance(u, Tensor) else u))
+        return _scaled_rate(self.equation, density, fraction, speed, self.interval)
 
     @torch.no_grad()
     def norm(self, error: Tensor) -> Tensor:
-        """The worst member's, since the mean over a batch would hide it. NaN only rejects the step."""
-        allowed = self.family.tolerance(self.start, self.latest, self.rtol, self.atol)
+        """The worst sequence's error ratio, which the mean over a batch would hide. NaN only rejects the step."""
+        allowed = self.family.tolerance(self.start, self.latest, self.settings.rtol, self.settings.atol)
         errors = torch.linalg.vector_norm(error / allowed, dim=-1) / math.sqrt(error.shape[-1])
         self.errors = errors.nan_to_num(math.inf, math.inf)
         return self.errors.max()
 
-    def callback_step(self, position: Tensor, density: Tensor, step: Tensor) -> None:
+    def callback_step(self, position: Tensor | float, density: Tensor, step: Tensor | float) -> None:
+        """Before each trial step: stops a solve whose steps have vanished, or that will never finish."""
         s, self.start = float(position), density
         if float(step) < max(1e-13 * s, 1e-30) or not density.isfinite().all():
             self._stop(Status.DIVERGED)
@@ -164,17 +159,18 @@ class _Control:
             if self.family.explain(Status.DIVERGED, self.first[worst], density[worst]) != Status.DIVERGED:
                 self._stop(Status.DIVERGED)
         self.steps += 1
-        if self.steps > self.solver.max_steps:
+        if self.steps > self.settings.max_steps:
             self._stop(Status.TOO_MANY_STEPS)
         if self.steps % _WINDOW == 0:
-            if (1 - s) * _WINDOW > (s - self.milestone) * _HOPELESS * self.solver.max_steps and self.milestone:
+            if (1 - s) * _WINDOW > (s - self.milestone) * _HOPELESS * self.settings.max_steps and self.milestone:
                 self._stop(Status.TOO_MANY_STEPS)
             self.milestone = s
 
-    def callback_accept_step(self, position: Tensor, density: Tensor, step: Tensor) -> None:
+    def callback_accept_step(self, position: Tensor | float, density: Tensor, step: Tensor | float) -> None:
+        """The first accepted step says how to start the next interval."""
         if not self.next_first_step:
             assert self.errors is not None
-            growth = 0.85 * max(float(self.errors.max()), 1e-30) ** (-1 / ADAPTIVE_ORDERS[self.solver.method])
+            growth = 0.85 * max(float(self.errors.max()), 1e-30) ** (-1 / self.order)
             # Equal steps cover the interval best, and a hair over 1/n leaves no sliver at its end.
             self.next_first_step = (1 + 1e-9) / math.ceil(1 / (float(step) * min(growth, 10)))
 

@@ -1,74 +1,66 @@
-"""Fixed Runge–Kutta steps in ν, equal to torchdiffeq's where it has the method.
+"""A fixed number of Runge–Kutta steps of the flow, equal to torchdiffeq's where it has the method.
 
 `odeint` itself waits for the device, and cannot be traced.
 """
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._algebra.tables import Tables, kept
-from .._compiler.control import repeat_times
-from .._families.family import Family, Function
+from .._compiler.control import repeat_times, select
+from .._execution.backends import compilable
 from .._model.calling import When
-from .._model.sde import Dynamics
 from .._status import Status
+from .._timeline.data import Data
 from .._timeline.interval import Interval
-from .settings import FIXED_TABLEAUS
+from .method import Belief, Equation, Method, Settings
+from .runge_kutta import Tableau, runge_kutta
 
 
-class Tableau(Tables):
-    """A method's coefficients, as shares of an interval that is crossed in `count` steps."""
-
-    always_double = True
-
-    def __init__(self, method: str, count: int) -> None:
-        rows = FIXED_TABLEAUS[method]
-        self.stages, self.in_covariance = len(rows), method == "covariance_euler"
-        # Row i has slope i's weight in each later stage, and last in the step. The row after those has the step itself.
-        weights = np.array([(*row, *[0] * (len(rows) - len(row)), 1) for row in rows]).T
-        self.weights = torch.from_numpy(np.ascontiguousarray(weights / count))
-        self.nodes = torch.from_numpy(np.array([0, *map(sum, rows[:-1]), 1]) / count)
+class _Prepared(NamedTuple):
+    equation: Equation
+    tableau: Tableau
+    steps: int
+    in_covariance: bool
 
 
-def tableau(method: str, count: int) -> Tableau:
-    return kept(Tableau, (method, count), lambda: Tableau(method, count))
+class _Progress(NamedTuple):
+    density: Tensor
+    status: Tensor
+    position: Tensor  # the fraction of the interval that is behind
 
 
-def cross(constants: tuple[Any, int], density: Tensor, *interval: Any) -> tuple[Tensor, ...]:
-    """The density at the interval's end, and the status."""
-    return take_steps(functools.partial(fixed_step, constants[0]), constants[1], density, *interval)
+class FixedSteps(Method):
+    """If `in_covariance`, the step of a one-stage method is straight in the covariance, and not in the coordinates."""
+
+    def __init__(self, tableau: Tableau, in_covariance: bool = False) -> None:
+        self.tableau, self.in_covariance = tableau, in_covariance
+
+    def prepare(self, equation: Equation, settings: Settings, data: Data) -> _Prepared:
+        equation = equation._replace(dynamics=equation.dynamics.squared(equation.family.d, data.y.device))
+        return _Prepared(equation, self.tableau.like(data.y), settings.steps, self.in_covariance)
+
+    def propagate(self, prepared: _Prepared, start: Belief, interval: Interval) -> Belief:
+        progress = _Progress(start.density, start.status, torch.zeros_like(interval.length))
+        end = repeat_times(prepared.steps, lambda *batch: _step(prepared, *batch), progress, interval)
+        return Belief(end.density, end.status)
+
+    def evaluations(self, steps: int) -> float:
+        return steps * self.tableau.stages
 
 
-def take_steps(step: Function, count: int, density: Tensor, *interval: Any) -> tuple[Tensor, ...]:
-    def advance(density: Tensor, status: Tensor, position: Tensor, *interval: Any) -> tuple[Tensor, ...]:
-        density, found, position = step(density, position.detach(), *interval)
-        return density, status.maximum(found), position
-
-    start = torch.zeros_like(interval[0], dtype=torch.int64), torch.zeros_like(interval[0])
-    return repeat_times(count, advance, (density, *start), *interval)[:2]
-
-
-def fixed_step(
-    constants: tuple[Dynamics, Family, Tableau], density: Tensor, position: Tensor, *rest: Any
-) -> tuple[Tensor, ...]:
-    """One step, from a share of the way through the interval on; its status, and the share at which it ends."""
-    (dynamics, family, method), interval, dtype = constants, Interval(*rest), density.dtype
-    *weights, step = (method.weights.unsqueeze(-1) * interval.length).unbind()
-    fractions = method.nodes.unsqueeze(-1) + position
-    t, inputs = interval.at(fractions[:-1])
-    held = inputs.unbind() if inputs is not None and interval.change is not None else [inputs] * method.stages
-    stage = density.double()
-    later = stage.expand(method.stages, -1, -1)  # each slope is added to all the stages after it at once
-    for i, when in enumerate(map(When, t.to(dtype).unbind(), held)):
-        rate = family.double_rate(dynamics, when, stage, step[0], dtype)
-        if method.in_covariance:
-            stage = family.add_in_covariance(stage, rate * step[0].unsqueeze(-1))
-        else:
-            first, later = later.addcmul(weights[i][i:].unsqueeze(-1), rate).split([1, len(later) - 1])
-            stage = first.squeeze(0)
-    status = family.fault(stage := stage.to(dtype), Status.NON_FINITE_STEP)
-    return torch.where((status == 0).unsqueeze(-1), stage, density), status, fractions[-1]
+@compilable("fixed step")
+def _step(prepared: _Prepared, progress: _Progress, interval: Interval) -> _Progress:
+    """The stages are in float64, whatever the data's dtype."""
+    equation, tableau, duration = prepared.equation, prepared.tableau, interval.length / prepared.steps
+    positions = progress.position.detach().add(tableau.nodes.unsqueeze(-1), alpha=1 / prepared.steps)
+    t, inputs = interval.at(positions[:-1])
+    held = inputs.unbind() if inputs is not None and interval.change is not None else [inputs] * tableau.stages
+    stages, start = list(map(When, t.to(equation.dtype).unbind(), held)), progress.density.double()
+    if prepared.in_covariance:
+        end = equation.family.add_in_covariance(start, equation.rate(stages[0], start, duration) * duration[:, None])
+    else:
+        end = runge_kutta(tableau, lambda i, state: equation.rate(stages[i], state, duration), start, duration).end
+    status = equation.family.fault(end := end.to(equation.dtype), Status.NON_FINITE_STEP)
+    return _Progress(select(status == 0, end, progress.density), progress.status.maximum(status), positions[-1])

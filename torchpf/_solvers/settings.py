@@ -1,23 +1,29 @@
 """The settings of the propagation between readings."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._checks import require_integer
+from .adaptive import Torchdiffeq
+from .fixed import FixedSteps
+from .method import Method, Settings
+from .runge_kutta import EULER, MIDPOINT, THREE_EIGHTHS
 
-ADAPTIVE_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "adaptive_heun": 2}
-# Each stage's weights on the slopes before it, and last those of the step. "rk4" is the 3/8 rule.
-FIXED_TABLEAUS: dict[str, tuple[tuple[float, ...], ...]] = {
-    "euler": ((1,),),
-    "covariance_euler": ((1,),),
-    "midpoint": ((1 / 2,), (0, 1)),
-    "rk4": ((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8)),
+METHODS: dict[str, Method] = {  # "auto" stands for each family's own `default_method`
+    "dopri5": Torchdiffeq("dopri5", order=5),
+    "dopri8": Torchdiffeq("dopri8", order=8),
+    "bosh3": Torchdiffeq("bosh3", order=3),
+    "adaptive_heun": Torchdiffeq("adaptive_heun", order=2),
+    "euler": FixedSteps(EULER),
+    "covariance_euler": FixedSteps(EULER, in_covariance=True),
+    "midpoint": FixedSteps(MIDPOINT),
+    "rk4": FixedSteps(THREE_EIGHTHS),
 }
 
 
 @dataclass(frozen=True)
 class Solver:
-    """How the filter crosses the interval between two readings.
+    """How the filter propagates a density across the interval between two readings.
 
     Args:
         method: "auto" gives each sequence its own methods and steps at degree 2, and is "dopri5" above that.
@@ -41,7 +47,7 @@ class Solver:
     max_steps: int = 10_000
 
     def __post_init__(self) -> None:
-        if self.method not in (methods := ["auto", *ADAPTIVE_ORDERS, *FIXED_TABLEAUS]):
+        if self.method not in (methods := ["auto", *METHODS]):
             raise ValueError(f"method must be one of {', '.join(methods)}, but is {self.method!r}.")
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
             if value is not None and not (isinstance(value, int | float) and 0 <= value < math.inf):
@@ -53,11 +59,13 @@ class Solver:
         if not isinstance(self.checkpoint, bool):
             require_integer("checkpoint", self.checkpoint, 1)
 
-    def _with_tolerance(self, default: float) -> "Solver":
-        rtol, atol = self._tolerances(default)
-        return replace(self, rtol=rtol, atol=atol)
+    @property
+    def _fixed(self) -> bool:
+        """Whether its steps are known beforehand."""
+        return self.method in METHODS and not METHODS[self.method].adaptive
 
-    def _tolerances(self, default: float) -> tuple[float, float]:
-        """rtol and atol. One that is not given is no looser than the other."""
-        fallback = min([default, *filter(None, (self.rtol, self.atol))])
-        return fallback if self.rtol is None else self.rtol, fallback if self.atol is None else self.atol
+    def _settings(self, default_tolerance: float, stop_at_first: bool) -> Settings:
+        """A tolerance that is not given is no looser than the other."""
+        fallback = min([default_tolerance, *filter(None, (self.rtol, self.atol))])
+        rtol, atol = (fallback if value is None else value for value in (self.rtol, self.atol))
+        return Settings(rtol, atol, self.steps, self.max_steps, stop_at_first)

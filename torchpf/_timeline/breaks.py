@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
+from .._status import warn
 from .data import Data, moves
 from .interval import Interval
 
@@ -25,6 +26,13 @@ class Pieces(NamedTuple):
 
     def step(self, sequence: int, row: int) -> int:
         return row if self.steps is None else int(self.steps[sequence, row])
+
+    def warn(self, suspect: Tensor, message: str) -> None:
+        """Warns of the first of the rows `(B, rows)` that are `suspect`, if any is."""
+        if has_values(suspect) and suspect.any():
+            (sequence, row), others = suspect.nonzero()[0].tolist(), int(suspect.any(1).sum()) - 1
+            more = f", and in {others} more" if others else ""
+            warn(f"In sequence {sequence} at step {self.step(sequence, row)}{more}, {message}")
 
 
 def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:

@@ -1,4 +1,4 @@
-"""The time between two readings, and the inputs along it."""
+"""The time between two rows, and the inputs along it."""
 
 from typing import NamedTuple
 
@@ -9,27 +9,27 @@ from .._model.calling import When
 
 
 class Interval(NamedTuple):
-    """One for each member. Times are float64."""
+    """One for each sequence. Times are float64."""
 
     start: Tensor
     length: Tensor
     inputs: Tensor | None  # at the start
     change: Tensor | None  # of the inputs by the end, if they run linearly
-    margin: Tensor | None  # the share of each end that the model is not asked about, since it may jump there
+    margin: Tensor | None  # the fraction at each end where the model is not evaluated, since it may jump there
 
-    def part(self, position: Tensor, share: Tensor) -> "Interval":
-        """The piece that begins at one share `(B,)` of the way, and is as long as another."""
-        start, length, inputs, change, margin = self
+    def part(self, position: Tensor, fraction: Tensor) -> "Interval":
+        """The piece that begins at `position` `(B,)` and is `fraction` long, both as fractions of the interval."""
+        inputs, change = self.inputs, self.change
         if inputs is not None and change is not None:
-            inputs, change = self.at(position).inputs, change * share.to(change.dtype).unsqueeze(-1)
-        margin = None if margin is None else (margin / share).clamp(max=0.5)
-        return Interval(start.addcmul(position, length), length * share, inputs, change, margin)
+            inputs, change = self.at(position).inputs, change * fraction.to(change.dtype).unsqueeze(-1)
+        margin = None if self.margin is None else (self.margin / fraction).clamp(max=0.5)
+        return Interval(self.start.addcmul(position, self.length), self.length * fraction, inputs, change, margin)
 
     def at(self, fraction: Tensor) -> When:
-        """At a share `(..., B)` of the way."""
-        start, length, inputs, change, margin = self
-        if inputs is not None and change is not None:
-            inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), change)
-        if margin is not None:
-            fraction = torch.minimum(torch.maximum(fraction, margin), 1 - margin)
-        return When(start.addcmul(fraction, length), inputs)
+        """The time and the inputs at a fraction `(..., B)` of the way."""
+        inputs = self.inputs
+        if inputs is not None and self.change is not None:
+            inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), self.change)
+        if self.margin is not None:
+            fraction = torch.minimum(torch.maximum(fraction, self.margin), 1 - self.margin)
+        return When(self.start.addcmul(fraction, self.length), inputs)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from ..._algebra.frame import Frame, Tilt
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import log_det, matmul
 from ..._bundles import map_tensors
-from ..._model.calling import Reading, When
+from ..._model.calling import Reading
 from ..._model.likelihood import Sensor
 from .residuals import Residuals, residuals
 
@@ -30,17 +30,15 @@ class LogLikelihood:
 
     sensor: Sensor
     reading: Reading
-    tilt: Tilt | None
 
     def __call__(self, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         states = x.to(self.reading.y.dtype)
         value = self.sensor.log_likelihood(self.reading, states).to(x.dtype)
-        return value if self.tilt is None else value + self.tilt(states)
+        return value if self.reading.tilt is None else value + self.reading.tilt(states)
 
     def select(self, index: Tensor) -> "LogLikelihood":
-        when, y = self.reading.when, self.reading.y
-        reading = Reading(When(when.t.expand(len(y)), when.inputs), y, self.reading.observed)
-        return LogLikelihood(self.sensor, *map_tensors(lambda x: x[index], (reading, self.tilt)))
+        when = self.reading.when._replace(t=self.reading.when.t.expand(len(self.reading.y)))
+        return LogLikelihood(self.sensor, map_tensors(lambda x: x[index], self.reading._replace(when=when)))
 
 
 class Target(NamedTuple):

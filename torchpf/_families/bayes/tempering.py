@@ -24,8 +24,6 @@ _MANY_STATES = 8  # beyond this, only ridges are refined: other errors are sprea
 _TOLERANCE, _MANY_STATES_TOLERANCE = 0.02, 0.05  # on the evidence's estimated relative error
 _WIDENING = 1e-2  # added to the covariance, so that a move narrows the nodes at most ten times and they cannot collapse
 
-log_likelihood_of = LogLikelihood
-
 
 class _Tempered(NamedTuple):
     frame: Frame  # where the nodes ended

@@ -1,13 +1,12 @@
 """The Gaussian family for states with bounds."""
 
-import functools
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..._algebra.frame import Frame, Tilt
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, log_det, matmul
 from ..._algebra.nodes import dense
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature
@@ -17,23 +16,35 @@ from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
 from ..._model.tails import above, log_normal
 from ..._status import Status
-from ..family import Update
+from ..abilities import ForwardPass, Smoothed
+from ..moves import Update
 from ..posterior import checked_levels, checked_line, normal_pair
-from .family import GaussianFamily, Rule
+from . import smoother
+from .normal import Confined, NormalFamily, Rule
+
+_FAR = 8.0  # deviations, beyond which a bound changes nothing
 
 
-class BoundedFamily(GaussianFamily):
+class BoundedFamily(NormalFamily):
     """The mean and ν are still those of x itself, and move by the generator as before. Only the nodes differ.
 
     They follow `Bounds` for each state, with the correlations of Σ between the normal variables behind them. So Itô's
     formula is never taken in log x, where it blows up for a noise that reaches zero.
     """
 
-    affine_nodes = False
+    bounded = True
 
-    def __init__(self, d: int, quadrature: Quadrature | None, limits: Box) -> None:
+    def __init__(self, unbounded: Any, quadrature: Quadrature | None, box: Box) -> None:
+        d = unbounded.d
         super().__init__(d, quadrature or (GaussHermite((15, 5)[d - 1]) if d <= 2 else Cubature()))
-        self.bounds = Bounds(limits, d)
+        self.bounds, self.within = Bounds(box, d), unbounded.within
+        self._recipe = unbounded.within, (box,)
+
+    def smooth(self, forward: ForwardPass) -> Smoothed:
+        return smoother.smooth(self, forward)
+
+    def sample_paths(self, forward: ForwardPass, samples: int) -> Tensor:
+        return smoother.sample_paths(self, forward, samples)
 
     def rule(self, mean: Tensor, root: Tensor) -> Rule:
         """The projector makes up for what the nodes miss of the moments, so it is exact for a linear function."""
@@ -44,16 +55,16 @@ class BoundedFamily(GaussianFamily):
         projector = torch.cat([self.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
         return Rule(x, torch.linalg.solve_triangular(root, x - mean, upper=False, left=False), projector)
 
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
-        found = super().update(sensor, reading, density, tilt)
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
+        found = super().update(sensor, reading, density)
         if not isinstance(sensor, GaussianNoise):
             return found
-        before, after = (self.unpack(x.double())[0] for x in (density, found.density))
-        mean, shrinking = self.confine(before, after.mean, after.std)
-        posterior = self.pack(mean, after.whitener / shrinking.unsqueeze(-1))
+        before, after = (self.frame(x.double()) for x in (density, found.density))
+        mean, narrowing = self.confine(before, after.mean, after.std)
+        posterior = self.pack(mean, after.whitener / narrowing.unsqueeze(-1))
         return found._replace(density=posterior.to(density.dtype))
 
-    def confine(self, before: Frame, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    def confine(self, before: Frame, mean: Tensor, std: Tensor) -> Confined:
         """A linear update can pass a bound, so its result is truncated there.
 
         `before` already respects the bound, so what truncation would do to that is undone, as far as it still counts.
@@ -66,26 +77,26 @@ class BoundedFamily(GaussianFamily):
         distance = distance * (near[1].clamp(min=1e-12) / old_distance) ** weight
         moved = self.bounds.bounded & (near[0] < _FAR)
         mean = self.bounds.clamp(torch.where(moved, bound + side * std * distance, mean))
-        return mean, torch.where(moved, narrowing / old_narrowing**weight, 1)
+        return Confined(mean, torch.where(moved, narrowing / old_narrowing**weight, 1))
 
-    def forgive(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    def undo_overshoot(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         inside, bound = self.bounds.clamp(mean), self.bounds.nearer(mean.detach())[0]
         return torch.where((inside - mean).abs() <= 1e-4 * (start - bound).abs() + 1e-3 * std, inside, mean)
 
     def fault(self, density: Tensor, status: Status) -> Tensor:
-        outside = ~self.bounds.contain(density[..., : self.d]).all(-1) & self.is_sound(density)
+        outside = ~self.bounds.contain(density[..., : self.d]).all(-1) & self.is_valid(density)
         return super().fault(density, status).masked_fill(outside, int(Status.OUT_OF_BOUNDS))
 
     def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
         return self.bounds.place(self.bounds.shape(mean, std), u)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
-        frame, (x, weights) = self.unpack(density.double())[0], super().weighted_nodes(density.double(), sensor)
+        frame, (x, weights) = self.frame(density.double()), super().weighted_nodes(density.double(), sensor)
         mean, std = frame.mean.unsqueeze(-2), frame.std.unsqueeze(-2)
         return self.from_normal(mean, std, (x - mean) / std).to(density.dtype), weights.to(density.dtype)
 
     def distribution(self, density: Tensor) -> Distribution:
-        return BoundedPosterior(self.bounds, self.unpack(density.double())[0], density.dtype)
+        return BoundedPosterior(self.bounds, self.frame(density.double()), density.dtype)
 
     def clamp(self, x: Tensor) -> Tensor:
         return self.bounds.clamp(x)
@@ -95,25 +106,16 @@ class BoundedFamily(GaussianFamily):
         return self.from_normal(mean, std, matmul(z, root / std))
 
     def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
-        """The nodes walk in the normal variables, and the moments of x are then summed where they came to rest."""
+        """The posterior is located in the normal variables, and the moments of x are then summed on nodes there."""
         std, nodes = frame.std.unsqueeze(-2), dense(self.d).like(frame.mean)
         shape = self.bounds.shape(frame.mean.unsqueeze(-2), std)
         prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)
-        walked, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
-        x = self.bounds.place(shape, u := walked.detach().place(nodes.z))
+        located, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
+        x = self.bounds.place(shape, u := located.detach().place(nodes.z))
         weights = (log_normal(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)).softmax(-1).unsqueeze(-2)
         z = frame.whiten(x)
         centred = z - (mean := weights @ z)
         return frame.compose(Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)), log_evidence, status
-
-
-@functools.lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def bounded_family(d: int, quadrature: Quadrature | None, limits: Box) -> BoundedFamily:
-    return BoundedFamily(d, quadrature, limits)
-
-
-_FAR = 8.0  # deviations, beyond which a bound changes nothing
 
 
 def _truncated(distance: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,57 +5,168 @@ from one Gram–Schmidt process, and the recursion only adds to a root, so no di
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import diagonal, factor, identity
-from ..._compiler.control import when
+from ..._bundles import map_tensors
+from ..._compiler.control import select, when
+from ..._execution.backends import compilable
+from ..._execution.scan import scan
 from ..._model.calling import When
-from ..._solvers.default.moments import Crossing, at_rest, split
-from ..._solvers.default.solver import carry, least_deviations
+from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
+from ..._solvers.default.solver import Integrated, integrate
+from ..._solvers.settings import Solver
 from ..._timeline.interval import Interval
+from ..abilities import ForwardPass, Smoothed
+from ..moves import Problem
+from ..tilting import smooth_by_gradient, warn_if_cancelled
+from .linearised import Linearised
+from .normal import NormalFamily
+
+_BLOCK = 2**16  # about this many entries of densities are propagated at once
 
 
-def kernel(crossing: Crossing, density: Tensor, moving: Tensor, jumping: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    """μ `(B, 1, d)`, μ', J, and the U and Q of P, from a row's filtered density through its jump and the next interval.
+class Passage(NamedTuple):
+    """What lies between one row's reading and the next: a jump, and then an interval. Either may be left out."""
 
-    `rest` is that row's time and inputs, and then the interval.
-    """
-    frame = crossing.family.unpack(density.double())[0]
+    jumping: Tensor
+    at: When
+    moving: Tensor
+    interval: Interval
+
+
+class Kernel(NamedTuple):
+    """The way back through a passage: μ and μ' `(B, 1, d)`, J, and the U and Q of P = UᵀU + Q."""
+
+    start: Tensor
+    end: Tensor
+    gain: Tensor
+    spread: Tensor
+    noise: Tensor
+
+
+class Normal(NamedTuple):
+    mean: Tensor  # (..., 1, d)
+    root: Tensor  # of the covariance
+
+
+def smooth(family: NormalFamily, forward: ForwardPass) -> Smoothed:
+    linear = _recursion(family, forward, _kernels(family, forward))
+    return _inside_bounds(family, forward, linear)
+
+
+def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smoothed:
+    """By gradients. A sequence in which they lose their digits, as under a wide prior, takes the recursion instead."""
+    smoothed, cancelled = smooth_by_gradient(Linearised(family), forward)
+    if cancelled.any():
+        exact = smooth(family, forward._replace(status=smoothed.status))
+        better = cancelled.any(1) & exact.covariance.isfinite().flatten(1).all(1)
+        smoothed = select(better, exact, smoothed)
+        warn_if_cancelled(family, forward, cancelled & ~better.unsqueeze(1))
+    return smoothed
+
+
+def sample_paths(family: NormalFamily, forward: ForwardPass, samples: int) -> Tensor:
+    """Each path is drawn from the last row backwards."""
+    kernels, last = _kernels(family, forward), family.frame(forward.filtered[:, -1].double())
+    found = [last.place(torch.randn(len(last.mean), samples, family.d, dtype=torch.float64, device=last.mean.device))]
+    for back in () if kernels is None else map(Kernel, *(x.unbind(1) for x in kernels)):
+        noise = torch.randn_like(found[-1]) @ root_of(back.spread, back.noise)
+        found.append(back.start + (found[-1] - back.end) @ back.gain + noise)
+    x = torch.stack(found[::-1], 1).movedim(2, 0)
+    if not family.bounded:
+        return x
+    inside = _inside_bounds(family, forward, linear := _recursion(family, forward, kernels))
+    u = (x - linear.mean.squeeze(-2)) / torch.linalg.vector_norm(linear.root, dim=-2)
+    return family.from_normal(inside.mean, diagonal(inside.covariance).sqrt(), u)
+
+
+def moment_equations(family: NormalFamily, problem: Problem) -> MomentEquations:
+    """The default solver's, with the user's tolerances if that is the solver which they chose."""
+    chosen = problem if problem.solver.method == "auto" else problem._replace(solver=Solver())
+    return chosen.propagator(family).prepared
+
+
+@compilable("smoother", graph=False)
+def kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
+    """The way back to these filtered densities from the far end of the passage."""
+    frame = equations.family.frame(density.double())
     mean, zero = frame.mean.unsqueeze(-2), torch.zeros_like(frame.root)
-    still, changing = (mean, zero + identity(zero), zero, zero), functools.partial(_kernel, crossing)
-    return mean, *when(moving | jumping, changing, still, density, moving, jumping, *rest)
+    still = Kernel(mean, mean, zero + identity(zero), zero, zero)
+    return when(passage.moving | passage.jumping, functools.partial(_kernel, equations), still, density, passage)
 
 
-def _kernel(crossing: Crossing, density: Tensor, moving: Tensor, jumping: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    def jump(density: Tensor, *row: Any) -> tuple[Tensor]:
-        parts = crossing.dynamics, When(*row), crossing.family.unpack(density.double())[0], crossing.dtype
-        return (torch.cat(crossing.family.transport(*parts), -2),)
+def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
+    family, dynamics = equations.family, equations.dynamics
 
-    def cross(moments: Tensor, *interval: Any) -> tuple[Tensor, Tensor]:
-        return carry(crossing, moments, Interval(*interval))
+    def jump(density: Tensor, at: When) -> Tensor:
+        return torch.cat(family.transport(dynamics, at, family.frame(density.double()), equations.dtype), -2)
 
-    moments = at_rest(frame := crossing.family.unpack(density.double())[0])
-    if crossing.dynamics.g is not None:
-        (moments,) = when(jumping, jump, [moments], density, *rest[:2])
-    moments, status = when(moving, cross, (moments, torch.zeros_like(moving).long()), moments, *rest[2:])
-    mean, spread, noise = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
-    joint, *remaining = factor(spread, noise, least_deviations(crossing, frame, moments), beside=frame.root)
+    moments = at_start(start := family.frame(density.double()))
+    if dynamics.g is not None:
+        moments = when(passage.jumping, jump, moments, density, passage.at)
+    unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
+    moments, status = when(passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval)
+    end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
+    joint, spread, noise = factor(end.spread, end.noise, least_deviations(equations, start, moments), beside=start.root)
     shared, root = joint.chunk(2, -1)
-    return mean, torch.linalg.solve_triangular(root, shared, upper=False), *remaining
+    gain = torch.linalg.solve_triangular(root, shared, upper=False)
+    return Kernel(start.mean.unsqueeze(-2), end.mean, gain, spread, noise)
 
 
-def smoother(
-    _: None, mean: Tensor, root: Tensor, start: Tensor, end: Tensor, gain: Tensor, spread: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The smoothed mean and a root of the covariance at an interval's start, from those at its end."""
-    return start.baddbmm(mean - end, gain), root_of(torch.cat([root.bmm(gain), spread], -2), noise)
+def step_back(later: Normal, back: Kernel) -> Normal:
+    """The smoothed density at a passage's start, from that at its end."""
+    root = root_of(torch.cat([later.root.bmm(back.gain), back.spread], -2), back.noise)
+    return Normal(back.start.baddbmm(later.mean - back.end, back.gain), root)
 
 
 def root_of(spread: Tensor, noise: Tensor) -> Tensor:
-    """Of UᵀU + Q, which may be singular."""
+    """A root of UᵀU + Q, which may be singular."""
     limits = torch.finfo(spread.dtype)
     least = limits.eps * spread.abs().amax(-2) + (limits.eps * diagonal(noise).abs()).sqrt() + limits.tiny**0.4
     return factor(spread, noise, least.unsqueeze(-2))[0]
+
+
+def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
+    """Those from each row to the next, the last first; or None if there is one row. All are found side by side."""
+    data, fine, (batch, rows, size) = (
+        forward.problem.timeline.data,
+        (forward.status == 0)[:, None],
+        forward.filtered.shape,
+    )
+    if rows == 1:
+        return None
+    jumping = data.own & fine & (forward.problem.dynamics.g is not None)
+    density, jumping, at = map_tensors(
+        lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, When(data.t, data.inputs))
+    )
+    moving, interval = map_tensors(lambda x: x[:, 1:].flatten(0, 1), (data.moving & fine, data.interval))
+    passage = Passage(jumping, at, moving, interval)
+    equations, length = moment_equations(family, forward.problem), 1 + _BLOCK // size
+    blocks = (slice(first, first + length) for first in range(0, len(density), length))
+    found = [kernel(equations, *map_tensors(lambda x, own=own: x[own], (density, passage))) for own in blocks]
+    return map_tensors(lambda *parts: torch.cat(parts).unflatten(0, (batch, -1)).flip(1), *found)
+
+
+def _recursion(family: NormalFamily, forward: ForwardPass, kernels: Kernel | None) -> Normal:
+    """The smoothed densities `(B, rows)` of the linear model, which knows nothing of bounds."""
+    frame = family.frame(forward.filtered[:, -1].double())
+    last = Normal(frame.mean.unsqueeze(-2), frame.root)
+    if kernels is None:
+        return map_tensors(lambda x: x.unsqueeze(1), last)
+    _, earlier = scan(_scanned_step, None, last, kernels)
+    return map_tensors(lambda x, end: torch.cat([x.flip(1), end.unsqueeze(1)], 1), earlier, last)
+
+
+def _scanned_step(_: None, later: Normal, back: Kernel) -> tuple[Normal, Normal]:
+    return (earlier := step_back(later, back)), earlier
+
+
+def _inside_bounds(family: NormalFamily, forward: ForwardPass, linear: Normal) -> Smoothed:
+    std = torch.linalg.vector_norm(linear.root, dim=-2)
+    mean, narrowing = family.confine(family.frame(forward.filtered.double()), linear.mean.squeeze(-2), std)
+    root = linear.root * narrowing.unsqueeze(-2)
+    return Smoothed(mean, root.mT @ root, forward.status)

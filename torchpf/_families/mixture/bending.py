@@ -12,15 +12,15 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, matmul, vecmat
 from ..._algebra.tables import Tables
-from ..gaussian.family import GaussianFamily
+from ..gaussian.normal import NormalFamily
 
 _STEP = math.sqrt(1.5)  # at which a second difference along an axis is the mean second derivative, up to degree 5
-_SQUARINGS = 5
+_SQUARINGS = 5  # of a matrix, to find its leading eigenvector
 _FAR = 12.0  # deviations, beyond which no child goes
 
 
 class Differences(NamedTuple):
-    """Of m channels: the value at the centre, ∂ⱼ, and as `(N, i, j, m)` ∂ᵢ∂ⱼ, ∂ᵢ²∂ⱼ and ∂ᵢ²∂ⱼ²."""
+    """Finite differences of m channels: the value at the centre, ∂ⱼ, and as `(N, i, j, m)` ∂ᵢ∂ⱼ, ∂ᵢ²∂ⱼ and ∂ᵢ²∂ⱼ²."""
 
     centre: Tensor
     first: Tensor
@@ -34,7 +34,7 @@ class Differences(NamedTuple):
 
     @property
     def beyond_linear(self) -> Float[Tensor, "N d d"]:
-        """Its trace is about the variance that a linear fit leaves, and it shares that out among the directions."""
+        """A matrix whose trace is about the variance that a linear fit leaves, split up by direction."""
         return gram(self.second) / 2 + gram(self.third) / 6
 
     @property
@@ -55,7 +55,7 @@ class Stencil(Tables):
         self.d, self.z, self._index = d, torch.from_numpy(_STEP * nodes), torch.from_numpy(index.ravel())
         self._slant = torch.from_numpy(np.sqrt(np.arange(d) + math.e))  # at a right angle to no likely direction
 
-    def place(self, family: GaussianFamily, frame: Frame) -> Float[Tensor, "N nodes d"]:
+    def place(self, family: NormalFamily, frame: Frame) -> Float[Tensor, "N nodes d"]:
         return family.place(frame.mean.unsqueeze(-2), frame.root, self.z)
 
     def differences(self, values: Float[Tensor, "N nodes m"]) -> Differences:
@@ -73,8 +73,8 @@ class Stencil(Tables):
             ((both + neither) + (only_i + only_j) - 2 * (even + even.transpose(1, 2))) / _STEP**4,
         )
 
-    def bend(self, family: GaussianFamily, frame: Frame, matrix: Float[Tensor, "N d d"]) -> "Bend":
-        """By powers of the matrix, which unlike `eigh` compile, and do not wait for the device."""
+    def bend(self, family: NormalFamily, frame: Frame, matrix: Float[Tensor, "N d d"]) -> "Bend":
+        """The matrix's leading direction. Its powers give that: unlike `eigh`, they compile and wait for no device."""
         matrix = torch.where(diagonal(matrix).sum(-1)[:, None, None] < torch.inf, matrix, 0)
         power = matrix + 1e-20 * identity(matrix)
         for _ in range(_SQUARINGS * (self.d > 1)):
@@ -83,7 +83,7 @@ class Stencil(Tables):
         direction = (power * self._slant).sum(-1)
         direction = direction / direction.square().sum(-1, keepdim=True).sqrt()
         size = (vecmat(direction, matrix) * direction).sum(-1).clamp(min=0).sqrt()
-        if family.affine_nodes:
+        if not family.bounded:
             return Bend(direction, size, torch.full_like(size, _FAR))
         step = vecmat(direction, frame.root)
         ends = torch.stack([frame.mean + _FAR * step, frame.mean - _FAR * step])

@@ -1,6 +1,7 @@
 """The family of mixtures of Gaussians."""
 
 import copy
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,30 +9,37 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._algebra.frame import Frame, Tilt
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, matmul
 from ..._algebra.nodes import moderate
 from ..._algebra.quadrature import Quadrature
-from ..._checks import require_integer, require_memory
+from ..._analysis.model import is_affine, simplified
+from ..._checks import has_values, require_integer, require_memory
+from ..._execution.recompute import recomputed
 from ..._model.bounds import Box
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sde import Dynamics
 from ..._model.sensor import GaussianNoise
-from ..family import Family, Function, Update, Wrap
+from ..._solvers.settings import Solver
+from ..abilities import ForwardPass, Smoothed
+from ..family import StateMoments
+from ..framed import FramedFamily
 from ..gaussian.family import GaussianFamily
-from . import quadratic, stages
-from .bending import Bend, stencil
-from .components import UNUSED, Components
-from .merging import Merger, features, pooled, relative
+from ..gaussian.smoother import moment_equations
+from ..moves import Moves, Plan, Problem, Update, Updater
+from . import quadratic, smoother, stages
+from .jump import MixtureJumper
+from .mixtures import Mixtures
 from .posterior import MixturePosterior
-from .splitting import USUAL_CHILDREN, Plan, Splitter, child
+from .rounds import Rounds
+from .splitting import USUAL_CHILDREN
 
 
-class MixtureFamily(Family):
+class MixtureFamily(FramedFamily):
     """Mixtures of up to K normal densities on d states. `ProjectionFilter(components=K)` is short for this.
 
-    A component splits where the model bends over it, moves as a member of `GaussianFamily`, and is merged back with
+    A component splits where the model is curved over it, moves as a density of `GaussianFamily`, and is merged with
     those that it differs least from. A density is K slots, the heaviest first: each a Gaussian's, and a log-weight.
 
     Args:
@@ -40,72 +48,102 @@ class MixtureFamily(Family):
         quadrature: Each component's rule, as for `GaussianFamily`.
     """
 
-    always_double = takes_jumps = True
-    default_tolerance = 1e-3
-    component: GaussianFamily
+    default_tolerance, most_compiled_states = 1e-3, GaussianFamily.most_compiled_states
+    smooth_likelihood = False  # it jumps where components split or group otherwise
 
     def __init__(self, d: int, components: int, quadrature: Quadrature | None = None) -> None:
         require_integer("components", components, 1)
-        self.component, self.components = GaussianFamily(d, quadrature), int(components)
-        size = sum(self.component.sizes)
+        self._gaussian, self.components = GaussianFamily(d, quadrature), int(components)
+        size = sum(self._gaussian.sizes)
         super().__init__(d, self.components * (size + 1) - size, f"MixtureFamily(d={d}, components={components})")
         self.require_room(1, 1, torch.device("cpu"))
-        self.stencil, self.splitter = stencil(d), Splitter()
-        self._wrap: Wrap | None = None
+        self.mixtures, self.recorded_nodes = Mixtures(self._gaussian, self.components), self._gaussian.recorded_nodes
+        self._recipe = MixtureFamily, (d, components, quadrature)
 
-    def start(self, frame: Frame) -> Tensor:
-        alone = self.component.start(frame).unsqueeze(-2)
-        return self.of_components(alone, torch.zeros_like(alone[..., 0]))
+    def start(self, prior: Frame) -> Tensor:
+        return self.mixtures.of_one(self.mixtures.component.start(prior))
 
-    def of_components(self, densities: Tensor, log_weights: Tensor) -> Tensor:
-        """The member made of Gaussians `(..., n, size)`, heaviest first, with log-weights `(..., n)`."""
-        if (count := densities.shape[-2]) > self.components:
-            raise ValueError(f"The prior has {count} components, but the model holds {self.components}.")
-        slots = torch.cat([densities, log_weights.clamp(min=UNUSED).unsqueeze(-1)], -1)
-        spare = torch.nn.functional.pad(densities[..., :1, :], (0, 1), value=UNUSED)
-        return torch.cat([slots, spare.expand(*slots.shape[:-2], self.components - count, -1)], -2).flatten(-2)
+    def start_mixture(self, components: Frame, weights: Tensor) -> Tensor:
+        """Weights of zero do not count. A sequence with fewer components repeats its heaviest, with no weight."""
+        weights, order = weights.sort(dim=-1, descending=True, stable=True)
+        live = weights > 0
+        count = int(live.sum(-1).max()) if has_values(live) else live.shape[-1]
+        order, log_weights = order.where(live, order[..., :1]), weights.where(live, 1).log().where(live, -torch.inf)
+        densities = self.mixtures.component.start(components).take_along_dim(order[..., :count, None], -2)
+        return self.mixtures.of(densities, log_weights[..., :count])
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
-        """Of each component, and none of the weights. The filter splits and merges them besides."""
+        """Each component's rate, and none for the weights. The filter splits and merges them besides."""
         each = When(when.t.unsqueeze(-1), None if when.inputs is None else when.inputs.unsqueeze(-2))
-        return torch.nn.functional.pad(self.component.rate(sde, each, self.slots(density)[0], None), (0, 1)).flatten(-2)
+        rates = self.mixtures.component.rate(sde, each, self.mixtures.slots(density).densities, None)
+        return torch.nn.functional.pad(rates, (0, 1)).flatten(-2)
 
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
-        assert tilt is None, "a mixture has a smoother of its own"
-        if isinstance(sensor, GaussianNoise) and sensor.additive:
-            return stages.update(self, sensor, reading, density)
-        return quadratic.update(self, sensor, reading, density)
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
+        method = stages if isinstance(sensor, GaussianNoise) and sensor.additive else quadratic
+        return method.update(self.mixtures, sensor, reading, density)
+
+    def plan(self, problem: Problem) -> Plan:
+        """The mixture's moves are made from those of its components."""
+        sensor = simplified(problem.sensor, problem.timeline.data, self.centre(problem.start), self.recorded_nodes)
+        own, (rounds, jump) = self._for_components(problem._replace(sensor=sensor)), self._predict_and_jump(problem)
+        # If nothing can bend a lone Gaussian, the pass is that Gaussian's.
+        straight = rounds.straight and (jump is None or jump.straight) and getattr(sensor, "linear", False)
+        if (
+            straight
+            and problem.solver.method == "auto"
+            and self.mixtures.slots(problem.start, True).densities.shape[1] == 1
+        ):
+            return self.mixtures.component.plan(own)._replace(embed=self.mixtures.of_one)
+        update: Any = Updater(self, own.sensor_for(self.mixtures.component))
+        if not getattr(sensor, "steady", False):  # each child takes hundreds of nodes, which are too many to keep
+            update = functools.partial(recomputed, update)
+        return Plan(Moves(rounds, update, jump), problem.start)
+
+    def smooth(self, forward: ForwardPass) -> Smoothed:
+        densities = smoother.smooth(self._retracing(forward))
+        mean, _, covariance = (torch.stack(x, 1) for x in zip(*map(self.moments, densities), strict=True))
+        return Smoothed(mean.flip(1), covariance.flip(1), forward.status)
+
+    def sample_paths(self, forward: ForwardPass, samples: int) -> Tensor:
+        last = self.distribution(forward.filtered[:, -1].double()).sample(torch.Size([samples])).transpose(0, 1)
+        return smoother.sample_paths(self._retracing(forward), last)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
-        each, log_weight = self.slots(density, trimmed=True)
-        frame, family = self.component.unpack(each.double())[0], self.component
-        z, weights = (
-            (family.z, family.weights) if isinstance(sensor, GaussianNoise) else moderate(self.d).like(family.z).rule
-        )
+        (each, log_weight), family = self.mixtures.slots(density, trimmed=True), self.mixtures.component
+        frame, gaussian = family.frame(each.double()), isinstance(sensor, GaussianNoise)
+        z, weights = (family.z, family.weights) if gaussian else moderate(self.d).like(family.z).rule
         x = family.place(frame.mean.unsqueeze(-2), frame.root, z).flatten(-3, -2)
         return x.to(density.dtype), (log_weight.exp().unsqueeze(-1) * weights).flatten(-2).to(density.dtype)
 
     def distribution(self, density: Tensor) -> Distribution:
-        each, log_weight = self.slots(density)
-        return MixturePosterior(log_weight.to(density.dtype), self.component.distribution(each))
+        each, log_weight = self.mixtures.slots(density)
+        return MixturePosterior(log_weight.to(density.dtype), self.mixtures.component.distribution(each))
 
-    def moments(self, density: Tensor) -> tuple[Tensor, ...]:
-        each, log_weight = self.slots(density, trimmed=True)
-        frame = self.component.unpack(each.double())[0]
-        mean, covariance = pooled_moments(log_weight.exp(), frame.mean, frame.root)
-        return tuple(x.to(density.dtype) for x in (mean, diagonal(covariance).sqrt(), covariance))
+    def moments(self, density: Tensor) -> StateMoments:
+        """They are summed around the heaviest component's mean, so that a large mean costs no digits."""
+        each, log_weight = self.mixtures.slots(density, trimmed=True)
+        frame, weight = self.mixtures.component.frame(each.double()), log_weight.exp()
+        offset = frame.mean - frame.mean[..., :1, :]
+        shift = (weight.unsqueeze(-1) * offset).sum(-2, keepdim=True)
+        rows = torch.cat([frame.root, (offset - shift).unsqueeze(-2)], -2)
+        covariance = matmul((rows * weight[..., None, None]).flatten(-3, -2).mT, rows.flatten(-3, -2))
+        moments = (frame.mean[..., :1, :] + shift).squeeze(-2), diagonal(covariance).sqrt(), covariance
+        return StateMoments(*(x.to(density.dtype) for x in moments))
 
-    @property
-    def recorded_nodes(self) -> int:
-        return self.component.recorded_nodes
-
-    def within(self, limits: Box) -> Family:
+    def within(self, box: Box) -> "MixtureFamily":
         family = copy.copy(self)
-        family.component = self.component.within(limits)
+        family.mixtures, family._recipe = Mixtures(self._gaussian.within(box), self.components), (self.within, (box,))
         return family
 
     def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
-        return self.component.from_normal(mean, std, u)
+        return self.mixtures.component.from_normal(mean, std, u)
+
+    def require_support(self, sensor: Any, solver: Solver) -> None:
+        if solver._fixed:
+            raise ValueError(
+                f"components cannot go with the fixed steps of {solver.method!r}: a split makes narrow Gaussians, "
+                "whose flow those cannot follow. Use the default Solver()."
+            )
 
     def require_room(self, sequences: int, steps: int, device: torch.device) -> None:
         children, d = USUAL_CHILDREN * self.components, self.d
@@ -113,50 +151,19 @@ class MixtureFamily(Family):
         needed = 8 * (sequences * (stored + moving) + 5 * children**2)
         require_memory(f"{self.components:,} components for {sequences:,} × {steps:,} steps", needed, device)
 
-    def on_backend(self, wrap: Wrap) -> "MixtureFamily":
-        """The family whose functions are programs of the CPU backend, and whose grouping is that backend's."""
-        family = copy.copy(self)
-        family._wrap = functools.cache(wrap)
-        return family
+    def _for_components(self, problem: Problem) -> Problem:
+        """The problem of each sequence's heaviest component, at a mixture's tolerances."""
+        start = self.mixtures.slots(problem.start).densities[:, 0]
+        settings = problem.solver._settings(self.default_tolerance, False)
+        solver = dataclasses.replace(problem.solver, rtol=settings.rtol, atol=settings.atol)
+        return problem._replace(solver=solver, start=start, stop_at_first=False)
 
-    def run(self, function: Function) -> Function:
-        """A pure function of components, compiled if this family is."""
-        return function if self._wrap is None else self._wrap(function)
+    def _predict_and_jump(self, problem: Problem) -> tuple[Rounds, MixtureJumper | None]:
+        own, component, g = self._for_components(problem), self.mixtures.component, problem.dynamics.g
+        rounds = Rounds(self.mixtures, own.propagator(component), moment_equations(component, own._replace(flow=None)))
+        straight = g is None or is_affine(g, self.recorded_nodes)
+        return rounds, None if g is None else MixtureJumper(self.mixtures, problem.dynamics, straight)
 
-    def slots(self, density: Tensor, trimmed: bool = False) -> tuple[Tensor, Tensor]:
-        """The Gaussians and their log-weights, in float64. If `trimmed`, without the slots that no member uses."""
-        slots = density.unflatten(-1, (self.components, -1))
-        if trimmed:
-            used = (slots[..., -1] > UNUSED / 2).reshape(-1, self.components).any(0)
-            slots = slots[..., : max(1, int(used.sum())), :]
-        return slots[..., :-1], slots[..., -1].double().log_softmax(-1)
-
-    def live(self, density: Tensor) -> Components:
-        return Components.of(density.unflatten(-1, (self.components, -1)))
-
-    def packed(self, parts: Components) -> Tensor:
-        return parts.slots(self.components).flatten(1)
-
-    def plan(self, bend: Bend, weight: Tensor, surprise: Tensor | None = None) -> Plan:
-        return self.splitter.plan(bend, weight * self.components, surprise)
-
-    def split(self, parents: Components, bend: Bend, plan: Plan) -> Components:
-        return self.splitter.split(self._bound(child), parents, bend, plan)
-
-    def merged(self, parts: Components) -> tuple[Tensor, Tensor]:
-        """The densities, and the log of each sequence's total weight."""
-        merger = Merger(self._bound(features), self._bound(relative), self._bound(pooled), self._wrap is not None)
-        parts, log_total = merger.merge(parts, self.components)
-        return self.packed(parts), log_total
-
-    def _bound(self, function: Function) -> Any:
-        return functools.partial(self.run(function), self.component)
-
-
-def pooled_moments(weight: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and covariance of a mixture with weights `(..., K)`, whose covariances are rootᵀ root."""
-    offset = mean - mean[..., :1, :]
-    shift = (weight.unsqueeze(-1) * offset).sum(-2, keepdim=True)
-    rows = torch.cat([root, (offset - shift).unsqueeze(-2)], -2)
-    covariance = matmul((rows * weight[..., None, None]).flatten(-3, -2).mT, rows.flatten(-3, -2))
-    return (mean[..., :1, :] + shift).squeeze(-2), covariance
+    def _retracing(self, forward: ForwardPass) -> smoother.Retracing:
+        equations = moment_equations(self.mixtures.component, self._for_components(forward.problem))
+        return smoother.Retracing(forward, *self._predict_and_jump(forward.problem), equations)

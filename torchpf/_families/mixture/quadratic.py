@@ -6,7 +6,7 @@ stages: a power of a likelihood with heavy tails has as narrow a peak, and mergi
 """
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,21 +14,20 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, log_det, matmul, reflection, vecmat
 from ..._algebra.nodes import sliced
+from ..._bundles import map_tensors
 from ..._compiler.control import when
-from ..._model.calling import Reading, When
+from ..._model.calling import Reading
 from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
 from ..bayes.residuals import residuals
 from ..bayes.target import LogLikelihood
-from ..family import Update
-from ..gaussian.family import GaussianFamily
+from ..gaussian.normal import NormalFamily
+from ..moves import Update, checked
 from .bending import Bend, Differences, Stencil, gram
 from .components import Components
-from .refining import Look, refine
-from .stages import conditioned
-
-if TYPE_CHECKING:
-    from .family import MixtureFamily
+from .mixtures import Mixtures
+from .refining import Assessment, refine
+from .stages import update_each
 
 _CLIFF = 10.0  # for finding a direction, a likelihood of zero counts as this far below the least other, in logarithms
 _FLATTEST = 0.2  # of the prior's precision, that the fit's must keep
@@ -43,19 +42,32 @@ _HOPELESS, _MINOR, _MAJOR = -14.0, -6.0, -3.0
 _NEVER = -1e300
 
 
-def update(family: "MixtureFamily", sensor: Sensor, reading: Reading, density: Tensor) -> Update:
-    parts, row = family.live(density), (*reading.when, reading.y, reading.observed)
-    each = _Each(family.component, family.stencil, sensor)
-    if family.components > 1:
-        parts = refine(family, lambda parts: each.look(parts, *row), parts)[0]
+def update(mixtures: Mixtures, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
+    parts, each = mixtures.live(density), _ComponentUpdate(mixtures.component, mixtures.stencil, sensor)
+    if mixtures.count > 1:
+        parts, _ = refine(mixtures, lambda parts: each.assess(parts, parts.spread(reading)), parts)
     if isinstance(sensor, GaussianNoise) and sensor.steady:  # it is censored, for which a Gaussian has a closed form
-        parts, status = parts.moved(functools.partial(family.run(conditioned), tuple(each)), *row)
+        parts, status = parts.moved(functools.partial(update_each, (mixtures, sensor)), parts.spread(reading))
     else:
-        quick, searched, direction = each.sort(parts, *row)
-        kept = (quick | searched).nonzero()[:, 0]
-        parts, status = parts.take(kept).moved(each.absorb, *row, own=(searched[kept], direction[kept]))
-    posterior, log_evidence = family.merged(parts)
+        choice = each.choose(parts, parts.spread(reading))
+        parts = parts.take(kept := (choice.quick | choice.search).nonzero()[:, 0])
+        parts, status = parts.moved(each.update, map_tensors(lambda x: x[kept], choice), parts.spread(reading))
+    posterior, log_evidence = mixtures.merged(parts)
     return Update(posterior, log_evidence.to(density.dtype), status)
+
+
+class _Choice(NamedTuple):
+    """How each component is updated. The reading rules out one that gets neither update."""
+
+    quick: Tensor  # whether the corrected quadratic gives a result
+    search: Tensor  # whether it is worth the Gaussian family's search instead
+    direction: Tensor  # of its bend
+
+
+class _Quick(NamedTuple):
+    density: Tensor
+    log_evidence: Tensor
+    effective: Tensor  # the fraction of the nodes across the bend that still count
 
 
 class _Survey(NamedTuple):
@@ -69,47 +81,43 @@ class _Survey(NamedTuple):
     hidden: Tensor  # whether the values may give no sign of that peak
 
 
-class _Each(NamedTuple):
-    """Its methods take the parts of a `Reading`."""
+class _ComponentUpdate(NamedTuple):
+    """Its methods take a reading with a row for each component."""
 
-    family: GaussianFamily
+    family: NormalFamily
     stencil: Stencil
     sensor: Sensor
 
-    def look(self, parts: Components, *row: Any) -> Look:
-        frame, likelihood = self._given(parts.density, *parts.spread(*row))
+    def assess(self, parts: Components, reading: Reading) -> Assessment:
+        frame, likelihood = self._given(parts.density, reading)
         found = self._survey(frame, likelihood)
         best = found.values.amax(-1)
         relative = best - parts.greatest(best.nan_to_num(_NEVER))[parts.owner]
         pull, stiffness = (x.flatten(1).norm(dim=1) for x in (found.fit.first, found.fit.second))
-        return Look(found.bend, found.total, relative.maximum(found.closeness), pull / (1 + stiffness))
+        return Assessment(found.bend, found.total, relative.maximum(found.closeness), pull / (1 + stiffness))
 
     @torch.no_grad()
-    def sort(self, parts: Components, *row: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Which components have a quick update, and which are worth a search; and the direction of each one's bend.
-
-        The reading rules the rest out.
-        """
-        found = self._survey(*self._given(parts.density, *(own := parts.spread(*row))))
-        posterior, log_evidence, effective = self._corrected(parts.density, found.bend.direction, *own)
-        sound, log_evidence = self.family.is_sound(posterior) & log_evidence.isfinite(), log_evidence.nan_to_num(_NEVER)
+    def choose(self, parts: Components, reading: Reading) -> _Choice:
+        found = self._survey(*self._given(parts.density, reading))
+        posterior, log_evidence, effective = self._corrected(parts.density, found.bend.direction, reading)
+        sound, log_evidence = self.family.is_valid(posterior) & log_evidence.isfinite(), log_evidence.nan_to_num(_NEVER)
         trusted = sound & (effective > _EFFECTIVE) & found.values.isfinite().all(-1) & ~found.hidden
-        # Where a centre of the law passes between the nodes, the likelihood may be as good as anywhere.
+        # Where a centre of the distribution passes between the nodes, the likelihood may be as good as anywhere.
         best = found.values.amax(-1).maximum(log_evidence)
         hoped = found.closeness + parts.greatest(best.nan_to_num(_NEVER))[parts.owner] + _HIDDEN * found.hidden
         share = parts.log_weight + best.maximum(hoped) - parts.log_total(parts.log_weight + log_evidence)[parts.owner]
         doubtful = sound & ~trusted & (share > (_MINOR if self.family.d <= 2 else _MAJOR))
-        return sound, doubtful | (~sound & ~(share < _HOPELESS)), found.bend.direction
+        return _Choice(sound, doubtful | (~sound & ~(share < _HOPELESS)), found.bend.direction)
 
-    def absorb(self, density: Tensor, searched: Tensor, direction: Tensor, *row: Any) -> tuple[Tensor, ...]:
-        """The posterior, the log-evidence and the status."""
-        zero = torch.zeros_like(searched, dtype=torch.float64)
-        results = when(~searched, self._corrected, (density, zero, zero), density, direction, *row)[:2]
-        return when(searched, self._searched, (*results, zero.long()), density, *row)
+    def update(self, density: Tensor, choice: _Choice, reading: Reading) -> Update:
+        zero = torch.zeros_like(choice.search, dtype=torch.float64)
+        quick = when(~choice.search, self._corrected, _Quick(density, zero, zero), density, choice.direction, reading)
+        return when(
+            choice.search, self._searched, Update(quick.density, quick.log_evidence, zero.long()), density, reading
+        )
 
-    def _given(self, density: Tensor, t: Tensor, inputs: Tensor | None, *rest: Tensor) -> tuple[Frame, LogLikelihood]:
-        reading = Reading(When(t, inputs), *rest)
-        return self.family.unpack(density.double())[0], LogLikelihood(self.sensor, reading, None)
+    def _given(self, density: Tensor, reading: Reading) -> tuple[Frame, LogLikelihood]:
+        return self.family.frame(density.double()), LogLikelihood(self.sensor, reading)
 
     def _survey(self, frame: Frame, likelihood: LogLikelihood) -> _Survey:
         values = likelihood(x := self.stencil.place(self.family, frame))
@@ -127,9 +135,9 @@ class _Each(NamedTuple):
         bend = self.stencil.bend(self.family, frame, matrix)
         return _Survey(values, fit, bend, diagonal(matrix).sum(-1), closeness.amax(-1), hiding.any(-1))
 
-    def _corrected(self, density: Tensor, direction: Tensor, *row: Any) -> tuple[Tensor, ...]:
-        """The posterior, the log-evidence, and the share of the nodes across the `direction` that still count."""
-        family, (frame, likelihood) = self.family, self._given(density, *row)
+    def _corrected(self, density: Tensor, direction: Tensor, reading: Reading) -> _Quick:
+        """The update by the quadratic fit, corrected on nodes that lie in slices across the `direction`."""
+        family, (frame, likelihood) = self.family, self._given(density, reading)
         z, weights = sliced(family.d).like(frame.mean).rule
         values = likelihood(self.stencil.place(family, frame))
         values = torch.where(values.isfinite().all(-1, keepdim=True), values, 0)
@@ -148,16 +156,16 @@ class _Each(NamedTuple):
             crowding = (mass.square() * weights.sum(-1, keepdim=True) / weights / slices.clamp(min=1e-300)).sum((1, 2))
             resolved = (slices.amax((1, 2)) < _MOST_IN_SLICE) & (slices[:, [0, -1]].sum((1, 2)) < _MOST_AT_ENDS)
         posterior = family.start(around.compose(inner)).to(density.dtype)
-        return posterior, log_mass.logsumexp(-1) - log_det(proposal.whitener), resolved / crowding
+        return _Quick(posterior, log_mass.logsumexp(-1) - log_det(proposal.whitener), resolved / crowding)
 
-    def _searched(self, density: Tensor, *row: Any) -> tuple[Tensor, ...]:
-        """One whose search fails where the reading has no probability is ruled out."""
-        frame, likelihood = self._given(density, *row)
-        found = self.family.search(self.sensor, likelihood.reading, density, None)
-        posterior, log_evidence, status = self.family.checked(found)
+    def _searched(self, density: Tensor, reading: Reading) -> Update:
+        """A component whose search fails where the reading has no probability is ruled out."""
+        frame, likelihood = self._given(density, reading)
+        found = checked(self.family, self.family.search(self.sensor, reading, density))
         with torch.no_grad():
             impossible = likelihood(self.stencil.place(self.family, frame)).isneginf().all(-1)
-        return posterior, log_evidence.double().masked_fill((status > 0) & impossible, -torch.inf), status
+        ruled_out = (found.status > 0) & impossible
+        return found._replace(log_evidence=found.log_evidence.double().masked_fill(ruled_out, -torch.inf))
 
 
 def _proposal(fit: Differences) -> Frame:

@@ -1,27 +1,32 @@
-"""A mixture crosses an interval in rounds: split, move each child as a Gaussian, merge.
+"""A mixture is propagated across an interval in rounds: split, propagate each child as a Gaussian, merge.
 
 A split narrows what a component starts with. It cannot reach the width that noise and stretching add on the way, so
 a round ends before the model bends much over that. Each component is first sent ahead alone, to see how far that is.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, factor, invert_lower, matmul
-from ..._compiler.control import repeat
+from ..._compiler.control import repeat, select
+from ..._execution.backends import compilable
 from ..._model.calling import When
-from ..._solvers.default.moments import Crossing, at_rest, split
-from ..._solvers.default.solver import carry, least_deviations
+from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
+from ..._solvers.default.solver import integrate
+from ..._solvers.method import Belief, Propagator
 from ..._status import Status
 from ..._timeline.interval import Interval
+from ..moves import Update
 from .bending import Bend, Stencil, gram
 from .components import Components
-from .family import MixtureFamily
+from .mixtures import Mixtures
 
+_LOOK_AHEAD = 1e-2  # the solver's tolerance, when it only looks ahead
 _TOLERANCE = 0.03  # the bend, in deviations, that a round may leave to the children
 _SLACK = 1.6  # a round that bends up to this many times more is not planned again
 _ORDER = 1.5  # the bend grows as about this power of a round's length
@@ -29,89 +34,107 @@ _SHORTEST = 1e-9  # of an interval
 _LOST = 10.0  # no bend counts for more
 
 
-class Rounds(NamedTuple):
-    family: MixtureFamily
-    scouting: Crossing  # with a loose tolerance
-    move: Callable[..., tuple[Tensor, ...]]  # of Gaussians across intervals, for `Components.moved`
-    note: Callable[..., None] | None = None  # is shown each round's children and what they cross
+class _Progress(NamedTuple):
+    belief: Belief
+    position: Tensor  # this and the next are fractions of the interval
+    proposed_step: Tensor
+    rounds: Tensor
 
-    def cross(self, density: Tensor, *interval: Any) -> tuple[Tensor, Tensor]:
-        """The density at the interval's end, and the status."""
-        zero = torch.zeros_like(interval[0])
-        state, rows = (density, zero.long(), zero, zero + 1, zero), torch.arange(len(zero), device=zero.device)
-        return repeat(zero == 0, self._round, state, rows, *interval)[:2]  # type: ignore[return-value]
+
+class Rounds:
+    """The driver's `predict` for a mixture. `propagator` moves the components, and `equations` look ahead."""
+
+    def __init__(self, mixtures: Mixtures, propagator: Propagator, equations: MomentEquations) -> None:
+        self.mixtures, self._propagator = mixtures, propagator
+        self._ahead = equations._replace(rtol=_LOOK_AHEAD, atol=_LOOK_AHEAD)
+        self.straight = equations.structure.linear and not mixtures.component.bounded  # so nothing bends
+        self._splits = mixtures.count > 1 and not self.straight
+
+    def __call__(self, start: Belief, interval: Interval, observe: Callable[..., None] | None = None) -> Belief:
+        """`observe` is shown each round: its sequences, their children, and the piece of their intervals."""
+        zero, sequences = (
+            torch.zeros_like(interval.length),
+            torch.arange(len(start.density), device=start.density.device),
+        )
+        progress = _Progress(Belief(start.density, zero.long()), zero, zero + 1, zero)
+        end = repeat(zero == 0, functools.partial(self._round, observe), progress, sequences, interval).belief
+        return end._replace(density=select(end.status <= 0, end.density, start.density))
+
+    def move(self, density: Tensor, interval: Interval) -> Update:
+        """Propagates components, whose weights stay as they are."""
+        zero = torch.zeros_like(interval.length)
+        end = self._propagator(Belief(density, zero.long()), interval)
+        return Update(end.density, zero, end.status)
 
     def _round(
-        self, density: Tensor, status: Tensor, position: Tensor, wish: Tensor, count: Tensor, rows: Tensor, *rest: Any
-    ) -> tuple[Tensor, ...]:
-        family, interval, left = self.family, Interval(*rest), 1 - position
-        parts, share = family.live(density), left
-        if self._bends:
-            bend, share, wish = self._plan(parts, interval, position, wish)
-            parts = family.split(parts, bend, family.plan(bend, parts.log_weight.detach().exp()))
-        piece = interval.part(position, share)
-        if self.note is not None:
-            self.note(rows, parts, piece)
-        parts, code = parts.moved(self.move, *piece)
-        status, going = torch.where(code == 0, status, code), share < left
-        status = status.masked_fill(going & (count + 1 >= self.scouting.max_steps), int(Status.TOO_MANY_STEPS))
-        moved = family.merged(parts)[0] if self._bends else family.packed(parts)
-        return going & (status <= 0), moved, status, position + share, wish, count + 1
-
-    @property
-    def _bends(self) -> bool:
-        return self.family.components > 1 and not (self.scouting.form.linear and self.scouting.family.affine_nodes)
+        self, observe: Callable[..., None] | None, progress: _Progress, sequences: Tensor, interval: Interval
+    ) -> tuple[Tensor, _Progress]:
+        mixtures, left, proposed = self.mixtures, 1 - progress.position, progress.proposed_step
+        parts, step = mixtures.live(progress.belief.density), left
+        if self._splits:
+            bend, step, proposed = self._plan(parts, interval, progress.position, proposed)
+            parts = mixtures.split(parts, bend)
+        piece = interval.part(progress.position, step)
+        if observe is not None:
+            observe(sequences, parts, piece)
+        parts, code = parts.moved(self.move, parts.spread(piece))
+        status, going, rounds = torch.where(code == 0, progress.belief.status, code), step < left, progress.rounds + 1
+        status = status.masked_fill(going & (rounds >= self._ahead.max_steps), int(Status.TOO_MANY_STEPS))
+        density = mixtures.merged(parts).density if self._splits else mixtures.packed(parts)
+        return going & (status <= 0), _Progress(Belief(density, status), progress.position + step, proposed, rounds)
 
     @torch.no_grad()
     def _plan(
-        self, parents: Components, interval: Interval, position: Tensor, wish: Tensor
+        self, parents: Components, interval: Interval, position: Tensor, proposed: Tensor
     ) -> tuple[Bend, Tensor, Tensor]:
-        """The parents' bends, this round's share of the interval, and the next one's."""
-        weight, left, constants = parents.log_weight.exp(), 1 - position, (self.scouting, self.family.stencil)
+        """The parents' bends, this round's length, and the one proposed for the next."""
+        weight, left = parents.log_weight.exp(), 1 - position
         while True:
-            share = left / (left / wish * 0.9).ceil()
-            piece = parents.spread(*interval.part(position, share))
-            *bend, unreached = self.family.run(scout)(constants, parents.density, *piece)
+            step = left / (left / proposed * 0.9).ceil()
+            piece = parents.spread(interval.part(position, step))
+            bend, unreached = _look_ahead((self._ahead, self.mixtures.stencil), parents.density, piece)
             excess = parents.total(weight * unreached) / _TOLERANCE
-            shorter = share * (excess ** (-1 / _ORDER)).clamp(0.05, 3)
-            if not (again := (excess > _SLACK) & (share > _SHORTEST)).any():
-                return Bend(*bend), share, shorter
-            wish = torch.where(again, shorter, wish)
+            better = step * (excess ** (-1 / _ORDER)).clamp(0.05, 3)
+            if not (again := (excess > _SLACK) & (step > _SHORTEST)).any():
+                return bend, step, better
+            proposed = torch.where(again, better, proposed)
 
 
-def scout(constants: tuple[Crossing, Stencil], density: Tensor, *piece: Any) -> tuple[Tensor, ...]:
-    """A component's `Bend` over this piece of an interval, and the size of the bend that no split can reach."""
-    (crossing, stencil), interval = constants, Interval(*piece)
-    family = crossing.family
-    start = family.unpack(density.double())[0]
-    moments, status = carry(crossing, at_rest(start), interval)
+@compilable("solver", graph=False)
+def _look_ahead(constants: tuple[MomentEquations, Stencil], density: Tensor, interval: Interval) -> tuple[Bend, Tensor]:
+    """Each component's bend over its interval, and the size of the bend that no split can reach."""
+    equations, stencil = constants
+    start = (family := equations.family).frame(density.double())
+    moments, status = integrate(equations, at_start(start), interval)
     mean, spread, noise = split(moments)
-    root = factor(spread, noise, least_deviations(crossing, start, moments))[0]
+    root = factor(spread, noise, least_deviations(equations, start, moments))[0]
     end = Frame(family.clamp(mean[:, 0]), invert_lower(root), root)
-    matrix, stretch = _bending(crossing, stencil, end, interval.at(torch.ones_like(interval.length)), interval.length)
+    matrix, stretch = _bending(equations, stencil, end, interval.at(torch.ones_like(interval.length)), interval.length)
     # The start's z, in the end's: as it has been carried, and as it was.
     carried, resting = matmul(spread, end.whitener), matmul(start.root, end.whitener)
     reached = matmul(matmul(carried, matrix), carried.mT)
     kept = diagonal(reached).sum(-1).minimum((matmul(resting, matrix) * resting).sum((-2, -1)))
     unreached = (diagonal(matrix).sum(-1) - kept / stretch).clamp(min=0).sqrt().nan_to_num(0)
-    # One that is lost on the way calls for a shorter round. If it fails at once, so will its children.
+    # A component that fails on the way calls for a shorter round. If it fails at once, so will its children.
     unreached = torch.where((status == 0) & (unreached < _LOST), unreached, _LOST)
-    return *stencil.bend(family, start, reached), unreached * (status != int(Status.NON_FINITE_FLOW))
+    return stencil.bend(family, start, reached), unreached * (status != int(Status.NON_FINITE_FLOW))
 
 
-def _bending(crossing: Crossing, stencil: Stencil, frame: Frame, when: When, length: Tensor) -> tuple[Tensor, Tensor]:
-    """Of how far the drift moves a state in this time, and of how much the noise widens it, in the frame's z.
+def _bending(
+    equations: MomentEquations, stencil: Stencil, frame: Frame, when: When, length: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The matrix of the bend: that of how far the drift moves a state in this time, and how much noise widens it.
 
     Also how many times more a narrow child's variance grows than its parent's, as on the top of a barrier.
     """
-    x, length = stencil.place(crossing.family, frame).to(crossing.dtype), length[:, None, None]
-    drift = crossing.dynamics.drift(when, x).double()
+    x, length = stencil.place(equations.family, frame).to(equations.dtype), length[:, None, None]
+    drift = equations.dynamics.drift(when, x).double()
     # A state that decays fast forgets all but its last moments.
     decay = -(frame.whitener * stencil.differences(drift).first.mT).sum(-1).unsqueeze(1)
     lasting = length / (1 + length * decay.relu() / 2)
     motion = stencil.differences(matmul(drift, frame.whitener * lasting.mT))
     matrix, stretch = motion.beyond_linear, (-diagonal(motion.third.sum(1))).relu().sum(-1).exp()
-    diffusion = crossing.dynamics.diffusion(when, x)
+    diffusion = equations.dynamics.diffusion(when, x)
     if diffusion.constant:
         return matrix, stretch
     widening = stencil.differences(

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity
 from ..._algebra.tables import Tables
-from ..family import Function
-from ..gaussian.family import GaussianFamily
+from ..._execution.backends import compilable
+from ..gaussian.normal import NormalFamily
 from .bending import Bend
 from .components import Components
 
@@ -31,10 +31,10 @@ _CRAMPED = 0.3  # deviations to a bound, within which a split would gain nothing
 USUAL_CHILDREN = 25  # for each of the K, after a reading's splits. A round has about a fifth as many.
 
 
-class Plan(NamedTuple):
-    """For each component."""
+class Split(NamedTuple):
+    """How to split each component."""
 
-    rule: Tensor
+    rule: Tensor  # an index into `_RULES`
     opening: Tensor  # a factor on the children's offsets, which leaves them wider
     kept: Tensor  # the share of the variance that stays within a child
 
@@ -51,7 +51,7 @@ class Splitter(Tables):
         self._outermost = torch.from_numpy(np.array([max(rule[0][-1], 1) for rule in rules]))
         self._onsets = torch.from_numpy(np.array(_ONSETS))
 
-    def plan(self, bend: Bend, importance: Tensor, surprise: Tensor | None) -> Plan:
+    def plan(self, bend: Bend, importance: Tensor, surprise: Tensor | None) -> Split:
         """`importance` is 1 for the average weight in a full mixture. `surprise` is how far out a reading points."""
         rule = torch.bucketize(bend.size * importance.clamp(max=4).sqrt(), self._onsets)
         roomy = bend.reach >= self._outermost[_FINE] / _CLEARANCE
@@ -63,27 +63,27 @@ class Splitter(Tables):
         opening = (bend.size / (bend.size.square() + _OPENING**2).sqrt()).minimum(
             _CLEARANCE * bend.reach / self._outermost[rule]
         )
-        return Plan(rule, opening, 1 - opening.square() * (1 - self._kept[rule]))
+        return Split(rule, opening, 1 - opening.square() * (1 - self._kept[rule]))
 
-    def split(self, narrow: Function, parents: Components, bend: Bend, plan: Plan) -> Components:
-        """`narrow` is `child` with its constants."""
+    def split(self, family: NormalFamily, parents: Components, bend: Bend, plan: Split) -> Components:
         if not plan.rule.any():
             return parents
         rows = torch.repeat_interleave(counts := self._counts[plan.rule])
         node = torch.arange(len(rows), device=rows.device) + (self._firsts[plan.rule] + counts - counts.cumsum(0))[rows]
         children, step = parents.take(rows), (bend.direction * plan.opening.unsqueeze(1))[rows]
-        (density,) = narrow(children.density, step, self._offsets[node], self._lost[node])
+        density = _child(family, children.density, step, self._offsets[node], self._lost[node])
         return children._replace(density=density, log_weight=children.log_weight + self._log_weights[node])
 
 
-def child(family: GaussianFamily, density: Tensor, step: Tensor, offset: Tensor, lost: Tensor) -> tuple[Tensor]:
-    """In its parent's z, it stands `offset` steps out, and has `lost` that share of a step's square in variance."""
+@compilable("split", graph=False)
+def _child(family: NormalFamily, density: Tensor, step: Tensor, offset: Tensor, lost: Tensor) -> Tensor:
+    """In its parent's z, it stands `offset` steps out, and its variance along a step is less by the fraction `lost`."""
     covariance = identity(step) - (lost.unsqueeze(-1) * step).unsqueeze(-1) * step.unsqueeze(-2)
     inner = Frame.of_moments(offset.unsqueeze(-1) * step, covariance)
-    return (family.start(family.unpack(density.double())[0].compose(inner)).to(density.dtype),)
+    return family.start(family.frame(density.double()).compose(inner)).to(density.dtype)
 
 
-def _rule(count: int, kept: float) -> tuple[np.ndarray, ...]:
+def _rule(count: int, kept: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The children's means, weights and variances."""
     if count == 1:
         return np.zeros(1), np.ones(1), np.ones(1)

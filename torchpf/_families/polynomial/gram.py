@@ -1,13 +1,12 @@
 """The Gram family: skewed and multimodal densities whose whole polynomial is a certified sum of squares."""
 
-import copy
 import math
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._algebra.frame import Frame, Tilt
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity, matmul, solve, vecmat
 from ..._algebra.monomials import Generator
 from ..._algebra.nodes import grid, grid_size
@@ -17,9 +16,13 @@ from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sde import Dynamics
 from ..._status import Status
-from ..bayes.tempering import assimilate, log_likelihood_of
-from ..family import Family, Update, Wrap, hold_covariance
+from ..abilities import ForwardPass, Smoothed
+from ..bayes.target import LogLikelihood
+from ..bayes.tempering import assimilate
+from ..framed import FramedFamily, hold_covariance
+from ..moves import Update
 from ..posterior import NodePosterior
+from ..tilting import smooth_by_gradient, warn_if_cancelled
 from .gram_fit import GramModel
 
 _MOST_TABLE_ENTRIES = 40_000_000
@@ -28,7 +31,7 @@ _LEAST_RESOLUTION = 0.4
 _KEPT = 1e-5  # of its spread that a state keeps through a jump, so that a reset leaves it a shape
 
 
-class GramFamily(Family):
+class GramFamily(FramedFamily):
     """Densities C exp(−α|z|²/2 − w(z)ᵀ Q w(z)) in the moving frame, with Q = L Lᵀ carried as ν = vecl(L).
 
     w holds every monomial up to half the degree, so the density lies under a Gaussian envelope and no mass can
@@ -45,7 +48,6 @@ class GramFamily(Family):
         resolution: Multiplies the nodes on each axis, and allows modes that much narrower.
     """
 
-    always_double = takes_jumps = True
     default_tolerance = 1e-4
 
     def __init__(self, d: int, degree: int = 4, resolution: float = 1.0) -> None:
@@ -57,10 +59,11 @@ class GramFamily(Family):
             self.model = GramModel(d, degree // 2, grid(d, resolution), barrier, stiffness / resolution**4)
             self.generator = Generator(self.model.statistics)
         super().__init__(d, self.model.map.triangle.size, f"GramFamily(d={d}, degree={degree})")
+        self._recipe = GramFamily, (d, degree, resolution)
 
-    def start(self, frame: Frame) -> Tensor:
+    def start(self, prior: Frame) -> Tensor:
         shape = self.model.map.triangle.vecl(self.model.standard_normal)
-        return self.pack(frame.mean, frame.whitener, shape.expand(*frame.mean.shape[:-1], -1))
+        return self.pack(prior.mean, prior.whitener, shape.expand(*prior.mean.shape[:-1], -1))
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         model, axes = self.model, slice(1, self.d + 1)
@@ -95,11 +98,11 @@ class GramFamily(Family):
         shape_rate = model.map.triangle.vecl_rate(lower, model.map.to_symmetric(change))
         return self.pack_rate(frame, velocity, spreading, shape_rate).to(density.dtype)
 
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         model = self.model
         frame, lower = self._unpack(density.double())
         theta = model.theta(lower)
-        # The barrier thins the tails of what stands for a normal prior. Until that has moved, the normal itself serves.
+        # The barrier thins the tails of what stands for a normal prior. Until that has changed, the normal is used.
         unmoved = (lower - model.standard_normal).abs().amax((-2, -1)) < 1e-6
         theta = torch.where(unmoved.unsqueeze(-1), model.normal_theta + (theta - theta.detach()), theta)
         log_total = model.log_mass(theta).logsumexp(-1, keepdim=True)
@@ -107,7 +110,7 @@ class GramFamily(Family):
             model.nodes,
             frame,
             lambda z, theta, log_total: model.log_kernel(theta, z) - log_total,
-            log_likelihood_of(sensor, reading, tilt),
+            LogLikelihood(sensor, reading),
             (theta, log_total),
             model.statistics,
         )
@@ -116,11 +119,11 @@ class GramFamily(Family):
         status = found.status.masked_fill(~fitted & found.log_evidence.isfinite(), int(Status.UNRESOLVED))
         return Update(posterior.to(density.dtype), found.log_evidence.to(density.dtype), status)
 
-    def jump(self, dynamics: Dynamics, when: When, density: Tensor) -> Tensor:
-        """The nodes jump, and a member is fitted to where they land."""
+    def jump(self, sde: Dynamics, when: When, density: Tensor) -> Tensor:
+        """The nodes jump, and a density of the family is fitted to where they land."""
         model, (frame, lower) = self.model, self._unpack(density.double())
         weights = model.log_mass(model.theta(lower)).softmax(-1).unsqueeze(-2)
-        z = frame.whiten(dynamics.jump(when, frame.place(model.nodes.z).to(density.dtype)).double())
+        z = frame.whiten(sde.jump(when, frame.place(model.nodes.z).to(density.dtype)).double())
         centred = z - (mean := weights @ z) + _KEPT * model.nodes.z
         inner = Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)
         lower, fitted = model.fit_whitened((weights @ model.statistics(centred @ inner.whitener)).squeeze(-2))
@@ -128,10 +131,10 @@ class GramFamily(Family):
         moved = self.pack(frame.mean, frame.whitener, model.map.triangle.vecl(lower))
         return moved.masked_fill(~fitted.unsqueeze(-1), torch.nan).to(density.dtype)
 
-    def compiled(self, wrap: Wrap) -> Family:
-        family = copy.copy(self)
-        family.model = self.model.compiled(wrap)
-        return family
+    def smooth(self, forward: ForwardPass) -> Smoothed:
+        smoothed, cancelled = smooth_by_gradient(self, forward)
+        warn_if_cancelled(self, forward, cancelled)
+        return smoothed
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         frame, lower = self._unpack(density.double())
@@ -140,7 +143,7 @@ class GramFamily(Family):
 
     def distribution(self, density: Tensor) -> Distribution:
         theta = self.model.theta(self._unpack(density.double())[1])
-        return NodePosterior(self.unpack(density)[0], theta, self.model.log_kernel, self.model.nodes)
+        return NodePosterior(self.frame(density), theta, self.model.log_kernel, self.model.nodes)
 
     def _unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
         frame, shape = self.unpack(density)
@@ -148,7 +151,7 @@ class GramFamily(Family):
 
 
 def _damped_solve(metric: Tensor, force: Tensor, step: Tensor | None) -> Tensor:
-    """X. Near the cone's edge it is far too large for a fixed step, which then gets a stronger barrier.
+    """Solves for X. Near the cone's edge it is far too large for a fixed step, which then gets a stronger barrier.
 
     A barrier of (step · speed / 8)², with the speed in the Fisher metric, bounds step · |X| by 4. It fades as
     step⁴ where X is small already, so the solver keeps its order.

@@ -1,7 +1,6 @@
 """The Gram family's densities, their metric, and the fit of one to given moments."""
 
-import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -12,14 +11,35 @@ from ..._algebra.monomials import GramMap, Monomials
 from ..._algebra.nodes import Nodes
 from ..._algebra.tables import Tables
 from ..._compiler.internals import forward_mode
-from ..family import Function, Wrap
+from ..._execution.backends import compilable
 
 _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
-_FIRST_BARRIER = 1e-2
+_FIRST_BARRIER = 1e-2  # μ at the start of a fit
 _MOST_ITERATIONS = 120
-_SQUARINGS = 7
+_SQUARINGS = 7  # of a matrix, to bound its lowest eigenvalue
 _HEAVIEST, _LIGHTENED = 100.0, 1.0  # by how far the top moments may exceed a normal's, as multiples of those
 _LOSS = 0.03, 0.13  # the shares of the variance lost by a fit, at which lightening starts and is complete
+
+
+class _Iterate(NamedTuple):
+    """Where the interior-point method stands."""
+
+    lower: Tensor  # L
+    dual: Tensor
+    barrier: Tensor
+    value: Tensor  # of the objective
+    fitted: Tensor  # the integrals of the model's `powers`
+
+
+class _Newton(NamedTuple):
+    """Where Newton's method points, and how far the step may go."""
+
+    converged: Tensor
+    finished: Tensor  # converged, or not finite
+    length: Tensor
+    direction: Tensor  # X
+    dual_change: Tensor
+    decrement: Tensor  # twice the gain that a whole step should bring
 
 
 class GramModel(Tables):
@@ -30,8 +50,6 @@ class GramModel(Tables):
 
     def __init__(self, d: int, r: int, nodes: Nodes, barrier: float, stiffness: float) -> None:
         self.nodes, self.barrier, self.stiffness = nodes, barrier, stiffness  # μ and κ
-        self._aim: Function = _newton_step
-        self._try: Function = _line_search
         basis, self.statistics, pairs = (Monomials(d, range(k * r + 1)) for k in (1, 2, 4))
         self.map = GramMap(basis, self.statistics)
         self.powers = pairs(nodes.z)  # E[c cᵀ] is a rearrangement of these monomials' means
@@ -53,11 +71,6 @@ class GramModel(Tables):
             self.c.new_tensor([sum(e) == max(e) == k for e in exponents]) / d for k in (2, 2 * r)
         )
         self.normal_theta = -self.map(self.c.new_tensor([(1 - _ENVELOPE) / 2 * (k == 1) for k in degrees]).diag())
-
-    def compiled(self, wrap: Wrap) -> "GramModel":
-        model = copy.copy(self)
-        model._aim, model._try = wrap(_newton_step), wrap(_line_search)
-        return model
 
     def theta(self, lower: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch statistics"]:
         return -self.map(lower @ lower.mT)
@@ -83,7 +96,7 @@ class GramModel(Tables):
         return _Optimum.apply(moments, lower, self), found
 
     def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
-        """`fit` for mean 0 and covariance I. Tails that no member has would cost it variance, so they are lightened."""
+        """`fit` for mean 0 and covariance I. Tails too heavy for the family would cost variance, so are lightened."""
         moments = self._lightened(moments, _HEAVIEST, 1.0)
         lower, found = self.fit(moments)
         loss = 1 - self.log_mass(self.theta(lower)).softmax(-1) @ (self.c @ self._squares)
@@ -112,21 +125,20 @@ class GramModel(Tables):
         return (theta * moments).sum(-1) - fitted[:, 0] + barrier * 2 * log_det(lower) - penalty, fitted
 
     def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor]:
-        """A primal-dual interior-point method, in which each member lowers its own barrier to `final`."""
-        lower = self.centre.expand(len(moments), -1, -1)
-        barrier = torch.full_like(moments[:, 0], _FIRST_BARRIER)
-        point = [lower, _FIRST_BARRIER * identity(lower).expand_as(lower), barrier]
-        value, fitted = self._objective(lower, moments, barrier)
+        """L, and whether it converged. In this primal-dual method each fit lowers its own barrier to `final`."""
+        lower, barrier = self.centre.expand(len(moments), -1, -1), torch.full_like(moments[:, 0], _FIRST_BARRIER)
+        dual = _FIRST_BARRIER * identity(lower).expand_as(lower)
+        point = _Iterate(lower, dual, barrier, *self._objective(lower, moments, barrier))
         for _ in range(_MOST_ITERATIONS):
-            found, finished, length, *step = self._aim((self, final), moments, fitted, *point)
-            if finished.all():
+            if (newton := _newton_step((self, final), moments, point)).finished.all():
                 break
             for _ in range(40):
-                enough, length, *reached = self._try((self, final), moments, value, *point, finished, length, *step)
+                enough, length, reached = _line_search((self, final), moments, point, newton)
                 if enough.all():
                     break
-            value, fitted, *point = reached
-        return point[0], found
+                newton = newton._replace(length=length)
+            point = reached
+        return point.lower, newton.converged
 
 
 class _Optimum(torch.autograd.Function):
@@ -167,11 +179,9 @@ def _solve(hessian: Tensor, vector: Tensor) -> Tensor:
     return vecmat(vecmat(vector, whiten.mT), whiten)
 
 
-def _newton_step(
-    constants: tuple[GramModel, float], moments: Tensor, fitted: Tensor, lower: Tensor, dual: Tensor, barrier: Tensor
-) -> tuple[Tensor, ...]:
-    """Where Newton's method points, for Q and for its dual, and how far each may go."""
-    model, final = constants
+@compilable("Newton step")
+def _newton_step(constants: tuple[GramModel, float], moments: Tensor, point: _Iterate) -> _Newton:
+    (model, final), lower, dual, barrier, fitted = constants, point.lower, point.dual, point.barrier, point.fitted
     units, pull = model.units.flatten(1), barrier[:, None, None] * identity(lower)
     jacobian, hessian = model.metric(lower, fitted)
     hessian = hessian + (dual.unsqueeze(1) @ model.units).flatten(2) @ units.mT
@@ -187,21 +197,23 @@ def _newton_step(
     whiten = invert_lower(cholesky(dual))
     length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
     change = (dual_length[:, None, None] * change).masked_fill(finished[:, None, None], 0)
-    return found, finished, length, direction, change, decrement
+    return _Newton(found, finished, length, direction, change, decrement)
 
 
-def _line_search(constants: tuple[GramModel, float], *members: Tensor) -> tuple[Tensor, ...]:
-    """Whether a step of this length gains enough, the length to try next, and where it leads."""
-    model, final = constants
-    moments, value, lower, dual, barrier, finished, length, direction, change, decrement = members
-    factor = cholesky(identity(lower) + length[:, None, None] * direction)
-    lower, dual = lower @ factor, factor.mT @ (dual + change) @ factor
+@compilable("line search")
+def _line_search(
+    constants: tuple[GramModel, float], moments: Tensor, point: _Iterate, newton: _Newton
+) -> tuple[Tensor, Tensor, _Iterate]:
+    """Whether Newton's step gains enough at its length, the length to try next, and where it leads."""
+    (model, final), barrier, length, decrement = constants, point.barrier, newton.length, newton.decrement
+    factor = cholesky(identity(point.lower) + length[:, None, None] * newton.direction)
+    lower, dual = point.lower @ factor, factor.mT @ (point.dual + newton.dual_change) @ factor
     reached, fitted = model._objective(lower, moments, barrier)
     # Near the optimum the gain is below the objective's rounding, and Newton's step is safe.
-    enough = (reached >= value + length * decrement / 100) | (decrement < 1e-10) | finished
+    enough = (reached >= point.value + length * decrement / 100) | (decrement < 1e-10) | newton.finished
     lowered = torch.where(decrement < 10 * barrier, (barrier / 10).clamp(min=final), barrier)
     value = reached + (lowered - barrier) * 2 * log_det(lower)
-    return enough, torch.where(enough, length, length / 2), value, fitted, lower, dual, lowered
+    return enough, torch.where(enough, length, length / 2), _Iterate(lower, dual, lowered, value, fitted)
 
 
 def _log_envelope(z: Tensor) -> Tensor:

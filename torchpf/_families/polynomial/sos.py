@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._algebra.frame import Frame, Tilt
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity, invert_lower, log_det, matmul, solve, vecmat
 from ..._algebra.monomials import GramMap
 from ..._algebra.nodes import dense, grid
@@ -16,19 +16,25 @@ from ..._algebra.projection import SOSProjection
 from ..._algebra.quadrature import Quadrature, checked_rule
 from ..._algebra.sparse import SparseGrid
 from ..._checks import as_tensor, require, require_degree, require_entries, require_integer
-from ..._model.calling import ModelError, Reading, When
+from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sde import Dynamics
-from ..._status import Status
-from ..bayes.tempering import assimilate, is_unresolved, log_likelihood_of
-from ..family import Family, Update, hold_covariance
+from ..._model.sensor import GaussianSensor
+from ..._solvers.settings import Solver
+from ..._status import ModelError, Status
+from ..abilities import ForwardPass, Smoothed
+from ..bayes.target import LogLikelihood
+from ..bayes.tempering import assimilate, is_unresolved
+from ..framed import FramedFamily, hold_covariance
+from ..moves import Update
 from ..posterior import NodePosterior
+from ..tilting import smooth_by_gradient, warn_if_cancelled
 from .statistics import Statistics
 
 _MOST_STATISTICS, _MOST_TABLE_ENTRIES = 330, 40_000_000
 
 
-class SOSFamily(Family):
+class SOSFamily(FramedFamily):
     """Densities ∝ exp(θ_l·c_l(x) − w(x)ᵀ P w(x)), where w holds the monomials of half the degree.
 
     The flow is the paper's Proposition 2 over θ_l and ν = vecl(L), with P = L Lᵀ:
@@ -46,7 +52,6 @@ class SOSFamily(Family):
         quadrature: The flow's rule. The default is a dense grid up to three states, and a sparse one beyond.
     """
 
-    always_double = True
     default_tolerance = 1e-6
 
     def __init__(
@@ -74,6 +79,11 @@ class SOSFamily(Family):
             self.volumes = weights.sign() * (weights.abs().log() + self.z.square().sum(1) / 2).exp()
         signature = f"SOSFamily(d={d}, degree={degree}, lower={self.statistics.lower})"
         super().__init__(d, self.statistics.lower + self.map.triangle.size, signature)
+        self._recipe = SOSFamily, (d, degree, statistics, quadrature)
+
+    def require_support(self, sensor: Any, solver: Solver) -> None:
+        if isinstance(sensor, GaussianSensor) and sensor.low is not None:
+            raise ValueError(f"A sensor with low or high is not conjugate to {self}. Use degree=2 or degree=4.")
 
     def to_natural(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """θ_l, θ_u and P, from a state of the flow."""
@@ -100,19 +110,19 @@ class SOSFamily(Family):
 
         found = assimilate(family.nodes, unit, lambda z: -z.square().sum(-1) / 2, log_ratio)
         state = family.pack(found.frame.mean, found.frame.whitener, shape)
-        require(family.is_sound(state) & (found.status <= 0), lambda *_: "The nodes cannot find this density's mass.")
+        require(family.is_valid(state) & (found.status <= 0), lambda *_: "The nodes cannot find this density's mass.")
         return state
 
-    def start(self, frame: Frame) -> Tensor:
+    def start(self, prior: Frame) -> Tensor:
         """Above degree 2 a normal density is on the cone's edge, so it gets a slight term in |z| to the degree."""
         slight = 0.0 if self.degree == 2 else 10.0 ** (-2 - self.degree // 2)
 
         def log_kernel(x: Tensor) -> Tensor:
-            square = frame.whiten(x).square().sum(-1)
+            square = prior.whiten(x).square().sum(-1)
             return -square / 2 - slight * square ** (self.degree // 2)
 
-        theta, _ = self.statistics.regress(log_kernel, frame.mean.abs() + frame.std)
-        return self.pack(frame.mean, frame.whitener, self._shape(theta))
+        theta, _ = self.statistics.regress(log_kernel, prior.mean.abs() + prior.std)
+        return self.pack(prior.mean, prior.whitener, self._shape(theta))
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         frame, shape = self.unpack(density.double())
@@ -132,13 +142,12 @@ class SOSFamily(Family):
         spreading = cross + cross.mT + diffusion.whitened_mean(frame.whitener, weights)
         spreading = hold_covariance(self.triangle, spreading, _covariance(weights, self.z, self.z))
         offset = vecmat(vecmat(weights @ self.z, self.triangle.half(spreading)), frame.root)
-        return self.pack_rate(frame, vecmat(weights, drift) - offset, spreading, lower_rate, gram_rate).to(
-            density.dtype
-        )
+        velocity = vecmat(weights, drift) - offset
+        return self.pack_rate(frame, velocity, spreading, lower_rate, gram_rate).to(density.dtype)
 
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor, tilt: Tilt | None) -> Update:
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         frame, shape = self.unpack(density.double())
-        theta, log_likelihood = self._theta(shape), log_likelihood_of(sensor, reading, tilt)
+        theta, log_likelihood = self._theta(shape), LogLikelihood(sensor, reading)
         gain, misfit = self.statistics.regress(log_likelihood, frame.mean.abs() + frame.std)
         if (misfit > torch.finfo(density.dtype).eps ** 0.6).any():
             raise ModelError(
@@ -157,13 +166,18 @@ class SOSFamily(Family):
         posterior = self.pack(found.frame.mean, found.frame.whitener, shape)
         return Update(posterior.to(density.dtype), log_evidence.to(density.dtype), found.status)
 
+    def smooth(self, forward: ForwardPass) -> Smoothed:
+        smoothed, cancelled = smooth_by_gradient(self, forward)
+        warn_if_cancelled(self, forward, cancelled)
+        return smoothed
+
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         frame, shape = self.unpack(density.double())
         x = frame.place(self.z)
         return x.to(density.dtype), self._weights(self.statistics(x), self._theta(shape)).to(density.dtype)
 
     def distribution(self, density: Tensor) -> Distribution:
-        return NodePosterior(self.unpack(density)[0], density.double(), self._log_kernel_in_frame, self.nodes)
+        return NodePosterior(self.frame(density), density.double(), self._log_kernel_in_frame, self.nodes)
 
     def shape_units(self, shape: Tensor, frame: Frame) -> Tensor:
         spread = self.statistics(frame.place(self.statistics.probes)).std(-2)[..., : self.statistics.lower]

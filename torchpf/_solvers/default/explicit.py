@@ -1,59 +1,52 @@
-"""Cash and Karp's Runge–Kutta pair of orders 5 and 4, on the moments."""
+"""A trial step by Cash and Karp's Runge–Kutta pair of orders 5 and 4, on the moments."""
 
 import torch
 from torch import Tensor
 
 from ..._timeline.interval import Interval
-from .moments import Crossing, Linear, error_ratio, rate
+from ..runge_kutta import FIFTH_LESS_FOURTH, FIFTH_LESS_THIRD, combine, runge_kutta
+from .moments import Linearisation, MomentEquations, Trial, error_ratio, linearise, rate
 
-ORDER = 5
+ORDER = 5  # the estimate of the error shrinks as this power of the step
 STABLE = 1.7  # the longest step, in time constants, on which Q does not grow: it decays at twice the drift's rate
-_KINK, _JUMP = 1e-3, 3e-3  # errors, as shares of the velocity's range over a step, that a smooth drift seldom makes
-_HIDDEN = 20.0  # at a kink or a jump, the pair's difference is about this many times less than the error
-_FORGIVEN = 1e-2
 
-STAGES = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (3 / 10, -9 / 10, 6 / 5),
-    (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
-    (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
-)
-FIFTH = 37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771
-_FOURTH = 2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4
-_THIRD = 19 / 54, 0, -10 / 27, 55 / 54, 0, 0
-ERROR, _COARSE = (tuple(a - b for a, b in zip(FIFTH, lower, strict=True)) for lower in (_FOURTH, _THIRD))
+# For a drift that may have a kink or a jump:
+_KINK, _JUMP = 1e-3, 3e-3  # errors, as fractions of the velocity's range over a step, that a smooth drift seldom makes
+_UNDERESTIMATE = 20.0  # at either, the pair's difference is about this many times less than the true error
+_SLIDING = 1e-2  # the fraction of an error that lasts, while a node slides along a jump
 
 
 def step(
-    crossing: Crossing, moments: Tensor, first: Linear, position: Tensor, share: Tensor, interval: Interval
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Its error as a ratio, what may be expected to last of that, and the moments after that `share`.
+    equations: MomentEquations,
+    moments: Tensor,
+    first: Linearisation,
+    position: Tensor,
+    size: Tensor,
+    interval: Interval,
+) -> Trial:
+    """The step from `position` on, of this `size`: both are fractions of the interval. `first` is at its start.
 
     A node can slide along a jump in the drift, as with dry friction. Every step then errs, and the next undoes it.
     """
-    duration, rates = (share * interval.length)[:, None, None], [rate(moments, first)]
-    for weights in STAGES:
-        stage = moments.addcmul(duration, combine(weights, rates))
-        rates.append(rate(stage, crossing.linearise(interval.at(position.add(share, alpha=sum(weights))), stage)))
-    after = moments.addcmul(duration, combine(FIFTH, rates))
+
+    def slope(stage: int, state: Tensor) -> Tensor:
+        if not stage:
+            return rate(state, first)
+        when = interval.at(position.add(size, alpha=equations.tableau.times[stage]))
+        return rate(state, linearise(equations, state, when))
+
+    after, slopes = runge_kutta(equations.tableau, slope, moments, duration := size * interval.length)
     with torch.no_grad():
-        difference = combine(ERROR, rates)
-        error = error_ratio(crossing, duration * difference, moments, after)
-        if not crossing.form.rough:
-            return error, error, after
-        # One difference can vanish at a kink by chance, so that from the third order is asked too.
-        velocities = [x[:, :1] for x in rates]
-        suspect = _HIDDEN * difference[:, :1].abs() + combine(_COARSE, velocities).abs()
+        duration, difference = duration[:, None, None], combine(FIFTH_LESS_FOURTH, slopes)
+        estimate = error_ratio(equations, duration * difference, moments, after)
+        if not equations.structure.rough:
+            return Trial(estimate, estimate, after)
+        # One difference can vanish at a kink by chance, so that from the third order counts too.
+        velocities = [x[:, :1] for x in slopes]
+        suspect = _UNDERESTIMATE * difference[:, :1].abs() + combine(FIFTH_LESS_THIRD, velocities).abs()
         span = torch.stack(velocities).amax(0) - torch.stack(velocities).amin(0)
-        hidden = torch.nn.functional.pad(suspect * (suspect > _KINK * span), (0, 0, 0, 2 * crossing.family.d))
-        true = error.maximum(error_ratio(crossing, duration * hidden, moments, after))
-        slides = (true > error) & (difference[:, :1].abs() > _JUMP * span).any(-1)[:, 0] & (not crossing.form.timed)
-    return true, torch.where(slides, error * _FORGIVEN, true), after
-
-
-def combine(weights: tuple[float, ...], rates: list[Tensor]) -> Tensor:
-    total = rates[0] * weights[0]
-    for weight, term in zip(weights[1:], rates[1:], strict=True):
-        total = total.add(term, alpha=weight) if weight else total
-    return total
+        at_kink = torch.nn.functional.pad(suspect * (suspect > _KINK * span), (0, 0, 0, 2 * equations.family.d))
+        error = estimate.maximum(error_ratio(equations, duration * at_kink, moments, after))
+        jumps = (difference[:, :1].abs() > _JUMP * span).any(-1)[:, 0]
+        slides = (error > estimate) & jumps & (not equations.structure.timed)
+    return Trial(error, torch.where(slides, estimate * _SLIDING, error), after)

@@ -5,28 +5,29 @@ from torch import Tensor
 
 from ..._status import Status
 from ..._timeline.interval import Interval
-from .moments import Crossing, Linear
+from .moments import Linearisation, MomentEquations
 from .transition import transition
 
 # So far out that the drift's constant term vanishes beside its slope, and a power of two so that nothing is rounded.
 _FAR, _FAR_IN_FLOAT32 = 2.0**200, 2.0**44
 
 
-def cross(crossing: Crossing, moments: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
-    """The drift is read at the origin and far along each axis.
+def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
+    """The moments at the interval's end, and the status.
 
-    So its coefficients are as exact as it is, however narrow or wide the density. Spare nodes stay at the origin.
+    The drift is evaluated at the origin and far along each axis, so its coefficients are as exact as it is, however
+    narrow or wide the density. It gets as many points as when it was recorded; the spare ones stay at the origin.
     """
-    d, dynamics, nodes = moments.shape[-1], crossing.dynamics, len(crossing.family.weights)
+    d, dynamics, nodes = moments.shape[-1], equations.dynamics, len(equations.family.weights)
     eye = torch.eye(nodes, d + 1, dtype=moments.dtype, device=moments.device)
-    far, zero = _FAR_IN_FLOAT32 if crossing.form.single else _FAR, torch.zeros_like(interval.length)
-    x, when = (eye[:, 1:] * far).to(crossing.dtype).repeat(len(moments), 1, 1), interval.at(zero)
+    far, zero = _FAR_IN_FLOAT32 if equations.structure.single else _FAR, torch.zeros_like(interval.length)
+    x, when = (eye[:, 1:] * far).to(equations.dtype).repeat(len(moments), 1, 1), interval.at(zero)
     origin, beyond, _ = dynamics.drift(when, x).double().split([1, d, nodes - d - 1], -2)
     slope, ramp = (beyond - origin) * (1 / far), None
     noise = dynamics.diffusion(when, x).mean_square(eye[:, 0]).expand_as(slope)
-    if crossing.form.timed or interval.change is not None:
+    if equations.structure.timed or interval.change is not None:
         ramp = dynamics.drift(interval.at(zero + 1), x)[:, :1] - origin
-    moved = transition(Linear(origin, slope, noise), interval.length, ramp)
+    moved = transition(Linearisation(origin, slope, noise), interval.length, ramp)
     moved = moved._replace(shift=moved.shift.baddbmm(moments[:, :1], moved.growth))
     finite = (slope.detach() + noise.detach()).sum((-2, -1)).isfinite()
     return moved.apply(moments), torch.where(finite, 0, int(Status.NON_FINITE_FLOW))

@@ -4,33 +4,40 @@ Points are rows. Since the interval's start, where the state was μ₀ + z R₀ 
 
     x = μ + z U + w,    w ~ N(0, Q),    so that    Σ = UᵀU + Q
 
-With the drift regressed on the nodes, f ≈ a + (x − μ) S, and D = E[ϱϱᵀ], the Gaussian family's flow is
+With the drift regressed on the quadrature nodes, f ≈ a + (x − μ) S, and D = E[ϱϱᵀ], the Gaussian family's flow is
 
     μ̇ = a        U̇ = U S        Q̇ = Q S + Sᵀ Q + D
 
 Unlike ν, these move smoothly after a precise reading. Unlike Σ, they keep a narrow direction beside a wide one.
-`moments` `(B, 1 + 2d, d)` stacks μ, U and Q, always in float64.
+A tensor called `moments` `(B, 1 + 2d, d)` stacks μ, U and Q, always in float64.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.frame import Frame
+from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import diagonal
 from ..._analysis.structure import Structure
 from ..._compiler.control import is_traced
-from ..._families.family import narrowest
-from ..._families.gaussian.family import GaussianFamily
+from ..._execution.backends import compilable
 from ..._model.calling import When
 from ..._model.sde import Dynamics
+from ..runge_kutta import Tableau
 
 _THINNEST = 1e-12  # of a state's variance: what the nodes keep of it given the other states, so as to show a slope
 
 
-class Linear(NamedTuple):
+class Parts(NamedTuple):
+    """μ `(B, 1, d)`, U and Q `(B, d, d)`."""
+
+    mean: Tensor
+    spread: Tensor
+    noise: Tensor
+
+
+class Linearisation(NamedTuple):
     """a `(B, 1, d)`, S and D `(B, d, d)`."""
 
     velocity: Tensor
@@ -38,63 +45,78 @@ class Linear(NamedTuple):
     noise: Tensor
 
 
-class Crossing(NamedTuple):
-    """What stays the same throughout a pass."""
+class Trial(NamedTuple):
+    """A step that has been tried. Its errors are ratios to what is allowed, so 1 is just acceptable."""
+
+    error: Tensor
+    lasting_error: Tensor  # what is expected to be left of the error after one more such step
+    moments: Tensor
+
+
+class MomentEquations(NamedTuple):
+    """What stays the same throughout a call."""
 
     dynamics: Dynamics
-    form: Structure
-    family: GaussianFamily
+    structure: Structure
+    family: Any  # a `NormalFamily`, which places the nodes and keeps them inside any bounds
     dtype: torch.dtype  # in which the model's functions run
+    tableau: Tableau
     rtol: float
     atol: float
     max_steps: int
-    regress: Callable[..., tuple[Tensor, ...]]  # `regress` below, or a compiled one
-
-    def linearise(self, when: When, moments: Tensor) -> Linear:
-        return Linear(*self.regress((self.dynamics, self.family, self.dtype), moments, *when))
 
 
-def at_rest(frame: Frame) -> Tensor:
-    """The moments at an interval's start."""
+def at_start(frame: Frame) -> Tensor:
+    """The moments at an interval's start, where no noise has been added yet."""
     return torch.cat([frame.mean.unsqueeze(-2), frame.root, torch.zeros_like(frame.root)], -2)
 
 
-def split(moments: Tensor) -> tuple[Tensor, ...]:
+def split(moments: Tensor) -> Parts:
     d = moments.shape[-1]
-    return moments.split([1, d, d], -2)
+    return Parts(*moments.split([1, d, d], -2))
 
 
-def regress(
-    constants: tuple[Dynamics, GaussianFamily, torch.dtype], moments: Tensor, t: Tensor, inputs: Tensor | None
-) -> tuple[Tensor, ...]:
-    """The parts of a `Linear`, from the same nodes as the family's own flow takes."""
-    dynamics, family, dtype = constants
-    (mean, spread, noise), when, batch = split(moments), When(t, inputs), len(moments)
-    root = _root_for_nodes(mean, noise.baddbmm(spread.mT, spread), dtype)
-    x, _, projector = family.rule(mean, root)
-    regression = projector.expand(batch, -1, -1).bmm(dynamics.drift(when, x := x.to(dtype)).double())
+@compilable("flow", program=False)  # a program takes the whole solver instead
+def linearise(equations: MomentEquations, moments: Tensor, when: When) -> Linearisation:
+    """The statistical linearisation of the SDE, from the same nodes as the family's own flow takes."""
+    dynamics, family, (mean, spread, noise) = equations.dynamics, equations.family, split(moments)
+    root = _root_for_nodes(mean, noise.baddbmm(spread.mT, spread), equations.dtype)
+    rule = family.rule(mean, root)
+    x = rule.x.to(equations.dtype)
+    regression = rule.projector.expand(len(moments), -1, -1).bmm(dynamics.drift(when, x).double())
     velocity, cross = regression.split([1, family.d], -2)
     slope = torch.linalg.solve_triangular(root, cross, upper=False)
-    return velocity, slope, dynamics.diffusion(when, x).mean_square(family.weights).expand_as(slope)
+    return Linearisation(velocity, slope, dynamics.diffusion(when, x).mean_square(family.weights).expand_as(slope))
 
 
-def rate(moments: Tensor, linear: Linear) -> Tensor:
-    _, spreading, half = split(moments.bmm(linear.slope))
-    return torch.cat([linear.velocity, spreading, half + half.mT + linear.noise], -2)
+def rate(moments: Tensor, linear: Linearisation) -> Tensor:
+    """μ̇, U̇ and Q̇, stacked like the moments."""
+    product = split(moments.bmm(linear.slope))
+    return torch.cat([linear.velocity, product.spread, product.noise + product.noise.mT + linear.noise], -2)
 
 
-def error_ratio(crossing: Crossing, error: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """Each member's largest error over what is allowed. That is measured in deviations, so it has no units."""
+def error_ratio(equations: MomentEquations, error: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Each sequence's largest error over what is allowed. That is measured in deviations, so it has no units."""
     mean, spread, noise = split(after)
-    size, eps = mean.abs(), torch.finfo(crossing.dtype).eps
+    size, eps = mean.abs(), torch.finfo(equations.dtype).eps
     variance = spread.square().sum(-2, keepdim=True) + diagonal(noise).abs().unsqueeze(-2)
-    std = variance.sqrt() + _resolvable(size, crossing.dtype)
+    std = variance.sqrt() + _resolvable(size, equations.dtype)
     # The nodes are rounded to eps·|x|, and no step size can do better than that.
-    allowed = std * (crossing.atol + crossing.rtol + eps) + size * (eps / 4)
-    moved = allowed + crossing.rtol * (mean - before[:, :1]).abs()
-    scale = torch.cat([moved, allowed.expand_as(spread), allowed * std.mT + std * allowed.mT], -2)
+    allowed = std * (equations.atol + equations.rtol + eps) + size * (eps / 4)
+    in_mean = allowed + equations.rtol * (mean - before[:, :1]).abs()
+    scale = torch.cat([in_mean, allowed.expand_as(spread), allowed * std.mT + std * allowed.mT], -2)
     ratio = (error.abs() / scale).amax((-2, -1))
     return torch.where(ratio + allowed.sum((-2, -1)) < torch.inf, ratio, torch.inf)
+
+
+def least_deviations(equations: MomentEquations, start: Frame, moments: Tensor) -> Tensor:
+    """A state without noise stops narrowing where floating point can no longer tell it from a point."""
+    mean, spread, noise = split(moments.detach())
+    added, limits = diagonal(noise).abs().unsqueeze(-2), torch.finfo(equations.dtype)
+    may_collapse = not equations.dynamics.noise_everywhere
+    size = (spread.square().sum(-2, keepdim=True) + added).sqrt() + mean.abs() * may_collapse
+    least = (4 * limits.eps * size + limits.tiny**0.4).minimum(diagonal(start.root.detach()).unsqueeze(-2))
+    return least.maximum((torch.finfo(noise.dtype).eps * added).sqrt())  # below that, Q's part is all rounding
 
 
 def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
@@ -103,7 +125,7 @@ def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _root_for_nodes(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
-    """Where a stage's Σ is not quite positive, a pivot loses its sign. The slope hardly depends on that."""
+    """A root of Σ. Where a stage's Σ is not quite positive, a pivot loses its sign, which the slope hardly feels."""
     least = _resolvable(mean.detach()[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance.detach()).abs()
     if not is_traced():
         lower, info = torch.linalg.cholesky_ex(covariance.flip(-2, -1))

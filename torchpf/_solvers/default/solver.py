@@ -1,79 +1,97 @@
-"""The default solver of the Gaussian family, in which each sequence chooses its own methods and steps."""
+"""The loop of trial steps across an interval. Nothing is remembered from one interval to the next."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, factor, invert_lower
-from ..._compiler.control import attempt, repeat
-from ..._status import THIN, Status
+from ..._analysis.model import structure_of
+from ..._bundles import map_tensors
+from ..._compiler.control import attempt, repeat, select
+from ..._compiler.internals import has_hooks
+from ..._execution.backends import compilable
+from ..._status import THIN, Status, warn
+from ..._timeline.data import Data
 from ..._timeline.interval import Interval
+from ..method import Belief, Equation, Method, Settings
+from ..runge_kutta import CASH_KARP
 from . import explicit, exponential, linear
-from .moments import Crossing, Linear, at_rest, split
-from .step_size import Progress
+from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split
+from .step_size import Controller
 
 _THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
 
 
-def cross(crossing: Crossing, density: Tensor, *interval: Any) -> tuple[Tensor, Tensor]:
-    """The density at the interval's end, and the status. Nothing is remembered from one interval to the next."""
-    family = crossing.family
-    frame = family.unpack(density.double())[0]
-    moments, status = carry(crossing, at_rest(frame), Interval(*interval))
-    _, spread, noise = split(moments)
-    root = factor(spread, noise, least_deviations(crossing, frame, moments))[0]
+class Integrated(NamedTuple):
+    moments: Tensor
+    status: Tensor
+
+
+class MomentSolver(Method):
+    adaptive = True
+
+    def prepare(self, equation: Equation, settings: Settings, data: Data) -> MomentEquations:
+        if equation.flow is not None and has_hooks(equation.flow):
+            warn('The default solver for a Gaussian does not call model.flow or its hooks. Try Solver("dopri5").')
+        structure = structure_of(equation.dynamics, data, equation.family.recorded_nodes)
+        model = equation.dynamics, structure, equation.family, equation.dtype
+        return MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
+
+    def propagate(self, prepared: MomentEquations, start: Belief, interval: Interval) -> Belief:
+        return _propagate(prepared, start.density, interval)
+
+
+@compilable("solver", graph=False)
+def _propagate(equations: MomentEquations, density: Tensor, interval: Interval) -> Belief:
+    """From the family's coordinates to the moments, across the interval, and back."""
+    family = equations.family
+    start = family.frame(density.double())
+    moments, status = integrate(equations, at_start(start), interval)
+    mean, spread, noise = split(moments)
+    root = factor(spread, noise, least_deviations(equations, start, moments))[0]
     thin = (diagonal(root).square() < _THIN * diagonal(noise)).any(-1)
-    mean = family.forgive(frame.mean, moments[:, 0], torch.linalg.vector_norm(root.detach(), dim=-2))
-    moved = family.pack(mean, invert_lower(root)).to(density.dtype)
-    status = torch.where(status == 0, family.fault(moved, Status.DIVERGED), status)
-    return torch.where((status == 0).unsqueeze(-1), moved, density), torch.where((status == 0) & thin, THIN, status)
+    mean = family.undo_overshoot(start.mean, mean[:, 0], torch.linalg.vector_norm(root.detach(), dim=-2))
+    end = family.pack(mean, invert_lower(root)).to(density.dtype)
+    status = torch.where(status == 0, family.fault(end, Status.DIVERGED), status)
+    return Belief(select(status == 0, end, density), torch.where((status == 0) & thin, THIN, status))
 
 
-def carry(crossing: Crossing, moments: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
-    """The moments at the interval's end, and the status."""
-    if crossing.form.linear and crossing.family.affine_nodes:
-        return linear.cross(crossing, moments, interval)
+def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -> Integrated:
+    """The moments at the interval's end."""
+    if equations.structure.linear and not equations.family.bounded:
+        return Integrated(*linear.integrate(equations, moments, interval))
     zero = torch.zeros_like(interval.length)
-    state = moments, zero.long(), *Progress(position=zero, wish=zero + 1, trials=zero, doubt=zero)
-    moments, status, *_ = repeat(zero == 0, functools.partial(_step, crossing), state, *interval)
-    return moments, status
-
-
-def least_deviations(crossing: Crossing, start: Frame, moments: Tensor) -> Tensor:
-    """A state without noise stops narrowing where floating point can no longer tell it from a point."""
-    mean, spread, noise = split(moments.detach())
-    added, limits = diagonal(noise).abs().unsqueeze(-2), torch.finfo(crossing.dtype)
-    size = (spread.square().sum(-2, keepdim=True) + added).sqrt() + mean.abs() * (
-        not crossing.dynamics.noise_everywhere
+    start = (
+        Integrated(moments, zero.long()),
+        Controller(position=zero, proposed_step=zero + 1, trials=zero, setbacks=zero),
     )
-    least = (4 * limits.eps * size + limits.tiny**0.4).minimum(diagonal(start.root.detach()).unsqueeze(-2))
-    return least.maximum((torch.finfo(noise.dtype).eps * added).sqrt())  # below that, Q's part is all rounding
+    end, _ = repeat(zero == 0, functools.partial(_try_step, equations), start, interval)
+    return end
 
 
-def _step(crossing: Crossing, moments: Tensor, status: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    """One trial, which is kept if its error is small enough."""
-    progress, interval = Progress(*(x.detach() for x in rest[:4])), Interval(*rest[4:])
-    first = crossing.linearise(interval.at(progress.position), moments)
-    plan = progress.plan(crossing, moments, first, interval)
-    unknown = torch.full_like(plan.share, torch.inf)
-    results: tuple[Tensor, ...] = unknown, unknown, moments
-    for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
-        given = moments, *first, progress.position, plan.share, *interval
-        results = attempt(chosen & plan.finite, functools.partial(_trial, crossing, method), results, *given)
-    accepted, progress = progress.judge(plan, *results[:2])
+def _try_step(
+    equations: MomentEquations, state: tuple[Integrated, Controller], interval: Interval
+) -> tuple[Tensor, tuple[Integrated, Controller]]:
+    """One trial step, which is kept if its error is small enough; and whether each sequence goes on."""
+    (moments, status), controller = state[0], map_tensors(Tensor.detach, state[1])
+    first = linearise(equations, moments, interval.at(controller.position))
+    plan = controller.plan(equations, moments, first, interval)
+    unknown = torch.full_like(plan.step, torch.inf)
+    trial, given = Trial(unknown, unknown, moments), (moments, first, controller.position, plan.step, interval)
+    for chosen, step in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
+        trial = attempt(chosen & plan.finite, functools.partial(step, equations), trial, *given)
+    accepted, controller = controller.judge(plan, trial)
 
     done = accepted & plan.last
     for failed, code in (
-        (progress.trials >= crossing.max_steps, Status.TOO_MANY_STEPS),
-        (~plan.finite | (progress.wish < 1e-13 * progress.position + 1e-30), Status.DIVERGED),
-        (~plan.finite & (progress.trials == 1), Status.NON_FINITE_FLOW),
+        (controller.trials >= equations.max_steps, Status.TOO_MANY_STEPS),
+        (~plan.finite | (controller.proposed_step < 1e-13 * controller.position + 1e-30), Status.DIVERGED),
+        (~plan.finite & (controller.trials == 1), Status.NON_FINITE_FLOW),
     ):
         status = status.masked_fill(failed & ~done, int(code))
-    return ~done & (status == 0), torch.where(accepted[:, None, None], results[2], moments), status, *progress
+    return ~done & (status == 0), (Integrated(select(accepted, trial.moments, moments), status), controller)
 
 
-def _trial(crossing: Crossing, method: Any, moments: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    return method(crossing, moments, Linear(*rest[:3]), *rest[3:5], Interval(*rest[5:]))
+MOMENT_SOLVER = MomentSolver()

@@ -1,4 +1,21 @@
-"""Which method each sequence tries next, and on how long a step."""
+"""Step-size control: which method each sequence tries next, on how long a step, and whether to accept the result.
+
+The core is the usual controller. A trial is accepted if its error ratio is at most 1, and the next step is the last
+one times 0.85 · error^(−1/order). On top of that it chooses between two methods:
+
+- An explicit step is the rule. It is cut to the length at which it is stable.
+- An exponential step is stable at any length. It is taken where the model is *stiff*: where the error would allow a
+  step of several time constants.
+- An exponential step is also taken as a *probe*, ten times as long as proposed, since explicit steps that are held at
+  their limit of stability would never show that a long one will do. If a probe fails, explicit steps go on as before.
+
+Exponential steps fail again and again where the slope depends strongly on the covariance. But if the density comes to
+rest, one of them goes all the way. So `setbacks` counts their failures, and then every trial, through four phases:
+both methods; explicit steps only; explicit steps of half the length, since at the edge of stability whole ones never
+let the density rest; and one probe to the interval's end, after which the count starts again.
+
+Positions and steps are fractions of the interval. A time constant is that of the model's fastest motion.
+"""
 
 from typing import NamedTuple
 
@@ -8,89 +25,90 @@ from torch import Tensor
 from ..._algebra.linalg import diagonal
 from ..._timeline.interval import Interval
 from . import explicit, exponential
-from .moments import Crossing, Linear, split
+from .moments import Linearisation, MomentEquations, Trial, split
 
-# Lengths in the model's fastest time constants.
-_GENTLE = 0.15  # a shorter interval may be crossed in one exponential step, which evaluates the model half as often
-_FIRST = 0.6  # an interval's first explicit step, at most
+_STIFF = 3.0  # time constants, from which a proposed step is exponential
+_PROBE_EVERY = 8  # trials
+_EXPLICIT_FROM, _HALVED_FROM, _FINISH_FROM = 8, 22, 28  # the setbacks at which the last three phases begin
+_MOST_HALVED = 40  # further half steps, one for every 16 trials so far, for a density that comes to rest slowly
+
+# A term whose coefficient is zero, as in a new network, makes no error but has a gradient. For that gradient to be
+# right, an interval's first steps must follow what the state does, even where the error would allow longer ones.
+_FIRST = 0.6  # time constants: the longest first step,
 _LOOSE = 2e-3  # unless the tolerances add up to this, where a gradient's last percent does not matter
-_STIFF = 3.0  # from here on a step is exponential
-
-# A term whose coefficient is zero makes no error, but has a gradient. So a step must follow what the state does, too.
-_CALM = 0.4  # the most that a gentle interval may add to a variance, or to a mean, relative to the density's width
+_FIRST_IF_TIMED = 0.5  # the longest first step as a fraction of the interval, if the model reads t
 _TRANSIENT = 12  # trials that are explicit, while the fastest motion dies down
-_TIMED = 0.5  # the first step's share of the interval, if the model reads t
+# An interval in which little happens is first probed with one exponential step, which takes half the evaluations.
+_GENTLE = 0.15  # time constants that it may last
+_CALM = 0.4  # the most that it may add to a variance, or to a mean's square, relative to the variance
 
-_CHATTER = 64  # trials, after which steps that keep meeting a jump in the drift are let through
-
-_PATIENCE = 8  # explicit steps may stay short where a long exponential one would do, so every so many trials is one
-
-# Exponential steps fail again and again where the slope depends strongly on the covariance. But if the density comes to
-# rest, one goes all the way. So as doubt grows, steps are explicit; then halved, since at the edge of stability whole
-# ones never let it rest; and then that one is tried.
-_WARY, _SETTLING, _RESTED = 8, 22, 28
-_MOST_REST = 40  # further half steps, one for every 16 trials so far, for a density that comes to rest slowly
-
-_MOST_DAMPING = 1e3  # a larger error could leave the region in which the model damps it
+_CHATTER = 64  # trials, after which explicit steps that keep meeting a jump in the drift are judged by what lasts
+_MOST_DAMPING = 1e3  # of an error by the next step. A larger error could leave the region where the model damps it.
 
 
 class Plan(NamedTuple):
-    share: Tensor
-    last: Tensor
+    """The next trial."""
+
+    step: Tensor
+    last: Tensor  # whether it reaches the interval's end
     exponential: Tensor
-    aside: Tensor  # whether this trial says nothing about the step that was wished for
-    fallback: Tensor  # that step, as an explicit one
-    finite: Tensor  # whether the model is, where the step starts
+    detour: Tensor  # whether it is a probe or a half step, whose error may say nothing of the proposed step
+    stable_step: Tensor  # the proposed step, cut to what is stable: where to go on from after a detour
+    finite: Tensor  # whether the model is finite where it starts
 
 
-class Progress(NamedTuple):
-    """`position`, and the step that the last error asked for, `wish`, are shares of the interval."""
+class Controller(NamedTuple):
+    """Where each sequence stands."""
 
     position: Tensor
-    wish: Tensor
+    proposed_step: Tensor
     trials: Tensor
-    doubt: Tensor  # exponential steps that failed, and from `_WARY` on every trial
+    setbacks: Tensor
 
     @torch.no_grad()
-    def plan(self, crossing: Crossing, moments: Tensor, first: Linear, interval: Interval) -> Plan:
-        # Near the slope's spectral radius, and like that free of the states' units.
-        speed = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
-        finite = (speed + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
+    def plan(self, equations: MomentEquations, moments: Tensor, first: Linearisation, interval: Interval) -> Plan:
+        # The interval in time constants. This norm is near the spectral radius, and as free of the states' units.
+        length = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
+        finite = (length + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
         opening, remaining = self.trials == 0, 1 - self.position
-        form, loose = crossing.form, crossing.rtol + crossing.atol >= _LOOSE
-        longest = torch.full_like(speed, explicit.STABLE).masked_fill(opening, explicit.STABLE if loose else _FIRST)
-        stable = self.wish.minimum(longest / speed)
-        settling, rested = self.doubt >= _SETTLING, self._is_rested()
-        trusting = (self.doubt < _WARY) & (self.trials >= _TRANSIENT)
-        stiff = trusting & (speed * self.wish > _STIFF)
-        gamble = rested | (trusting & ~stiff & (self.trials.fmod(_PATIENCE) == _PATIENCE - 1))
-        if form.timed:
-            stable = torch.where(opening, stable.clamp(max=_TIMED), stable)
+        longest_first = explicit.STABLE if equations.rtol + equations.atol >= _LOOSE else _FIRST
+        longest = torch.full_like(length, explicit.STABLE).masked_fill(opening, longest_first)
+        stable_step = self.proposed_step.minimum(longest / length)
+
+        both_methods = (self.setbacks < _EXPLICIT_FROM) & (self.trials >= _TRANSIENT)
+        halved, finishing = self.setbacks >= _HALVED_FROM, self._is_finishing()
+        stiff = both_methods & (length * self.proposed_step > _STIFF)
+        probe = finishing | (both_methods & ~stiff & (self.trials.fmod(_PROBE_EVERY) == _PROBE_EVERY - 1))
+        if equations.structure.timed:
+            stable_step = torch.where(opening, stable_step.clamp(max=_FIRST_IF_TIMED), stable_step)
         elif interval.change is None:
-            variance, length = split(moments)[1].square().sum(-2), interval.length.unsqueeze(-1)
-            change = diagonal(first.noise) * length + (first.velocity[:, 0] * length).square()
-            gamble = gamble | (opening & (speed < _GENTLE) & (change <= _CALM * variance).all(-1))
-        share = torch.where(stiff, self.wish, torch.where(settling, stable / 2, stable))
-        share = torch.where(gamble, torch.where(rested, remaining, 10 * self.wish), share)
-        steps = (remaining / share * 0.999).ceil().clamp(min=1)  # equal steps leave no sliver at the end
-        return Plan(remaining / steps, steps == 1, stiff | gamble, gamble | settling, stable, finite)
+            variance, duration = split(moments).spread.square().sum(-2), interval.length.unsqueeze(-1)
+            change = diagonal(first.noise) * duration + (first.velocity[:, 0] * duration).square()
+            probe = probe | (opening & (length < _GENTLE) & (change <= _CALM * variance).all(-1))
 
-    def judge(self, plan: Plan, error: Tensor, lasting: Tensor) -> tuple[Tensor, "Progress"]:
-        """Whether to accept a trial with this error, of which `lasting` is left after another such step.
+        step = torch.where(stiff, self.proposed_step, torch.where(halved, stable_step / 2, stable_step))
+        step = torch.where(probe, torch.where(finishing, remaining, 10 * self.proposed_step), step)
+        count = (remaining / step * 0.999).ceil().clamp(min=1)  # equal steps leave no sliver at the end
+        return Plan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite)
 
-        What the next step damps does not count. But the steps must then shrink towards the end, where it does.
+    def judge(self, plan: Plan, trial: Trial) -> tuple[Tensor, "Controller"]:
+        """Whether to accept the trial, and where each sequence then stands.
+
+        An error that the next step will damp does not count, unless this step is the last. So where only that lets a
+        step pass, the steps must shrink towards the interval's end.
         """
-        error = torch.where(~plan.exponential & (self.trials >= _CHATTER), lasting, error)
-        lasting = torch.where(plan.exponential, lasting, error).clamp(error / _MOST_DAMPING, error)
+        error = torch.where(~plan.exponential & (self.trials >= _CHATTER), trial.lasting_error, trial.error)
+        lasting = torch.where(plan.exponential, trial.lasting_error, error).clamp(error / _MOST_DAMPING, error)
         accepted = torch.where(plan.last, error, lasting) <= 1
-        position = torch.where(accepted, self.position + plan.share, self.position)
-        power = torch.full_like(error, -1 / explicit.ORDER).masked_fill(plan.exponential, -1 / exponential.ORDER)
-        wish = plan.share * (0.85 * lasting**power).clamp(0.2, 10)
-        wish = torch.where((error > 1) & (lasting <= 1), wish.minimum((1 - position) / 2), wish)
-        # A gamble that is lost, or a half step that went well.
-        wish = torch.where(plan.aside & (accepted != plan.exponential), plan.fallback, wish)
-        doubt = self.doubt + ((plan.exponential & ~accepted) | (self.doubt >= _WARY))
-        return accepted, Progress(position, wish, self.trials + 1, doubt.masked_fill(self._is_rested(), 0))
+        position = torch.where(accepted, self.position + plan.step, self.position)
 
-    def _is_rested(self) -> Tensor:
-        return self.doubt >= _RESTED + (self.trials / 16).clamp(max=_MOST_REST)
+        power = torch.full_like(error, -1 / explicit.ORDER).masked_fill(plan.exponential, -1 / exponential.ORDER)
+        proposed = plan.step * (0.85 * lasting**power).clamp(0.2, 10)
+        proposed = torch.where((error > 1) & (lasting <= 1), proposed.minimum((1 - position) / 2), proposed)
+        uninformative = plan.detour & (accepted != plan.exponential)  # a probe that failed, or a half step that passed
+        proposed = torch.where(uninformative, plan.stable_step, proposed)
+        setbacks = self.setbacks + ((plan.exponential & ~accepted) | (self.setbacks >= _EXPLICIT_FROM))
+        return accepted, Controller(position, proposed, self.trials + 1, setbacks.masked_fill(self._is_finishing(), 0))
+
+    def _is_finishing(self) -> Tensor:
+        return self.setbacks >= _FINISH_FROM + (self.trials / 16).clamp(max=_MOST_HALVED)

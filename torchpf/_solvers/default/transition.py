@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._algebra.linalg import identity
 from ..._compiler.control import repeat
-from .moments import Linear, split
+from .moments import Linearisation, split
 
 _REACH, _TERMS = 1 / 8, 10  # ‖S‖ times the short step, and how many terms are then good to 2e-14
 _MOST_DOUBLINGS = 1100  # beyond which the short step underflows
@@ -25,7 +25,7 @@ class Transition(NamedTuple):
     noise: Tensor  # the covariance of w
 
     def apply(self, moments: Tensor) -> Tensor:
-        """To a density whose mean is where the velocity was taken."""
+        """The moments after it, of a density whose mean is where the velocity was taken."""
         mean, spread, noise = split(moments)
         moved = spread.baddbmm(spread, self.growth), self.propagate(noise) + self.noise
         return torch.cat([mean + self.shift, *moved], -2)
@@ -35,13 +35,13 @@ class Transition(NamedTuple):
         return half.baddbmm(self.growth.mT, half)
 
 
-def transition(linear: Linear, duration: Tensor, ramp: Tensor | None = None) -> Transition:
-    """The velocity grows evenly by `ramp` over the `duration` `(B,)`."""
+def transition(linear: Linearisation, duration: Tensor, ramp: Tensor | None = None) -> Transition:
+    """The transition over `duration` `(B,)`, during which the velocity may grow evenly by `ramp`."""
     with torch.no_grad():
         reach = linear.slope.square().sum((-2, -1)).sqrt() * duration / _REACH
         doublings = reach.log2().ceil().clamp(0, _MOST_DOUBLINGS)
-        share = 0.5**doublings
-    step = (duration * share)[:, None, None]
+        fraction = 0.5**doublings
+    step = (duration * fraction)[:, None, None]
     slope, first = linear.slope * step, linear.noise * step
     eye = identity(slope)
     second, noise = eye / math.factorial(_TERMS) + slope / math.factorial(_TERMS + 1), first
@@ -51,17 +51,22 @@ def transition(linear: Linear, duration: Tensor, ramp: Tensor | None = None) -> 
         half = noise.bmm(slope)
         noise = first.add(half + half.mT, alpha=1 / order)
     integral = torch.baddbmm(eye, slope, second)  # φ₁(S)
-    state = [(linear.velocity * step).bmm(integral), slope.bmm(integral), noise]
+    short, lead = Transition((linear.velocity * step).bmm(integral), slope.bmm(integral), noise), None
     if ramp is not None:
-        rise = ramp * (step * share[:, None, None])
-        state = [state[0].baddbmm(rise, second), *state[1:], rise.bmm(integral)]
-    return Transition(*repeat(doublings > 0, _double, (doublings, *state))[1:4])
+        rise = ramp * (step * fraction[:, None, None])
+        short, lead = short._replace(shift=short.shift.baddbmm(rise, second)), rise.bmm(integral)
+    return repeat(doublings > 0, _double, _Doubling(doublings, short, lead)).transition
 
 
-def _double(left: Tensor, shift: Tensor, growth: Tensor, noise: Tensor, *lead: Tensor) -> tuple[Tensor, ...]:
-    """`lead` is how much further a ramp moves the mean in the second of two steps."""
-    left, noise = left.detach(), Transition(shift, growth, noise).propagate(noise) + noise
-    shift, twice = shift.baddbmm(shift, growth, beta=2), growth.baddbmm(growth, growth, beta=2)
-    if lead:
-        shift, lead = shift + lead[0], (lead[0].baddbmm(lead[0], growth, beta=4, alpha=2),)
-    return left > 1, left - 1, shift, twice, noise, *lead
+class _Doubling(NamedTuple):
+    left: Tensor  # doublings still to do
+    transition: Transition
+    lead: Tensor | None  # how much further a ramp moves the mean in the second of two steps
+
+
+def _double(state: _Doubling) -> tuple[Tensor, _Doubling]:
+    left, (shift, growth, noise), lead = state.left.detach(), state.transition, state.lead
+    shift, noise = shift.baddbmm(shift, growth, beta=2), state.transition.propagate(noise) + noise
+    if lead is not None:
+        shift, lead = shift + lead, lead.baddbmm(lead, growth, beta=4, alpha=2)
+    return left > 1, _Doubling(left - 1, Transition(shift, growth.baddbmm(growth, growth, beta=2), noise), lead)

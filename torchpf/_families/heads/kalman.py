@@ -1,49 +1,59 @@
-"""One step of a head: a Kalman filter whose states are damped rotations, of variance 1 when left alone.
+"""A head is a Kalman filter whose states are damped rotations, of variance 1 when left alone.
 
 Over a gap Δ each pair of states is multiplied by exp((−λ + iω) Δ). With that as a matrix F, and the reading's
 log-likelihood as b·x − ½ x J x plus a constant,
 
     μ ← F μ      Σ ← F (Σ − I) Fᵀ + I      then      Σ ← (Σ⁻¹ + J)⁻¹      μ ← μ + Σ (b − J μ)
 
-Nothing grows with Δ, so any gap takes one step. Inside this file members are the last dimension, which keeps torch's
-inner loops long.
+Nothing grows with Δ, so any gap takes one step. Inside each function the batch is the last dimension, which keeps
+torch's inner loops long.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._bundles import Bundle, map_tensors
+from ..._solvers.method import Belief
+from ..moves import Update
 
-def step(
-    _: None, mean: Tensor, covariance: Tensor, turn: Tensor, terms: Tensor, centre: Tensor | None
-) -> tuple[Tensor, ...]:
-    """The posterior, and the log-evidence but for that constant. Each has a row for each member, in float64.
 
-    `terms` is b and then J's lower triangle. The states decay towards `centre`.
-    """
-    mean, covariance = predict(*map(_members_last, (mean, covariance, turn, centre)))
-    slope, precision = _unpack(_members_last(terms), len(mean))
+class Gaussians(NamedTuple):
+    mean: Tensor
+    covariance: Tensor
+
+
+class Transition(NamedTuple):
+    factors: Tensor  # the real parts of exp((−λ + iω) Δ), and then the imaginary ones
+    centre: Tensor | None  # towards which the states decay
+
+
+def predict(before: Belief, transition: Transition) -> Belief:
+    (mean, covariance), (factors, centre) = _batch_last((before.density, transition))
+    matrix, eye = propagator(factors, len(mean)), _identity(mean)
+    moved = (matrix * mean).sum(1) if centre is None else (matrix * (mean - centre)).sum(1) + centre
+    spread = _times_transpose(matrix, _times_transpose(matrix, covariance - eye)) + eye
+    return before._replace(density=_batch_first(moved, spread))
+
+
+def update(density: Gaussians, terms: Tensor) -> Update:
+    """`terms` is b and then J's lower triangle. The log-evidence lacks the constant."""
+    (mean, covariance), terms = _batch_last((density, terms))
+    slope, precision = _unpack(terms, len(mean))
     inverse, before = _invert(covariance)
     covariance, after = _invert(inverse + precision)
     pull = slope - (precision * mean).sum(1)
     shift = (covariance * pull).sum(1)
     evidence = (((slope + pull) * mean + pull * shift).sum(0) - (before * after).log()) / 2
-    return (mean + shift).movedim(-1, 0), covariance.movedim(-1, 0), evidence
+    return Update(_batch_first(mean + shift, covariance), evidence)
 
 
-def predict(mean: Tensor, covariance: Tensor, turn: Tensor, centre: Tensor | None) -> tuple[Tensor, Tensor]:
-    """For `(size, N)` and `(size, size, N)`."""
-    matrix, eye = propagator(turn, len(mean)), _identity(mean)
-    moved = (matrix * mean).sum(1) if centre is None else (matrix * (mean - centre)).sum(1) + centre
-    return moved, _times_transpose(matrix, _times_transpose(matrix, covariance - eye)) + eye
-
-
-def propagator(turn: Tensor, size: int) -> Tensor:
-    """F, from the real parts of the factors and then the imaginary ones. A last state without a partner only decays."""
-    real, imaginary = turn.split([(size + 1) // 2, size // 2])
-    zero, entries = torch.zeros_like(turn[0]), {}
+def propagator(factors: Tensor, size: int) -> Tensor:
+    """F `(size, size, N)`. A last state without a partner only decays."""
+    real, imaginary = factors.split([(size + 1) // 2, size // 2])
+    zero, entries = torch.zeros_like(factors[0]), {}
     for i, value in enumerate(real.unbind()):
         entries[2 * i, 2 * i] = entries[2 * i + 1, 2 * i + 1] = value
     for i, value in enumerate(imaginary.unbind()):
@@ -82,5 +92,9 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(len(like), dtype=like.dtype, device=like.device).unsqueeze(-1)
 
 
-def _members_last(x: Any) -> Any:
-    return None if x is None else x.movedim(0, -1).double()
+def _batch_last(bundle: Bundle) -> Bundle:
+    return map_tensors(lambda x: x.movedim(0, -1).double(), bundle)
+
+
+def _batch_first(mean: Tensor, covariance: Tensor) -> Any:
+    return Gaussians(mean.movedim(-1, 0), covariance.movedim(-1, 0))

@@ -1,0 +1,187 @@
+"""The flow, the update and the jump of a normal density, with or without bounds on its states."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..._algebra.frame import Frame, narrowest
+from ..._algebra.linalg import (
+    add_product,
+    diagonal,
+    factor,
+    invert_lower,
+    matmul,
+    triangularise,
+    vecmat,
+)
+from ..._algebra.nodes import dense
+from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
+from ..._checks import has_values
+from ..._model.calling import Reading, When
+from ..._model.likelihood import Sensor
+from ..._model.sde import Diffusion, Dynamics
+from ..._model.sensor import GaussianNoise
+from ..._solvers.default.moments import Parts
+from ..._solvers.default.solver import MOMENT_SOLVER
+from ..bayes.target import LogLikelihood
+from ..bayes.tempering import assimilate
+from ..framed import FramedFamily, floor
+from ..moves import Update
+from ..posterior import NormalPosterior
+from .censoring import condition_censored
+from .conditioning import Regression, choose_turns, condition, tempered
+
+
+class Rule(NamedTuple):
+    """A density's nodes, and how to regress on them."""
+
+    x: Tensor
+    z: Tensor  # x, whitened
+    projector: Tensor  # its product with a function's values gives the mean, and then the slope in z
+
+
+class Confined(NamedTuple):
+    mean: Tensor
+    narrowing: Tensor  # a factor on each state's deviation
+
+
+class NormalFamily(FramedFamily):
+    """What `GaussianFamily` shares with its variants. Those for bounds override how the nodes are placed."""
+
+    normal, default_method, most_compiled_states = True, MOMENT_SOLVER, 12
+    bounded: ClassVar[bool] = False  # whether the model may be evaluated only inside bounds
+
+    def __init__(self, d: int, quadrature: Quadrature | None = None) -> None:
+        super().__init__(d, 0, f"GaussianFamily(d={d})")
+        self.z, self.weights = checked_rule(quadrature or (GaussHermite(3) if d <= 2 else Cubature()), d)
+        self.recorded_nodes = len(self.weights)
+        self._positive = has_values(self.weights) and bool((self.weights >= 0).all())
+        # One product with this gives both E[f] and E[zᵀf].
+        self.projector = torch.cat([self.weights.unsqueeze(0), self.z.T * self.weights])
+
+    def start(self, prior: Frame) -> Tensor:
+        return self.pack(prior.mean, prior.whitener)
+
+    def place(self, mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
+        """The states that standard normal points z stand for. The mean is a row `(..., 1, d)`."""
+        return add_product(mean, z, root)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """The nearest states inside any bounds."""
+        return x
+
+    def confine(self, before: Frame, mean: Tensor, std: Tensor) -> Confined:
+        """A linear update's result, brought inside any bounds. It started from `before`."""
+        return Confined(mean, torch.ones_like(std))
+
+    def undo_overshoot(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """The mean, put back if only the solver's error took it past a bound on its way from `start`."""
+        return mean
+
+    def rule(self, mean: Tensor, root: Tensor) -> Rule:
+        return Rule(self.place(mean, root, self.z), self.z, self.projector)
+
+    def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
+        return self.double_rate(sde, when, density.double(), step, density.dtype).to(density.dtype)
+
+    def double_rate(
+        self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None, dtype: torch.dtype
+    ) -> Tensor:
+        frame = self.frame(density)
+        velocity, cross, diffusion = self._dynamics(sde, when, frame, dtype)
+        part = diffusion.spreading_part(cross, frame.whitener, self.weights)
+        if not sde.noise_everywhere:
+            part = part.add(floor(frame, part + part.mT, dtype), alpha=0.5)
+        return self._pack_rate(frame, velocity, self.triangle.fold(part))
+
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
+        if not isinstance(sensor, GaussianNoise):
+            return self.search(sensor, reading, density)
+        (frame, _), dtype = self.unpack(density.double()), density.dtype
+        posterior, inner = frame, None
+        for _ in range(sensor.iterations):
+            fit = self._regress(sensor, reading, posterior, inner)
+            # Angles and a tempered likelihood each leave a term to add to the log-evidence.
+            fit, gain = choose_turns(fit, sensor) if sensor.angles else (fit, None)
+            if reading.power is not None:
+                fit, lack = tempered(fit, sensor, reading.power)
+                gain = lack if gain is None else lack + reading.power * gain
+            inner, log_evidence = (condition if fit.side is None else condition_censored)(fit, sensor, self._positive)
+            posterior = frame.compose(inner)
+        log_evidence = log_evidence if gain is None else log_evidence + gain
+        return Update(self.start(posterior).to(dtype), log_evidence.to(dtype))
+
+    def search(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
+        """Bayes' rule on dense nodes, for any likelihood."""
+        frame = self.frame(density.double())
+        posterior, log_evidence, status = self._temper(frame, LogLikelihood(sensor, reading))
+        return Update(self.start(posterior).to(density.dtype), log_evidence.to(density.dtype), status)
+
+    def jump(self, sde: Dynamics, when: When, density: Tensor) -> Tensor:
+        frame = self.frame(density.double())
+        mean, spread, noise = self.transport(sde, when, frame, density.dtype)
+        # A reset leaves no variance. The state keeps as much as nodes need.
+        kept = frame.detach()
+        least = narrowest(kept.mean.abs() + kept.std, density.dtype).minimum(diagonal(kept.root))
+        root = factor(spread, noise, least.unsqueeze(-2))[0]
+        return self.pack(self.undo_overshoot(frame.mean, mean[:, 0], least), invert_lower(root)).to(density.dtype)
+
+    def transport(self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype) -> Parts:
+        """The jump's statistical linearisation: its result is a mean, plus z times a matrix, plus independent noise."""
+        x, z, projector = self.rule(frame.mean.unsqueeze(-2), frame.root)
+        values = sde.jump(when, x.to(dtype)).double()
+        offset, spread = matmul(projector, change := values - values[:, :1]).split([1, self.d], -2)
+        residuals = change - offset - matmul(z, spread)
+        return Parts(values[:, :1] + offset, spread, matmul(residuals.mT * self.weights, residuals))
+
+    def traceable(self, sensor: Sensor) -> bool:
+        return isinstance(sensor, GaussianNoise)
+
+    def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
+        z, weights = self.z, self.weights
+        if not isinstance(sensor, GaussianNoise):
+            nodes = dense(self.d).like(z)
+            z, weights = nodes.z, (nodes.log_volume + _log_normal(nodes.z)).softmax(0)
+        x = self.frame(density.double()).place(z)
+        return x.to(density.dtype), weights.to(density.dtype).expand(*density.shape[:-1], -1)
+
+    def distribution(self, density: Tensor) -> Distribution:
+        frame = self.frame(density.double())
+        mean, lower = frame.mean.to(density.dtype), triangularise(frame.root).to(density.dtype)
+        return NormalPosterior(mean, scale_tril=lower, validate_args=False)
+
+    def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
+        """The posterior, the log-evidence and the status, for any likelihood."""
+        found = assimilate(dense(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
+        return found.frame, found.log_evidence, found.status
+
+    def _dynamics(
+        self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Diffusion]:
+        """E[f], E[zᵀf], and ϱ at the nodes."""
+        x, _, projector = self.rule(frame.mean.unsqueeze(-2), frame.root)
+        x = x.to(dtype)
+        velocity, cross = matmul(projector, sde.drift(when, x).double()).split([1, self.d], -2)
+        return velocity.squeeze(-2), cross, sde.diffusion(when, x)
+
+    def _regress(self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None) -> Regression:
+        """The regression of h on the nodes of `around`. That frame is `inner` in the predicted density's z."""
+        x, z, projector = self.rule(around.mean.unsqueeze(-2), around.root)
+        x = x.to(reading.y.dtype)
+        centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
+        offset, slope = matmul(projector, values).split([1, self.d], -2)
+        residuals = add_product(values - offset, z, slope, -1)
+        y, side = (reading.y, None) if sensor.limits is None else sensor.limits.censor(reading.y, reading.observed)
+        innovation = sensor.wrap(y - centre.squeeze(-2) - offset.squeeze(-2))
+        if inner is not None:
+            slope = matmul(inner.whitener, slope)
+            innovation = innovation + vecmat(inner.mean, slope)
+        std = sensor.averaged_std(reading, x, self.weights)
+        return Regression(innovation, slope, residuals, self.weights, reading.observed, std, side)
+
+
+def _log_normal(z: Tensor) -> Tensor:
+    return -(z.square().sum(-1) + z.shape[-1] * math.log(2 * math.pi)) / 2

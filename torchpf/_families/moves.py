@@ -1,0 +1,102 @@
+"""The three moves of a filter, bound to one call: predict, update and jump."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._analysis.model import recorded_sensor
+from .._compiler.control import select
+from .._execution.backends import active_runner, compilable
+from .._model.calling import Reading, When
+from .._model.likelihood import Sensor
+from .._model.sde import Dynamics
+from .._solvers.method import Belief, Equation, Propagator
+from .._solvers.settings import METHODS, Solver
+from .._status import Status
+from .._timeline.breaks import Pieces
+
+
+class Update(NamedTuple):
+    """A posterior and the reading's log-probability. A family need give no status: NaN in either is a failure."""
+
+    density: Tensor
+    log_evidence: Tensor
+    status: Any = None
+
+
+class Moves(NamedTuple):
+    """What the driver runs. No move raises for a sequence: each gives a status, and leaves one that fails as it was."""
+
+    predict: Any  # (Belief, Interval) -> Belief
+    update: Any  # (density, Reading) -> Update
+    jump: Any  # (Belief, When) -> Belief; or None
+    adaptive: bool = True  # whether they make the host wait for the device
+    shares_steps: bool = False  # see `Method`
+    traceable: bool = False  # whether the CPU backend can follow all three
+    short: bool = False  # whether they are few enough operations for one graph of `torch.compile`
+    report: Any = None  # (Record) -> Record: changes what the driver keeps of each step
+
+
+class Plan(NamedTuple):
+    """How to filter one batch. The moves may be those of a simpler family, whose densities `embed` turns into ours."""
+
+    moves: Moves
+    start: Tensor
+    embed: Callable[[Tensor], Tensor] | None = None
+
+
+class Problem(NamedTuple):
+    """The model and the data of one call."""
+
+    flow: nn.Module | None  # see `Equation`
+    dynamics: Dynamics
+    sensor: Sensor
+    solver: Solver
+    timeline: Pieces
+    start: Tensor  # the densities `(B, size)` before the first row
+    stop_at_first: bool  # whether one sequence's failure ends the call
+
+    def propagator(self, family: Any) -> Propagator:
+        """The solver's method, prepared for this family's densities."""
+        method, data = METHODS.get(self.solver.method, family.default_method), self.timeline.data
+        settings = self.solver._settings(family.default_tolerance, self.stop_at_first)
+        prepared = method.prepare(Equation(self.dynamics, family, data.y.dtype, self.flow), settings, data)
+        return Propagator(method, prepared, self.solver.adjoint)
+
+    def sensor_for(self, family: Any) -> Sensor:
+        """The sensor, whose functions are recorded if this family's update is to be a program."""
+        if active_runner().native and family.traceable(self.sensor):
+            return recorded_sensor(self.sensor, self.timeline.data, family.centre(self.start))
+        return self.sensor
+
+
+class Updater(NamedTuple):
+    family: Any
+    sensor: Sensor
+
+    @compilable("update", only_if=lambda self, *_: self.family.traceable(self.sensor))
+    def __call__(self, density: Tensor, reading: Reading) -> Update:
+        found = checked(self.family, self.family.update(self.sensor, reading, density))
+        return found._replace(density=select(found.status <= 0, found.density, density))
+
+
+class Jumper(NamedTuple):
+    family: Any
+    dynamics: Dynamics
+
+    @compilable("jump", only_if=lambda self, *_: self.family.normal)
+    def __call__(self, before: Belief, when: When) -> Belief:
+        after = self.family.jump(self.dynamics, when, before.density)
+        status = self.family.fault(after, Status.NON_FINITE_JUMP)
+        return before._replace(density=select(status == 0, after, before.density), status=status)
+
+
+def checked(family: Any, update: tuple[Tensor, ...]) -> Update:
+    """The update with a status, which is a failure wherever its results are not finite."""
+    density, log_evidence, status = Update(*update)
+    failed = ~(family.is_valid(density) & (log_evidence.abs() < torch.inf))
+    if status is None:
+        return Update(density, log_evidence, failed * int(Status.NON_FINITE_UPDATE))
+    return Update(density, log_evidence, status.masked_fill(failed & (status <= 0), int(Status.NON_FINITE_UPDATE)))

@@ -1,0 +1,127 @@
+"""What all filters share as modules: the ways to call them."""
+
+import abc
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor, require_integer
+from .._compiler.internals import is_transformed
+from .._execution.backends import Compiler
+from .._execution.recompute import without_autocast
+from .._model.prior import AnyPrior
+from .._status import FilterError
+from .call import Arguments, Call
+from .output import FilterOutput, Moments
+from .state import FilterState, no_readings
+
+
+class Filter(nn.Module, abc.ABC):
+    def __init__(self, on_failure: str) -> None:
+        super().__init__()
+        if on_failure not in ("raise", "mask"):
+            raise ValueError(f'on_failure must be "raise" or "mask", but is {on_failure!r}.')
+        self.on_failure = on_failure
+        self._compiler: Compiler | None = None
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Run compiled from now on. The model's functions must then be pure.
+
+        The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
+        """
+        self._compiler = Compiler(options)
+        return self
+
+    def forward(
+        self,
+        y: Any,
+        t: Any,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+        sync: bool = True,
+    ) -> FilterOutput:
+        """Filter readings y at times t, in the dtype and on the device of y.
+
+        Args:
+            y: `(B, T, m)`, or `(T, m)` for one sequence. NaN marks a missing channel.
+            t: `(T,)` or `(B, T)`, non-decreasing. Trailing NaN marks padding.
+            inputs: `(B, T, k)`, of which row j is their value at t_j; or `(B, k)`, constant.
+            t0: When the prior holds: a number or `(B,)`. The default is each sequence's first time.
+            prior: Replaces the model's prior.
+            state: `out.state` of an earlier call, to go on from there.
+            sync: If false, the host never waits for the device, so the call can be captured in a CUDA graph. Bad
+                values and failures then show only in `status`, and there are no warnings. It needs fixed steps, a
+                `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
+        """
+        # In a compiled network, tracing would unroll the whole loop. `is_compiling` would answer for other threads too.
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
+        with self._calling(Arguments(y, t, inputs, t0, prior, state, sync)) as call:
+            return call.filtered()
+
+    def smooth(
+        self,
+        y: Any,
+        t: Any,
+        *,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+    ) -> Moments:
+        """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
+        given = Arguments(y, t, inputs, t0, prior, state)
+        with torch.inference_mode(False), torch.no_grad(), self._calling(given) as call:
+            return call.smoothed()
+
+    def sample_paths(
+        self,
+        y: Any,
+        t: Any,
+        *,
+        samples: int = 1,
+        inputs: Any = None,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+    ) -> Tensor:
+        """Whole trajectories `(samples, B, T, d)` given all of y, from torch's global generator, with no gradient."""
+        require_integer("samples", samples, 1)
+        given = Arguments(y, t, inputs, t0, prior, state)
+        with torch.inference_mode(False), torch.no_grad(), self._calling(given) as call:
+            return call.paths(samples)
+
+    def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
+        """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold."""
+        y = no_readings(state, t := as_tensor("t", t))
+        return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+
+    @abc.abstractmethod
+    def _call(self, given: Arguments) -> Call: ...
+
+    @abc.abstractmethod
+    def _is_small(self) -> bool:
+        """Whether tracing takes only seconds, while eager torch would spend most of its time on overhead."""
+
+    @contextlib.contextmanager
+    def _calling(self, given: Arguments) -> Iterator[Call]:
+        try:
+            with without_autocast(given.device), (call := self._call(given)).runner.active():
+                yield call
+        except RuntimeError as error:
+            branched = re.search("vmap:|Batching rule" if is_transformed() else "data-dependent", str(error))
+            if isinstance(error, FilterError) or not branched:
+                raise
+            raise RuntimeError(
+                "Under vmap or export, the filter cannot branch on values. Use fixed steps, such as "
+                'Solver("rk4", steps=8), with a GaussianSensor at degree 2; or a batch, with what differs in inputs.'
+            ) from error
+        if self._compiler is not None:
+            self._compiler.report()

@@ -1,0 +1,203 @@
+"""One call of a `ProjectionFilter`."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._algebra.frame import Tilt
+from .._analysis.model import plain, pulse_search, recorded_dynamics
+from .._analysis.pulses import PulseSearch, sharp_times
+from .._bundles import Bundle, map_tensors
+from .._checks import Checks, has_values, require_type
+from .._compiler.internals import has_hooks
+from .._execution.backends import takes_programs
+from .._families.abilities import ForwardPass, MeasuresRounding, SamplesPaths, Smoothed, Smooths
+from .._families.family import Family, StateMoments
+from .._families.moves import Plan, Problem
+from .._model.calling import Reading, When
+from .._model.likelihood import bind
+from .._model.prior import Prior
+from .._model.sensor import GaussianSensor
+from .._solvers.method import Belief
+from .._status import ModelError
+from .._timeline.breaks import cut, rows_at
+from .call import Arguments, Call
+from .cautions import review
+from .driver import Record, Row, drive, step
+from .failures import Outcome, Trace, survive
+from .output import Spread
+from .prediction import Prediction
+from .selection import Counts, Unfailed, count, scheduled
+
+_MOST_VALUES = 2**30  # in sampled paths
+
+
+class _WithMoments(NamedTuple):
+    """A `Moves.report`. A compiled step finds the moments faster than torch would afterwards."""
+
+    family: Family
+
+    def __call__(self, record: Record) -> Record:
+        return record._replace(moments=self.family.moments(record.filtered))
+
+
+class ProjectionCall(Call):
+    def __init__(self, model: Any, given: Arguments) -> None:
+        self.flow, self.solver, compiler = model.flow, model.solver, model._compiler
+        if compiler is not None and has_hooks(self.flow):
+            compiler.warn_once("compile() leaves the filter to run eagerly, because model.flow has hooks.", "hooks")
+            compiler = None
+        self._compiled = compiler is not None
+        # With fixed steps, who takes part in each move is read once, together with the checks of the arguments.
+        self._counts: list[Counts] | None = None if given.sync else [None] * 3
+        read_once = self.solver._fixed and not takes_programs(compiler, given.device)
+        super().__init__(model, given, self.flow.family, compiler, read_once)
+        if given.sync:
+            self._look_for_pulses()
+
+    def paths(self, samples: int) -> Tensor:
+        if not isinstance(self.family, SamplesPaths):
+            raise ValueError(f"sample_paths needs degree=2 or components, but the family is {self.family}. Use smooth.")
+        if (values := samples * self.timeline.data.t.numel() * self.flow.family.d) > _MOST_VALUES:
+            raise ValueError(f"These paths would hold {values:,} numbers, and the limit is {_MOST_VALUES:,}.")
+        drawn = self.family.sample_paths(forward := self._forward_pass(), samples)
+        return self._shaped(self._given_all(forward.status, drawn.movedim(0, 2))).movedim(-2, 0)
+
+    def _needs_without_sync(self) -> dict[str, Any]:
+        needs = {
+            'fixed steps, such as Solver("rk4", steps=2)': self.solver._fixed,
+            "degree=2": self.family.normal,
+            "a GaussianSensor": isinstance(self.model.sensor, GaussianSensor),
+        }
+        return {"own_needs": needs, "breaks": self.model.sde.breaks}
+
+    def _initial(self, prior: Prior | None) -> Tensor:
+        require_type("prior", prior := self.model.prior if prior is None else prior, Prior)
+        return self.flow.initial(prior)
+
+    def _bind(self, start: Tensor) -> None:
+        model, y = self.model, self.data.y
+        self.family.require_support(model.sensor, self.solver)
+        self.family.require_room(*self.data.t.shape, y.device)
+        self.family, self.start = self.family.like(y), start.to(y).clone(memory_format=torch.contiguous_format)
+        self.timeline = cut(self.data, model.sde._break_times(), self.sync)
+        self.sensor = bind(model.sensor, y.shape[-1], y)
+        self.dynamics = recorded_dynamics(model.sde._bind(), self.timeline.data, self.family.centre(self.start))
+
+    def _read(self, checks: Checks) -> None:
+        self._counts = count(self._masks(self.status == 0), checks.read)
+        checks.read()  # which is left to do only if no mask has values
+
+    def _look_for_pulses(self) -> None:
+        """Adds breaks around whatever the model does in t that steps would miss. Fixed steps get a warning."""
+        data, steps = self.timeline.data, self.solver.steps if self.solver._fixed else None
+        moving = None if self._counts is None or self._counts[0] is None else any(self._counts[0])
+        if (search := pulse_search(self.dynamics, data, self.family.recorded_nodes, moving)) is PulseSearch.NEVER:
+            return
+        mean, std, _ = self.family.moments(self.start.detach())
+        x = self.family.from_normal(mean.double(), std.double(), torch.full_like(mean, 0.7)).to(mean)
+        try:
+            times = sharp_times(plain(self.dynamics), data, x, steps, search)
+        except (ValueError, RuntimeError, IndexError, TypeError):
+            return  # a fault of the model's comes again in the loop, where its place is known
+        if times is not None and steps is None:
+            breaks = self.model.sde._break_times()
+            given = [] if breaks is None else [breaks.to(times.device).expand(len(times), -1)]
+            self.timeline = cut(self.data, torch.cat([times, *given], 1))
+        elif times is not None:
+            message = "the model changes faster with t than fixed steps look. Give the SDE breaks=, or use Solver()."
+            self.timeline.warn((data.interval.start < times[:, :1]) & (times[:, :1] <= data.t), message)
+
+    @functools.cached_property
+    def _problem(self) -> Problem:
+        flow = None if self._compiled else self.flow
+        return Problem(flow, self.dynamics, self.sensor, self.solver, self.timeline, self.start, not self.masking)
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        return self.family.plan(self._problem)
+
+    def _masks(self, active: Tensor, tilted: bool = False) -> list[Tensor]:
+        """Which sequences have an interval, a reading and a jump, at each row. A tilt is read at every row."""
+        data = self.timeline.data
+        return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.own)]
+
+    def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Trace:
+        (moves, start, embed), data, masks = (
+            plan or self._plan,
+            self.timeline.data,
+            self._masks(active, tilt is not None),
+        )
+        as_program = moves.traceable and self.runner.scans(step) and all(map(has_values, masks))
+        if moves.adaptive or as_program:
+            moving, observed, jumping = map(Unfailed, masks)
+        else:
+            moving, observed, jumping = map(scheduled, masks, self._counts or count(masks))
+            self._counts = None if self.sync else self._counts  # they held for the first pass alone
+        report = _WithMoments(moves.update.family) if as_program else None
+        rows = Row(
+            moving,
+            observed,
+            jumping,
+            data.interval,
+            Reading(When(data.t, data.inputs), data.y, data.observed, tilt=tilt),
+        )
+        first_step = torch.full((), self.first_step, dtype=torch.float64, device="cpu") if moves.shares_steps else None
+        checkpoint = math.isqrt(data.t.shape[1]) if self.solver.checkpoint is True else self.solver.checkpoint
+        try:
+            end, found = drive(
+                moves._replace(traceable=as_program, report=report),
+                Belief(start, torch.zeros_like(self.status), first_step),
+                rows,
+                checkpoint,
+                stop_at_first=not self.masking,
+            )
+        except ModelError as error:
+            place = f"step {self.timeline.step(error.sequence, error.row or 0)}, for sequence {error.sequence}"
+            raise ValueError(f"{error} This was at {place} and its batch.") from None
+        read = found.reading_status
+        if found.jump_status is not None:
+            read = torch.where((read <= 0) & (found.jump_status > 0), found.jump_status, read)
+        densities = found.predicted, found.filtered, end.density
+        predicted, filtered, last = densities if embed is None else map(embed, densities)
+        status = torch.stack([found.interval_status, read], -1).flatten(1)
+        return Trace(predicted, filtered, found.log_evidence, status, last, end.first_step, found.moments)
+
+    def _may_be_inexact(self, trace: Trace) -> Tensor | bool:
+        return isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(trace.filtered.detach())
+
+    def _review(self, outcome: Outcome) -> None:
+        review(outcome, self.timeline, self.family)
+
+    def _moments(self, densities: Tensor, known: Any) -> tuple[Tensor, Spread]:
+        moments = StateMoments(*(known or self.family.moments(densities)))
+        return moments.mean, Spread(moments.std, moments.covariance)
+
+    def _prediction(self, trace: Trace, usable: Tensor) -> Prediction:
+        predicted, when = self._shaped((self.timeline.own(trace.predicted), When(self.data.t, self.data.inputs)))
+        return Prediction(self.family, self.sensor, predicted, when, usable)
+
+    def _smooth(self) -> Smoothed:
+        if not isinstance(self.family, Smooths):
+            raise ValueError(f"{self.family} has no smoother: it lacks the method `smooth`.")
+        return self.family.smooth(self._forward_pass())
+
+    def _forward_pass(self) -> ForwardPass:
+        trace, status, _ = self._filter()
+
+        def tilted(family: Family, tilt: Tilt) -> tuple[Tensor, Tensor]:
+            run = functools.partial(self._run, plan=family.plan(self._problem), tilt=tilt)
+            outcome = survive(run, self.timeline, status, self.masking)
+            return outcome.trace.log_evidence, outcome.status
+
+        return ForwardPass(self._problem, trace.filtered, status, tilted)
+
+    def _at_steps(self, by_row: Bundle) -> Bundle:
+        """Padding repeats the last step, from before its jump."""
+        by_step = super()._at_steps(by_row)
+        if self.dynamics.g is None:
+            return by_step
+        return map_tensors(functools.partial(rows_at, index=(self.data.valid.cumsum(1) - 1).clamp(min=0)), by_step)
