@@ -121,6 +121,18 @@ class Runner:
         """Whether it uses the CPU backend, and that can be built here."""
         return False
 
+    def _as_later_steps(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The first tensor, a density, needs a gradient at every step but the first. This saves tracing that one."""
+        density, *others = flatten(batch)
+        if density.requires_grad or not torch.is_grad_enabled():
+            return batch
+        return unflatten(batch, [density + self._zero, *others])
+
+    @functools.cached_property
+    def _zero(self) -> Tensor:
+        """One leaf for the whole call, so that a step which is run again has the same leaves."""
+        return torch.zeros((), device="cpu", requires_grad=True)
+
 
 class ProgramRunner(Runner):
     """Runs programs of the CPU backend, which follows the branches and loops of `_compiler.control`."""
@@ -132,7 +144,7 @@ class ProgramRunner(Runner):
     def call(self, part: Part, constants: Any, batch: tuple[Any, ...]) -> Any:
         if not part.program:
             return part.function(constants, *batch)
-        batch = _as_later_steps(batch)
+        batch = self._as_later_steps(batch)
         kinds = map_tensors(lambda x: (x.shape[1:], x.dtype, x.requires_grad), batch)
         if (key := (part, _identities(constants), torch.is_grad_enabled(), kinds)) not in self._bound:
             # The constants are kept, so that nothing else can take their identities.
@@ -212,7 +224,7 @@ class GraphRunner(Runner):
     def call(self, part: Part, constants: Any, batch: tuple[Any, ...]) -> Any:
         if part.graph and part not in self._compiler.refusals:
             try:
-                return self._run(self._graph(part), constants, _as_later_steps(batch))
+                return self._run(self._graph(part), constants, self._as_later_steps(batch))
             except Exception as error:  # if the model itself is at fault, it says so below
                 first = (str(error).strip().splitlines() or [""])[0]
                 self._compiler.refusals[part] = f"torch.compile fails ({type(error).__name__}: {first})"
@@ -271,14 +283,6 @@ def _identities(constants: Any) -> tuple[int, ...]:
 
 def _rows(bundle: Any, index: Any) -> Any:
     return map_tensors(lambda x: x[index], bundle)
-
-
-def _as_later_steps(batch: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The first tensor, a density, needs a gradient at every step but the first. This saves a trace for that one."""
-    density, *others = flatten(batch)
-    if density.requires_grad or not torch.is_grad_enabled():
-        return batch
-    return unflatten(batch, [_copy(density).requires_grad_(), *others])
 
 
 def _copy(tensor: Tensor) -> Tensor:
