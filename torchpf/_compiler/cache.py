@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._bundles import flatten, map_tensors, unflatten
 from .backends import Backend
 from .backends.cpu.calls import Interpreter
 from .checking import check_program, check_user_function
@@ -44,6 +45,7 @@ class _Entry(NamedTuple):
     inlined: dict[Source, bytes]
     shared: list[Source]
     program: Program
+    results: Any  # the function's, with each tensor's position among the program's results
 
     def tensors(self, constants: _Constants) -> list[list[Tensor]] | None:
         """The groups of tensors that its sources refer to, or None if a user's function has changed its behaviour."""
@@ -62,41 +64,58 @@ _entries: list[_Entry] = []  # the most recently used first
 _lock = threading.Lock()
 
 
-class ProgramCache:
-    """Compiles `function(constants, *arguments)`, whose arguments and results have one row for each sequence.
+class _Flat:
+    """A function of bundles, as one of a list of tensors. A tensor that stands twice in its result is given once."""
 
-    The function must be pure, and a row of its results must depend on that row of the arguments alone. Its first
-    `carried` results replace as many arguments at the next step. `constants` are nested tuples of tensors, of
-    `UserFunction`s, and of values that never change. Those are compared by their `fingerprint` if they have one.
+    def __init__(self, function: Callable[..., Any], layout: Any) -> None:
+        self._function, self._layout, self.results = function, layout, None
+
+    def __call__(self, *tensors: Tensor) -> list[Tensor]:
+        found, positions = self._function(*unflatten(self._layout, tensors)), dict[int, int]()
+        if self.results is None:  # from the trace, which is the first call
+            self.results = map_tensors(lambda x: positions.setdefault(id(x), len(positions)), found)
+        return list(dict(zip(flatten(self.results), flatten(found), strict=True)).values())
+
+
+class ProgramCache:
+    """Compiles `function(constants, *arguments)`, whose arguments and result are bundles with a row for each sequence.
+
+    The function must be pure, and a row of its result must depend on that row of the arguments alone. The first
+    `carried` tensors of its result, which must be distinct, replace as many of its arguments at the next step.
+    `constants` are nested tuples of tensors, of `UserFunction`s, and of values that never change. Those are compared by
+    their `fingerprint` if they have one.
     """
 
     def __init__(self, function: Callable[..., Any], carried: int = 0, backend: type[Backend] = Interpreter) -> None:
         self._function, self._carried, self._backend, self._traces = function, carried, backend, 0
 
-    def bind(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Bound:
+    def bind(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Callable[..., Any]:
         """The compiled function of arguments like these, which is valid for as long as `constants` do not change.
 
         A new program is first checked on a `sample` of the arguments, which should be small and reach every branch.
         """
         try:
             self._backend.require()
-            return self._bind(constants, arguments, sample)
+            entry, groups = self._find(constants, tuple(arguments), sample)
         except Unsupported:
             raise
         except Exception as error:  # if the model itself is at fault, it will say so when it runs eagerly
             lines = str(error).strip().splitlines() or [""]
             raise Unsupported(f"torch cannot trace it whole ({type(error).__name__}: {lines[0]})") from error
+        bound = _most_recent(entry).bind(groups)
+        return lambda *arguments: map_tensors(bound(*flatten(arguments)).__getitem__, entry.results)
 
-    def _bind(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Bound:
+    def _find(self, constants: Any, arguments: Any, sample: Callable[[], Any]) -> tuple[_Entry, list[list[Tensor]]]:
         flat, grad, leading = _flatten(constants), torch.is_grad_enabled(), 2 if self._carried else 1
-        types = [None if x is None else (x.shape[leading:], x.dtype, grad and x.requires_grad) for x in arguments]
-        types[: self._carried] = [(x.shape[1:], x.dtype, False) for x in arguments[: self._carried]]
-        key, never_inline = (self._function, self._backend, flat.structure, grad, types), set[Source]()
+        types = [(x.shape[leading:], x.dtype, grad and x.requires_grad) for x in flatten(arguments)]
+        types[: self._carried] = [(x.shape[1:], x.dtype, False) for x in flatten(arguments)[: self._carried]]
+        key = self._function, self._backend, flat.structure, grad, unflatten(arguments, types)
+        never_inline = set[Source]()
         for entry in list(_entries):
             if entry.key == key and (groups := entry.tensors(flat)) is not None:
                 stale = {x for x, old in entry.inlined.items() if groups[x.group][x.position].numpy().tobytes() != old}
                 if not stale:
-                    return _most_recent(entry).bind(groups)
+                    return entry, groups
                 never_inline |= {*stale, *entry.shared}
         if self._traces >= _MOST_TRACES:
             raise Unsupported(f"a mode or a Python value that it reads has changed {_MOST_TRACES} times")
@@ -107,17 +126,17 @@ class ProgramCache:
             entry = thread.submit(self._build, key, constants, sample(), never_inline).result()
         if (groups := entry.tensors(flat)) is None:
             raise Unsupported("it does something else at each call")
-        return _most_recent(entry).bind(groups)
+        return entry, groups
 
     def _build(self, key: Any, constants: Any, sample: Sequence[Any], never_inline: set[Source]) -> _Entry:
         """Traces the function on the sample's first sequence and step, and checks the program on all of the sample."""
-        constants, sample = _detached(constants), _detached(tuple(sample))
-        flat, function = _flatten(constants), functools.partial(self._function, constants)
+        constants, layout, sample = _detached(constants), tuple(sample), flatten(_detached(tuple(sample)))
+        flat, function = _flatten(constants), _Flat(functools.partial(self._function, constants), layout)
         tracer = Tracer(flat.tensors, never_inline)
-        examples = [x if x is None else x[:1, 0] if 0 < self._carried <= i else x[:1] for i, x in enumerate(sample)]
+        examples = [x[:1, 0] if 0 < self._carried <= i else x[:1] for i, x in enumerate(sample)]
         program = Program(tracer.trace(function, examples, self._carried), self._backend, tracer.shared_grads())
         calls = [_UserCall(flat.functions.index(f), shape, x.behaviour) for (f, shape), x in tracer.records.items()]
-        entry = _Entry(key, calls, tracer.inlined, list(tracer.shared), program)
+        entry = _Entry(key, calls, tracer.inlined, list(tracer.shared), program, function.results)
 
         records: list[Record] = []
         for user_function, batch_shape in tracer.records:

@@ -31,9 +31,9 @@ class Bound(NamedTuple):
     program: Program
     shared: Tensor
 
-    def __call__(self, *arguments: Tensor | None) -> tuple[Tensor, ...]:
+    def __call__(self, *arguments: Tensor) -> tuple[Tensor, ...]:
         """What is carried is `(B, ...)`. If anything is, the other arguments and all results are `(B, T, ...)`."""
-        return _Run.apply(self.program, self.shared, *(x for x in arguments if x is not None))
+        return _Run.apply(self.program, self.shared, *arguments)
 
 
 class _Run(torch.autograd.Function):

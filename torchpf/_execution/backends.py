@@ -76,7 +76,7 @@ class Compiler:
     def __init__(self, options: dict[str, Any], quiet: bool = False) -> None:
         self.options, self.quiet = options, quiet
         self.refusals: dict[Part, str] = {}
-        self.programs: dict[Any, ProgramCache] = {}
+        self.programs: dict[Part, ProgramCache] = {}
         self.graphs: dict[Part, Callable[..., Any]] = {}
         self._reported: set[str] = set()
 
@@ -150,7 +150,7 @@ class ProgramRunner(Runner):
             # The constants are kept, so that nothing else can take their identities.
             self._bound[key] = self._bind(part, constants, batch, 0, lambda: _rows(batch, slice(_SAMPLE))), constants
         program, _ = self._bound[key]
-        return part.function(constants, *batch) if program is None else program(batch)
+        return part.function(constants, *batch) if program is None else program(*batch)
 
     def scans(self, step: Callable[..., Any]) -> bool:
         return Part(step, "whole pass") not in self._compiler.refusals
@@ -167,7 +167,7 @@ class ProgramRunner(Runner):
             return _rows(carry, sequences), _rows(rows, (sequences.unsqueeze(1), steps))
 
         program = self._bind(Part(step, "whole pass"), constants, (carry, rows), len(flatten(carry)), sample)
-        return None if program is None else program((carry, rows))
+        return None if program is None else program(carry, rows)
 
     @functools.cached_property
     def native(self) -> bool:
@@ -180,34 +180,13 @@ class ProgramRunner(Runner):
     def _bind(self, part: Part, constants: Any, batch: Any, carried: int, sample: Callable[[], Any]) -> Any:
         if part in self._compiler.refusals:
             return None
-        flat: Any = _Flat(part.function, map_tensors(lambda _: True, batch), map_tensors(type, constants))
-        cache = self._compiler.programs.setdefault(flat, ProgramCache(flat, carried))
         try:
-            bound = cache.bind(constants, flatten(batch), lambda: flatten(sample()))
+            return self._compiler.programs.setdefault(part, ProgramCache(part.function, carried)).bind(
+                constants, batch, sample
+            )
         except Unsupported as error:
             self._compiler.refusals[part] = str(error)
             return None
-
-        def run(batch: Any) -> Any:
-            return map_tensors(bound(*flatten(batch)).__getitem__, _layouts[flat])
-
-        return run
-
-
-_layouts: dict[Any, Any] = {}
-
-
-class _Flat(NamedTuple):
-    function: Any
-    layout: Any
-    kind: Any
-
-    def __call__(self, constants: Any, *tensors: Tensor) -> Any:
-        found = self.function(constants, *unflatten(self.layout, tensors))
-        if self not in _layouts:
-            numbers: dict[int, int] = {}
-            _layouts[self] = map_tensors(lambda x: numbers.setdefault(id(x), len(numbers)), found)
-        return list(dict(zip(flatten(_layouts[self]), flatten(found), strict=True)).values())
 
 
 class GraphRunner(Runner):

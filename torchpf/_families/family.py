@@ -18,6 +18,7 @@ from .._solvers.method import Belief, Coordinates, Equation, Method, Settings
 from .._solvers.settings import METHODS, Solver
 from .._status import Status
 from .._timeline.interval import Interval
+from .abilities import Jumps
 from .moves import Jumper, Moves, Plan, Problem, Updater
 
 _MOST_IN_GRAPH = 8  # evaluations of the flow in one graph of `torch.compile`, whose time to compile grows with them
@@ -82,7 +83,7 @@ class Family(Tables, abc.ABC):
         raise NotImplementedError(f"{self} needs a method `propagate`, or to be a FlowFamily with a `rate`.")
 
     @abc.abstractmethod
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> tuple[Tensor, ...]:
+    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> tuple[Any, ...]:
         """Bayes' rule: the posteriors `(B, size)` and the reading's log-probability `(B,)`, or an `Update`."""
 
     @abc.abstractmethod
@@ -94,6 +95,10 @@ class Family(Tables, abc.ABC):
         """`out.posterior`. Plots call its `marginal_density` and `quantile`."""
 
     # The rest have defaults that serve.
+
+    @property
+    def takes_jumps(self) -> bool:
+        return isinstance(self, Jumps)
 
     def is_valid(self, density: Tensor) -> Tensor:
         return density.isfinite().all(-1)

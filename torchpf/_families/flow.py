@@ -11,7 +11,7 @@ from .._model.calling import When
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
 from .._solvers.method import Equation
-from .abilities import Jumps, TakesBounds, TakesMixtures
+from .abilities import TakesBounds, TakesMixtures
 from .family import Family, FlowFamily
 
 
@@ -44,7 +44,7 @@ class Flow(nn.Module):
             raise ValueError(f"family must be a family such as GaussianFamily(d), but is {family!r}.")
         if (parts := (sde, family, sde.jump, sde._limits)) == vars(self).get("_parts"):
             return
-        if sde.jump is not None and not isinstance(family, Jumps):
+        if sde.jump is not None and not family.takes_jumps:
             raise ValueError(f"{family} cannot take a jump. Use degree=2 or degree=4.")
         if (box := sde._limits) is not None:
             if not isinstance(family, TakesBounds):

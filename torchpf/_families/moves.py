@@ -93,7 +93,7 @@ class Jumper(NamedTuple):
         return before._replace(density=select(status == 0, after, before.density), status=status)
 
 
-def checked(family: Any, update: tuple[Tensor, ...]) -> Update:
+def checked(family: Any, update: tuple[Any, ...]) -> Update:
     """The update with a status, which is a failure wherever its results are not finite."""
     density, log_evidence, status = Update(*update)
     failed = ~(family.is_valid(density) & (log_evidence.abs() < torch.inf))

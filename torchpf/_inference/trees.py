@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import Tensor
-
 from .._bundles import flatten, map_tensors, unflatten
 from .._compiler.internals import register_tree
 from .heads_prediction import HeadsPrediction
@@ -13,7 +11,7 @@ from .prediction import Prediction
 from .state import FilterState
 
 _TREES = Moments, FilterOutput, HeadsPrediction, Prediction, FilterState
-_CONSTANT = "_sensor", "_limits"  # bundles whose tensors are the model's, and no results
+_NOT_RESULTS = {"family", "channels", "first_step", "_family", "_sensor", "_limits", "_normal"}  # of their attributes
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class _Rest:
 
 def _flatten(value: Any) -> tuple[list[Any], _Rest]:
     own = {name: part for name, part in vars(value).items() if not hasattr(type(value), name)}  # no cached property
-    names = tuple(name for name in own if isinstance(own[name], (Tensor, tuple, *_TREES)) and name not in _CONSTANT)
+    names = tuple(name for name in own if name not in _NOT_RESULTS)
     results = tuple(own.pop(name) for name in names)
     return flatten(results), _Rest(type(value), names, map_tensors(lambda _: True, results), own)
 
