@@ -26,9 +26,6 @@ CASES = pytest.mark.parametrize(
 )
 # The numerics at degree 4 and up changed between the releases, so these models give the later one's results.
 REFINED_SINCE = {("ec9e42d", "gram"), ("ec9e42d", "gram_coarse")}
-FAMILIES_REDUCE = pytest.mark.xfail(
-    pf.GaussianFamily.__reduce_ex__ is object.__reduce_ex__, reason="a family with no __reduce_ex__ pickles its tables"
-)
 
 
 def load(data, weights_only=False):
@@ -134,7 +131,6 @@ def modules_named(value):
     return {module for module in named if module.startswith("torchpf")}
 
 
-@FAMILIES_REDUCE
 @CASES
 def test_a_new_pickle_of_a_model_names_no_private_module(release, name):
     model = pickle.loads(record(release, name)["pickle"])
@@ -143,10 +139,7 @@ def test_a_new_pickle_of_a_model_names_no_private_module(release, name):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        *(pytest.param(name, marks=FAMILIES_REDUCE) for name in ("flows", "families")),
-        *("projection", "simulation", "table", "history", "summary", "error"),
-    ],
+    ["flows", "families", "projection", "simulation", "table", "history", "summary", "error"],
 )
 def test_a_new_pickle_of_a_part_names_no_private_module(name):
     value, _ = part(LATEST, name)

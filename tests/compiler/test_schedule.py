@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.support import close
-from torchpf._compiler import ProgramCache
+from torchpf._compiler import ProgramCache, cache
 from torchpf._compiler.control import current
 from torchpf._compiler.ir.schedule import Kind
 
@@ -175,5 +175,5 @@ def test_a_plain_python_backend_agrees_with_torch_on_a_loop_around_a_layer():
     close(found, expected, 1e-12)
     for own, theirs in zip(*(torch.autograd.grad(x, leaves, weights) for x in (found, expected)), strict=True):
         close(own, theirs, 1e-11)
-    blocks = bound.program.backend.schedule.blocks
+    blocks = cache._entries[0].program.backend.schedule.blocks
     assert {operation.kind for block in blocks for operation in block.forward + block.backward} == set(Kind)

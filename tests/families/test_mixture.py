@@ -222,16 +222,28 @@ def test_with_bounds_no_function_sees_a_state_outside_and_the_stationary_law_is_
     assert (model.smooth(y, t).mean > 0).all()
 
 
-def test_modes_without_noise_are_smoothed_back_from_points_until_a_warning_says_otherwise():
-    parts = pf.SDE(lambda t, x: 5 * (x - x**3), 0.0), pf.GaussianSensor(lambda t, x: x, 2.0), pf.Prior([0.0], 0.8)
+@pytest.mark.parametrize("nudge", [0, 2e-15, 1e-13, 1e-9])  # rounding must not decide which components merge
+def test_modes_without_noise_are_smoothed_back_from_points(nudge):
+    parts = (
+        pf.SDE(lambda t, x: 5 * (x - x**3), 0.0),
+        pf.GaussianSensor(lambda t, x: x, 2.0),
+        pf.Prior([0.0], 0.8 + nudge),
+    )
     model, y = pf.ProjectionFilter(*parts, components=32).compile(), torch.tensor([[torch.nan], [1.0], [1.0]])
     smoothed = model.smooth(y, [0.0, 1.0, 2.0])  # by then a mode is 1e-9 wide
     sign = math.tanh(0.5)  # the mean of ±1, given two readings of 1 with variance 4
     close(smoothed.mean[:, 0], [sign * 0.8 * math.sqrt(2 / math.pi), sign, sign], 0.04)
     close(smoothed.std[0, 0], 0.8 * math.sqrt(1 - sign**2 * 2 / math.pi), 0.04)
-    with pytest.warns(pf.FilterWarning, match="a merge loses which component"):
-        smoothed = model.smooth(y, [0.0, 1.5, 3.0])
+    smoothed = model.smooth(y, [0.0, 1.5, 3.0])
+    close(smoothed.mean[0, 0], sign * 0.8 * math.sqrt(2 / math.pi), 0.04)
     close(smoothed.mean[1:, 0], [sign, sign], 0.005)
+
+
+def test_the_smoother_warns_if_a_merge_joins_children_that_are_far_apart():
+    sde = pf.SDE(lambda t, x: 0 * x, 0.0, jump=lambda t, x: (2 * x).exp())
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x, 2.0), pf.Prior([0.0], 2.0), components=2)
+    with pytest.warns(pf.FilterWarning, match="a merge loses which component"):
+        model.smooth([[torch.nan], [1.0]], [0.0, 1.0])
 
 
 def test_predictions_and_quantiles_are_those_of_the_exact_forecast():

@@ -19,8 +19,8 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
     A difference beyond the usual rounding is allowed if a tiny change of the first argument moves torch's as much.
     """
     carried, count = bound.program.signature.carried, len(bound.program.signature.results)
-    leaves = list({id(x): x for x in (*sample, *shared) if x is not None and x.requires_grad}.values())
-    dtype = max((x.dtype for x in sample if x is not None and x.is_floating_point()), key=lambda t: torch.finfo(t).eps)
+    leaves = list({id(x): x for x in (*sample, *shared) if x.requires_grad}.values())
+    dtype = max((x.dtype for x in sample if x.is_floating_point()), key=lambda t: torch.finfo(t).eps)
     eps, generator = torch.finfo(dtype).eps, torch.Generator()
 
     def with_gradients(results: Sequence[Tensor]) -> list[Tensor]:
@@ -37,7 +37,7 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
             return with_gradients(function(*arguments))
         state, rows = arguments[:carried], []
         for step in range(arguments[carried].shape[1]):
-            rows.append(function(*state, *(None if x is None else x[:, step] for x in arguments[carried:])))
+            rows.append(function(*state, *(x[:, step] for x in arguments[carried:])))
             state = rows[-1][:carried]
         return with_gradients([torch.stack(column, 1) for column in zip(*rows, strict=True)])
 
@@ -50,7 +50,9 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
     for index, (own, theirs, near) in enumerate(zip(found, expected, nudged, strict=False)):
         # The gradient in one tensor can be all rounding, left over from terms as large as those in another.
         floor = 1e3 * eps * max(map(_largest, expected[count:])) if index >= count else 0
-        if not _distance(own, theirs) <= eps**0.4 * _largest(theirs) + floor + 100 * _distance(near, theirs):
+        # torch sums a float32 parameter's gradient in float32, whatever the data's dtype.
+        relative = eps**0.4 + (100 * torch.finfo(theirs.dtype).eps if index >= count else 0)
+        if not _distance(own, theirs) <= relative * _largest(theirs) + floor + 100 * _distance(near, theirs):
             raise Unsupported(f"its first {'values' if index < count else 'gradients'} differ from the eager ones")
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._bundles import unflatten
 from ..control import current
 from ..errors import Unsupported
 from ..internals import version, without_hooks
@@ -57,14 +56,12 @@ class Tracer:
             self.share(Source(0, position), tensor)
         self._constant_parameters = self._parameters  # any block may read these
 
-    def trace(self, function: Callable[..., Any], examples: Sequence[Tensor | None], carried: int) -> Schedule:
+    def trace(self, function: Callable[..., Any], examples: Sequence[Tensor], carried: int) -> Schedule:
         """The schedule of `function(*examples)`, for a batch of one. Gradients reach the examples that require them."""
-        present = [x for x in examples if x is not None]
-        copies = self._tensors(present, self._inputs(sum(x.numel() for x in present)))
-        copies = [copy.requires_grad_(x.requires_grad) for copy, x in zip(copies, present, strict=True)]
-        arguments: Any = unflatten(tuple(examples), copies)
+        copies = self._tensors(examples, self._inputs(sum(x.numel() for x in examples)))
+        copies = [copy.requires_grad_(x.requires_grad) for copy, x in zip(copies, examples, strict=True)]
         with _tracing(self), self.lowering:
-            traced = self._block(function, arguments[:carried], arguments[carried:], is_loop=False)
+            traced = self._block(function, copies[:carried], copies[carried:], is_loop=False)
         inputs = [TensorType(x.shape[1:], x.dtype, any(x is y for y in traced.differentiated)) for x in copies]
         results = zip(traced.results, traced.differentiable, strict=True)
         outputs = [TensorType(x.shape[1:], x.dtype, differentiable) for x, differentiable in results]
@@ -121,19 +118,19 @@ class Tracer:
         """Traces `function(*state, *given)`. The next state is its first results, after the flag that a loop gives."""
         outer = self._parameters, self._backward_loops
         self._parameters, self._backward_loops = list(self._constant_parameters), []
-        grad, present = torch.is_grad_enabled(), [x for x in given if x is not None]
+        grad = torch.is_grad_enabled()
         with self.lowering.using(paused=True):
             # Each entry of the state is an input. What is given keeps its uniform entries, and its repeats.
-            carried, outside = self._nodes(state), self._nodes(present)
+            carried, outside = self._nodes(state), self._nodes(given)
             passed = [node for node in dict.fromkeys(outside) if node not in self.graph.uniform]
             inputs = self._inputs(len(carried) + len(passed))
             inside = dict(zip(passed, inputs[len(carried) :], strict=True))
             own: list[Any] = [x.requires_grad_(grad and x.is_floating_point()) for x in self._tensors(state, inputs)]
-            copies = iter(self._tensors(present, [inside.get(node, node) for node in outside]))
-            own += [x if x is None else next(copies).requires_grad_(grad and x.requires_grad) for x in given]
-        versions = [version(x) for x in own if x is not None]
+            copies = self._tensors(given, [inside.get(node, node) for node in outside])
+            own += [copy.requires_grad_(grad and x.requires_grad) for copy, x in zip(copies, given, strict=True)]
+        versions = [version(x) for x in own]
         results = list(function(*own))
-        if versions != [version(x) for x in own if x is not None]:
+        if versions != [version(x) for x in own]:
             raise Unsupported("it changes a tensor that outlives the call")
         if any(x.shape[:1] != (1,) for x in results):
             raise Unsupported("it has a result that is not one row for each sequence")
@@ -141,7 +138,7 @@ class Tracer:
         differentiable = [x.requires_grad for x in results]
         for i, x in enumerate(state, start := int(is_loop)):  # the gradient of the state passes through every iteration
             differentiable[i] |= x.requires_grad and grad
-        wanted = differentiable[start:][: len(state)] + [x is not None and x.requires_grad for x in own[len(state) :]]
+        wanted = differentiable[start:][: len(state)] + [x.requires_grad for x in own[len(state) :]]
         wanted = wanted if any(differentiable) else []
         carried_grads = sum(x.numel() for x in compress(state, wanted))
         subgraph = Subgraph(inputs, self._nodes(results), len(carried), carried_grads, self._backward_loops)

@@ -14,6 +14,8 @@ _LIGHTEST = -60.0  # the log-weight below which a component is dropped
 _POWER = 0.5  # on the weights, when grouping: a light component may be the one that the next reading picks
 _ROUNDING = 1e-13  # of a second moment: the least variance that is left where its digits cancel
 _CROWDED = 8  # times K: more components than this are first thinned
+_FAR = 1e10  # a component's divergence from a reference, beyond which that from its neighbours is lost in rounding
+_MOST_REFERENCES = 16  # in one run
 _FREE = 1e-6  # a join that costs no more is made even if there is room
 
 
@@ -40,9 +42,7 @@ def _merge_runs(family: NormalFamily, parts: Components, sizes: Tensor, most: in
         first = torch.repeat_interleave(sizes.cumsum(0) - sizes, sizes)
         # A split's mirror images tie, and rounding must not decide between them.
         importance = (_POWER * parts.log_weight + 1e-4 * (own - first).double().sqrt()).exp()
-        leader = leaders(
-            _features(family, frames, frames[first]), importance, sizes, most, _FREE, active_runner().native
-        )
+        leader = leaders(_points(family, frames, first), importance, sizes, most, _FREE, active_runner().native)
         leader = leader if among is None else torch.where(among, leader, own)
     if len(rows := (leads := leader == own).nonzero()[:, 0]) == len(own):
         return parts
@@ -50,6 +50,28 @@ def _merge_runs(family: NormalFamily, parts: Components, sizes: Tensor, most: in
     sums = terms.new_zeros(len(rows), terms.shape[1]).index_add(0, (leads.cumsum(0) - 1)[leader], terms)
     density, log_weight = matched(family, sums, frames[rows])
     return Components(parts.owner[rows], log_weight, density, parts.sequences)
+
+
+def _points(family: NormalFamily, density: Tensor, first: Tensor) -> Tensor:
+    """The `_features` for grouping. `first` is the first component of each one's run, which is its reference.
+
+    Components that are too far from that take the first of themselves as theirs, and so on. Each reference then adds
+    one term to s·θ': 0 for two components that share it, and otherwise the distance to it.
+    """
+    points, own = _features(family, density, density[first]), torch.arange(len(first), device=first.device)
+    level = points.shape[1] // 2  # the column of θ that is about the divergence from the reference
+    distances, chosen = [points[:, level]], torch.zeros_like(first)
+    while (far := points[:, level] > _FAR).any() and len(distances) < _MOST_REFERENCES:
+        reference = first.scatter_reduce(0, first[far], own[far], "amin", include_self=False)[first]
+        again = _features(family, density, density[reference])
+        points, chosen = torch.where(far.unsqueeze(1), again, points), chosen.masked_fill(far, len(distances))
+        distances.append(again[:, level])
+    if len(distances) == 1:
+        return points
+    marks = torch.nn.functional.one_hot(chosen, len(distances)).double()
+    return torch.cat(
+        [points[:, :level], marks, points[:, level:], torch.stack(distances, 1).clamp(min=_FAR) * (1 - marks)], 1
+    )
 
 
 @compilable("merge", graph=False)
