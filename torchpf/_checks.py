@@ -18,7 +18,7 @@ def has_values(tensor: Tensor) -> bool:
     return plain.ndim == tensor.ndim and plain.untyped_storage().device.type != "meta"
 
 
-def holds_unseen(holds: Tensor, message: str) -> bool:
+def holds_when_transformed(holds: Tensor, message: str) -> bool:
     """Whether a condition without values holds over a whole `vmap`. An exported program checks it when it runs."""
     if torch.compiler.is_exporting():
         torch.ops.aten._assert_async.msg(holds.all(), message)
@@ -89,7 +89,7 @@ def may_read(tensor: Tensor) -> bool:
 def require(holds: Tensor, message: Callable[..., str]) -> None:
     """Raise `ValueError(message(*index))` for the first index at which `holds` is false."""
     if not has_values(holds):
-        if not holds_unseen(holds, _UNNAMED):
+        if not holds_when_transformed(holds, _UNNAMED):
             raise ValueError(_UNNAMED)
     elif (checks := _active.checks) is not None and checks.device == holds.device:
         checks._conditions.append((holds, message))

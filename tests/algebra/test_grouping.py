@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from torchpf._algebra.grouping import leaders
+from torchpf._algebra.grouping import ward_clusters
 
 
 def as_pairs(x):
@@ -39,7 +39,7 @@ def greedy(x, weight, most, free):
 @pytest.mark.parametrize("native", [False, True])
 def test_equal_weights_give_scipys_clusters(native):
     x = torch.randn(150, 3)
-    found = leaders(as_pairs(x), torch.ones(150), torch.tensor([150]), 12, 0.0, native)
+    found = ward_clusters(as_pairs(x), torch.ones(150), torch.tensor([150]), 12, 0.0, native)
     assert (together(found) == together(fcluster(linkage(x.numpy(), "ward"), 12, "maxclust"))).all()
 
 
@@ -48,7 +48,7 @@ def test_equal_weights_give_scipys_clusters(native):
 @given(st.lists(st.integers(1, 20), min_size=1, max_size=4), st.integers(1, 8), st.sampled_from([0.0, 0.05]))
 def test_each_set_is_joined_cheapest_pair_first(native, sizes, most, free):
     x, weight = torch.randn(sum(sizes), 2), (3 * torch.randn(sum(sizes))).exp()
-    found = leaders(as_pairs(x), weight, torch.tensor(sizes), most, free, native)
+    found = ward_clusters(as_pairs(x), weight, torch.tensor(sizes), most, free, native)
     assert torch.equal(found[found], found)
     for rows in torch.arange(len(x)).split(sizes):
         assert torch.isin(found[rows], rows).all()
@@ -57,5 +57,5 @@ def test_each_set_is_joined_cheapest_pair_first(native, sizes, most, free):
 
 @pytest.mark.parametrize("native", [False, True])
 def test_points_that_coincide_become_one(native):
-    found = leaders(as_pairs(torch.zeros(40, 2)), torch.ones(40), torch.tensor([40]), 5, 1e-9, native)
+    found = ward_clusters(as_pairs(torch.zeros(40, 2)), torch.ones(40), torch.tensor([40]), 5, 1e-9, native)
     assert len(found.unique()) == 1

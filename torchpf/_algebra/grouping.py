@@ -14,7 +14,7 @@ from .._compiler import ward
 _BLOCK = 2**22  # about this many distances are held at once
 
 
-def leaders(
+def ward_clusters(
     points: Float[Tensor, "N size"], weight: Float[Tensor, " N"], sizes: Tensor, most: int, free: float, native: bool
 ) -> Int[Tensor, " N"]:
     """For each point, the index of the one that represents its cluster. Sets of these `sizes` follow one another.

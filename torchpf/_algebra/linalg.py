@@ -36,7 +36,7 @@ def vecmat(v: Float[Tensor, "... j"], a: Float[Tensor, "... j k"]) -> Float[Tens
     return matmul(v.unsqueeze(-2), a).squeeze(-2)
 
 
-def picked(x: Tensor, listed: Sequence[int]) -> Tensor:
+def take_columns(x: Tensor, listed: Sequence[int]) -> Tensor:
     """Equals `x[..., listed]`, but does not copy the list to the device."""
     if listed[-1] - listed[0] == len(listed) - 1 and sorted(listed) == list(listed):
         return x[..., listed[0] : listed[-1] + 1]
@@ -120,13 +120,13 @@ def triangularise(
     return upper.mT / diagonal(upper[..., :count]).sqrt().unsqueeze(-2)
 
 
-class Factored(NamedTuple):
+class CovarianceRoot(NamedTuple):
     root: Tensor  # R. With `beside`, the covariance of the whitened x with those variables stands to its left.
     spread: Tensor  # U and Q of the variables `beside`, given x
     noise: Tensor
 
 
-def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> Factored:
+def covariance_root(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None = None) -> CovarianceRoot:
     """The lower triangular R with RᵀR = UᵀU + Q, and a diagonal of at least `least`, for U = `spread` and Q = `noise`.
 
     That is the covariance of x = z U + w, for z ~ N(0, I) and w ~ N(0, Q). Gram–Schmidt on the columns of [U; I] in the
@@ -147,4 +147,4 @@ def factor(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor | None =
         found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
         share = row / size
         rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
-    return Factored(torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:]))
+    return CovarianceRoot(torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:]))

@@ -13,7 +13,7 @@ from .tables import Tables
 
 _GRIDS = {1: (96, 12.0), 2: (56, 9.0), 3: (32, 7.5)}  # by dimension: the points on an axis, and the radius
 _STRETCH = 3.0  # a grid is nearly even out to this radius, and ever coarser beyond
-_LINE = 0.42  # the resolution of `sliced`: 40 nodes, a third of a standard deviation apart in the middle
+_LINE = 0.42  # the resolution of `sliced_rule`: 40 nodes, a third of a standard deviation apart in the middle
 
 
 class Nodes(Tables):
@@ -84,9 +84,11 @@ def scattered(d: int, size: int = 4096) -> Nodes:
     z = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).numpy()
     z = np.concatenate([z, -z])
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T.copy()
-    log_normal = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
+    normal_log_pdf = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
     contrasts = (-1.0) ** (np.arange(size) // np.array([[size // 4], [max(size // 8, 1)]]))
-    return Nodes(z, -math.log(size) - log_normal, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size))
+    return Nodes(
+        z, -math.log(size) - normal_log_pdf, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size)
+    )
 
 
 class WeightedNodes(Tables):
@@ -102,7 +104,7 @@ class WeightedNodes(Tables):
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def moderate(d: int) -> WeightedNodes:
+def small_rule(d: int) -> WeightedNodes:
     """A small rule with positive weights, for a smooth function that is not far from quadratic."""
     if d <= 3:
         return WeightedNodes(*GaussHermite((9, 5, 4)[d - 1])(d))
@@ -112,7 +114,7 @@ def moderate(d: int) -> WeightedNodes:
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def sliced(d: int) -> WeightedNodes:
+def sliced_rule(d: int) -> WeightedNodes:
     """A fine line along the first axis, with a small rule across it at each node: `(slices, nodes, d)`.
 
     Beyond three states that rule is `Cubature`, rotated at random in each slice.
@@ -132,6 +134,6 @@ def sliced(d: int) -> WeightedNodes:
     return WeightedNodes(torch.from_numpy(z), torch.from_numpy(mass[:, None] * weights))
 
 
-def dense(d: int) -> Nodes:
+def dense_nodes(d: int) -> Nodes:
     """A grid where one is affordable, and scattered points beyond."""
     return grid(d) if d <= 3 else scattered(d)

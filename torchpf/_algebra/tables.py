@@ -13,14 +13,14 @@ from .._compiler.internals import makes_plain_tensors
 
 _Made = TypeVar("_Made")
 # Outside the objects themselves, so that no copy or pickle of one takes along what was made for it.
-_kept: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+_caches: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
-def kept(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
+def cached_for(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
     """`make()`, which is called once for as long as `owner` lives. Its tensors serve under any gradient mode."""
     if not makes_plain_tensors():
         return make()
-    if key not in (known := _kept.setdefault(owner, {})):
+    if key not in (known := _caches.setdefault(owner, {})):
         with torch.inference_mode(False):
             return known.setdefault(key, make())
     return known[key]
@@ -28,7 +28,7 @@ def kept(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
 
 def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
     """A few numbers in float64, which are copied to the device once."""
-    return kept(constant, (values, device), lambda: torch.tensor(values, dtype=torch.float64, device=device))
+    return cached_for(constant, (values, device), lambda: torch.tensor(values, dtype=torch.float64, device=device))
 
 
 class Tables:
@@ -72,7 +72,7 @@ class Tables:
     def _as(self, dtype: torch.dtype, device: torch.device) -> Self:
         if self._kind == (dtype, device):
             return self
-        return kept(self, (dtype, device), lambda: self._moved(dtype, device))
+        return cached_for(self, (dtype, device), lambda: self._moved(dtype, device))
 
     def _moved(self, dtype: torch.dtype, device: torch.device) -> Self:
         moved = copy.copy(self)

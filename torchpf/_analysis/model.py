@@ -20,10 +20,11 @@ def recorded_dynamics(dynamics: Dynamics, data: Data, mean: Tensor) -> Dynamics:
     interval = data.interval
     examples = _examples(data.moving, interval.start, mean, interval.inputs)
     degrees = 1, 1, int(interval.change is not None)
-    f, noise = (ModelFunction(x, examples, degrees) if callable(x) else x for x in (dynamics.f, dynamics.noise))
-    if (jump := dynamics.g) is not None:
-        jump = ModelFunction(jump, _examples(data.own, data.t, mean, data.inputs), degrees)
-    return dynamics._replace(f=f, noise=noise, g=jump)  # type: ignore[arg-type]
+    parts = dynamics.drift_function, dynamics.diffusion_term
+    drift, diffusion = (ModelFunction(x, examples, degrees) if callable(x) else x for x in parts)
+    if (jump := dynamics.jump_function) is not None:
+        jump = ModelFunction(jump, _examples(data.given, data.t, mean, data.inputs), degrees)
+    return dynamics._replace(drift_function=drift, diffusion_term=diffusion, jump_function=jump)  # type: ignore[arg-type]
 
 
 def plain(dynamics: Dynamics) -> Dynamics:
@@ -43,11 +44,11 @@ def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
     try:
         gaussian = sensor if isinstance(sensor, GaussianNoise) else sensor.as_noise(mean.device)
         recorded = recorded_sensor(gaussian, data, mean)
-        gaussian = gaussian._replace(steady=recorded.std is None or not recorded.std.traits(nodes).reads_x)
+        gaussian = gaussian._replace(constant_std=recorded.std is None or not recorded.std.traits(nodes).reads_x)
     except Exception:  # it is another distribution, or cannot be recorded, or the update will meet the same error
         return sensor
     if not gaussian.additive:
-        return gaussian if gaussian.steady else sensor
+        return gaussian if gaussian.constant_std else sensor
     return gaussian._replace(linear=not gaussian.angles and is_affine(recorded.h, nodes))
 
 
@@ -64,9 +65,9 @@ def structure_of(dynamics: Dynamics, data: Data, nodes: int) -> Structure:
     try:
         drift, *diffusion = both = _traits(dynamics, data, nodes)
     except Exception:  # either they cannot be recorded, or the solver is about to meet the same error
-        return Structure(linear=False, timed=True, single=True, rough=True)
+        return Structure(linear=False, reads_t=True, uses_float32=True, has_kinks=True)
     linear = drift.degree <= 1 and not any(traits.degree for traits in diffusion)
-    return Structure(linear, any(traits.reads_t for traits in both), drift.single, drift.rough)
+    return Structure(linear, any(traits.reads_t for traits in both), drift.uses_float32, drift.has_kinks)
 
 
 def pulse_search(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> PulseSearch:
@@ -84,7 +85,7 @@ def pulse_search(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None 
 
 def _functions(dynamics: Dynamics) -> list[ModelFunction]:
     """The drift, and the diffusion if it is a function."""
-    return [part for part in (dynamics.f, dynamics.noise) if isinstance(part, ModelFunction)]
+    return [part for part in (dynamics.drift_function, dynamics.diffusion_term) if isinstance(part, ModelFunction)]
 
 
 def _traits(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> list[Traits]:

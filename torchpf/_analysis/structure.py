@@ -34,9 +34,9 @@ class Structure(NamedTuple):
     """What is known of an SDE."""
 
     linear: bool  # the drift is affine in all that changes within an interval, and the diffusion is constant there
-    timed: bool  # one of them reads t
-    single: bool  # the drift computes in float32 somewhere
-    rough: bool  # the drift may have a kink or a jump
+    reads_t: bool  # one of them reads t
+    uses_float32: bool  # the drift computes in float32 somewhere
+    has_kinks: bool  # the drift may have a kink or a jump
 
 
 class Traits(NamedTuple):
@@ -45,8 +45,8 @@ class Traits(NamedTuple):
     degree: float  # as a polynomial, or infinity
     reads_t: bool
     reads_x: bool
-    single: bool  # it computes in float32 somewhere
-    rough: bool  # it may have a kink or a jump
+    uses_float32: bool  # it computes in float32 somewhere
+    has_kinks: bool  # it may have a kink or a jump
     may_pulse: bool  # t enters other than through sums, products and sines, before it is combined with x
 
 
@@ -68,7 +68,8 @@ class ModelFunction(UserFunction):
 def _traits(record: Record, degrees: Sequence[float]) -> Traits:
     """Follows each value's degree, and whether t and x reach it, from the arguments to the result."""
     degree_of, from_t, from_x = dict(enumerate(degrees)), {_T}, {_X}  # by storage
-    single, rough, may_pulse = record.result.shared is None and record.result.dtype == torch.float32, False, False
+    uses_float32 = record.result.shared is None and record.result.dtype == torch.float32
+    has_kinks = may_pulse = False
 
     def degree(value: Any) -> float:
         return degree_of.get(value.storage, 0) if isinstance(value, Operand) else 0
@@ -77,7 +78,8 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
         name, found, has_t, has_x = call.name, 0.0, False, False
         for operand in call.operands():
             if operand.shared is None:
-                found, single = max(found, degree_of[operand.storage]), single or operand.dtype == torch.float32
+                found = max(found, degree_of[operand.storage])
+                uses_float32 |= operand.dtype == torch.float32
                 has_t, has_x = has_t or operand.storage in from_t, has_x or operand.storage in from_x
         if found and name in _PRODUCTS:
             found = max(found, sum(degree(call.args[i]) for i in _PRODUCTS[name]))
@@ -88,10 +90,10 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
         for storage, dtype in call.results.items():
             discrete = found > 0 and dtype not in (torch.float32, torch.float64)
             degree_of[storage] = math.inf if discrete else found
-            rough |= discrete or (found > 0 and name in _KINKS)
+            has_kinks |= discrete or (found > 0 and name in _KINKS)
             if has_t:
                 from_t.add(storage)
             if has_x:
                 from_x.add(storage)
     result = record.result.storage
-    return Traits(degree_of.get(result, 0), result in from_t, result in from_x, single, rough, may_pulse)
+    return Traits(degree_of.get(result, 0), result in from_t, result in from_x, uses_float32, has_kinks, may_pulse)

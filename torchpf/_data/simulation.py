@@ -56,7 +56,7 @@ def simulate(
         raise ValueError(f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {kind}.")
     require_integer("steps", steps, 1)
     t = as_tensor("t", t)
-    mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._factored()
+    mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._mean_and_whitener()
     if mixed := prior.weights is not None:
         mean = mean[..., 0, :]  # for its shape
     if t.ndim not in (1, 2):
@@ -70,7 +70,7 @@ def simulate(
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
     data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
-    pieces, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
+    timeline, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
     if mixed or model.sde._limits is not None:
@@ -79,21 +79,23 @@ def simulate(
         x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
     clamp, states = (lambda x: x) if bounds is None else bounds.clamp, []
-    for j, moving in enumerate(pieces.data.moving.T):
+    for j, moving in enumerate(timeline.data.moving.T):
         (rows,) = moving.nonzero(as_tuple=True)
         if len(rows):
-            interval = Interval._make(part if part is None else part[rows, j] for part in pieces.data.interval)
+            interval = Interval._make(part if part is None else part[rows, j] for part in timeline.data.interval)
             x = x.index_copy(0, rows, _propagate(dynamics, x[rows], interval, steps, clamp))
         require(
             x.isfinite().all(-1),
-            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {pieces.step(b, j)}. Try more steps.",
+            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {timeline.step(b, j)}. Try more steps.",
         )
         states.append(x)
-        if dynamics.g is not None and len(rows := pieces.data.own[:, j].nonzero()[:, 0]):
-            when = When(pieces.data.t[rows, j], None if pieces.data.inputs is None else pieces.data.inputs[rows, j])
+        if dynamics.jump_function is not None and len(rows := timeline.data.given[:, j].nonzero()[:, 0]):
+            when = When(
+                timeline.data.t[rows, j], None if timeline.data.inputs is None else timeline.data.inputs[rows, j]
+            )
             x = x.index_copy(0, rows, clamp(dynamics.jump(when, x[rows])))
 
-    x, valid = pieces.own(torch.stack(states, 1)), data.valid
+    x, valid = timeline.at_steps(torch.stack(states, 1)), data.valid
     when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
     readings = _bound_sensor(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
     y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)

@@ -130,7 +130,7 @@ class Family(Tables, abc.ABC):
     def plan(self, problem: Problem) -> Plan:
         """The moves for the driver, made of the solver and the methods above."""
         predict, traceable = problem.propagator(self), self.traceable(problem.sensor)
-        jump = None if problem.dynamics.g is None else Jumper(self, problem.dynamics)
+        jump = None if problem.dynamics.jump_function is None else Jumper(self, problem.dynamics)
         method, update = predict.method, Updater(self, problem.sensor_for(self))
         short = traceable and method.evaluations(problem.solver.steps) <= _MOST_IN_GRAPH and not predict.adjoint
         traits = {"traceable": traceable and not method.shares_steps, "short": short}

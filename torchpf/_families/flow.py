@@ -90,7 +90,7 @@ class Flow(nn.Module):
 
     def initial(self, prior: AnyPrior) -> Tensor:
         """The state that stands for `prior`, in float64."""
-        mean, whitener = (prior := as_prior(prior))._factored()
+        mean, whitener = (prior := as_prior(prior))._mean_and_whitener()
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
         if self.sde._limits is not None:
@@ -99,7 +99,7 @@ class Flow(nn.Module):
         family, frame = self.family.like(mean), Frame.of(mean, whitener)
         if prior.weights is None:
             return family.start(frame)
-        weights = prior._shares().to(mean).expand(mean.shape[:-1])
+        weights = prior._normalised_weights().to(mean).expand(mean.shape[:-1])
         if not isinstance(family, TakesMixtures):
             raise ValueError(
                 f"The prior is a mixture, which {family} cannot hold. "

@@ -15,7 +15,7 @@ from .._model.sde import Dynamics
 from .._solvers.method import Belief, Equation, Propagator
 from .._solvers.settings import METHODS, Solver
 from .._status import Status
-from .._timeline.breaks import Pieces
+from .._timeline.breaks import Timeline
 
 
 class Update(NamedTuple):
@@ -54,7 +54,7 @@ class Problem(NamedTuple):
     dynamics: Dynamics
     sensor: Sensor
     solver: Solver
-    timeline: Pieces
+    timeline: Timeline
     start: Tensor  # the densities `(B, size)` before the first row
     stop_at_first: bool  # whether one sequence's failure ends the call
 

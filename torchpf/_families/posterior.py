@@ -11,7 +11,7 @@ from torch.distributions.utils import lazy_property
 
 from .._algebra.frame import Frame
 from .._algebra.linalg import log_det, reflection
-from .._algebra.nodes import Nodes, dense
+from .._algebra.nodes import Nodes, dense_nodes
 from .._checks import as_tensor, require_entries
 
 _BLOCK = 2**18  # the number of points at which densities are evaluated at once
@@ -24,7 +24,7 @@ class NormalPosterior(MultivariateNormal):
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
         mean, std = self.mean[..., state, None], self.stddev[..., state, None]
-        return (-(((checked_line(values, mean) - mean) / std) ** 2) / 2).exp() / (std * math.sqrt(2 * math.pi))
+        return (-(((checked_vector(values, mean) - mean) / std) ** 2) / 2).exp() / (std * math.sqrt(2 * math.pi))
 
     def quantile(self, q: Any) -> Tensor:
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""
@@ -35,7 +35,7 @@ class NormalPosterior(MultivariateNormal):
 
     def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
         """The density of two states at `points` `(n, 2)`, of shape `(*batch, n)`."""
-        return normal_pair(points - self.mean[..., None, states], self.scale_tril[..., states, :]).exp()
+        return bivariate_normal_log_pdf(points - self.mean[..., None, states], self.scale_tril[..., states, :]).exp()
 
 
 class NodePosterior(Distribution):
@@ -101,7 +101,7 @@ class NodePosterior(Distribution):
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
         mean, std = self.mean[..., state, None], self.stddev[..., state, None]
-        return self._marginal(state, (checked_line(values, mean) - mean) / std).to(mean) / std
+        return self._marginal(state, (checked_vector(values, mean) - mean) / std).to(mean) / std
 
     @torch.no_grad()
     def quantile(self, q: Any) -> Tensor:
@@ -123,7 +123,7 @@ class NodePosterior(Distribution):
         basis, upper = torch.linalg.qr(self._frame.root[:, states].double(), mode="complete")
         offset = (points - self.mean[states]).double()
         z = torch.linalg.solve_triangular(upper[:2], offset, upper=True, left=False) @ basis[:, :2].mT
-        rest = dense(len(basis) - 2).like(z)
+        rest = dense_nodes(len(basis) - 2).like(z)
         across, parts = rest.z @ basis[:, 2:].mT, []
         for block in z.split(max(1, _BLOCK // 32 // len(across))):
             log_density = self._log_density(slice(None), (block.unsqueeze(1) + across).view(1, -1, len(basis)))
@@ -149,7 +149,7 @@ class NodePosterior(Distribution):
         d, flat = self.event_shape[0], standard.reshape(len(self._parameters), -1).to(self._parameters)
         direction = (self._frame.root[..., state] / self.stddev[..., state, None]).reshape(-1, d).to(flat)
         across = reflection(direction)[:, 1:]
-        plane, parts = dense(d - 1).like(flat), []
+        plane, parts = dense_nodes(d - 1).like(flat), []
         for rows in self._blocks(flat.shape[1] * len(plane.z)):
             z = flat[rows, :, None, None] * direction[rows, None, None] + (plane.z @ across[rows]).unsqueeze(1)
             log_density = self._log_density(rows, z.flatten(1, 2)).unflatten(1, z.shape[1:3])
@@ -157,7 +157,7 @@ class NodePosterior(Distribution):
         return torch.cat(parts).reshape(standard.shape)
 
 
-def normal_pair(offset: Tensor, rows: Tensor) -> Tensor:
+def bivariate_normal_log_pdf(offset: Tensor, rows: Tensor) -> Tensor:
     """The log-density at `offset` `(..., n, 2)` of a centred normal whose covariance is `rows @ rows.mT`."""
     upper = torch.linalg.qr(rows.mT.double()).R
     z = torch.linalg.solve_triangular(upper, offset.double(), upper=True, left=False)
@@ -175,7 +175,7 @@ def normal_quantile(mean: Tensor, std: Tensor, q: Any) -> Tensor:
     return mean + std * torch.special.ndtri(q).reshape(q.shape + (1,) * mean.ndim)
 
 
-def checked_line(values: Any, like: Tensor) -> Tensor:
+def checked_vector(values: Any, like: Tensor) -> Tensor:
     values = as_tensor("values", values).to(like)
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), but has {tuple(values.shape)}.")

@@ -150,7 +150,7 @@ def _require_shared_prior(option: str, prior: Any, model: nn.Module) -> None:
     prior = model.prior if prior is None and isinstance(model, ProjectionFilter) else prior
     if prior is None:
         return
-    mean, _ = prior._factored()
+    mean = prior._mean_and_whitener().mean
     if mean.shape[: -1 if prior.weights is None else -2].numel() > 1:
         raise ValueError(
             f"{option} regroups the sequences, so it cannot go with a prior for each. "

@@ -13,7 +13,7 @@ from .._compiler.internals import is_transformed
 from .._execution.backends import Compiler, runner_for
 from .._families.abilities import Smoothed
 from .._model.prior import AnyPrior, Prior, as_prior
-from .._timeline.breaks import Pieces
+from .._timeline.breaks import Timeline
 from .._timeline.data import prepare
 from .failures import Outcome, Trace, blank_failures, survive
 from .output import FilterOutput, Moments, Spread
@@ -48,7 +48,7 @@ class Call(abc.ABC):
     """
 
     status: Tensor  # (B,), before the first step
-    timeline: Pieces  # the data, with any rows that `_bind` adds
+    timeline: Timeline  # the data, with any rows that `_bind` adds
 
     def __init__(self, model: Any, given: Arguments, family: Any, compiler: Compiler | None, read_once: bool) -> None:
         self.model, self.family, self.sync, self.masking = model, family, given.sync, model.on_failure == "mask"
@@ -67,7 +67,7 @@ class Call(abc.ABC):
 
     def filtered(self) -> FilterOutput:
         trace, status, lost = self._filter()
-        data, log_evidence, lost = self.data, self.timeline.own(trace.log_evidence), self.timeline.own(lost)
+        data, log_evidence, lost = self.data, self.timeline.at_steps(trace.log_evidence), self.timeline.at_steps(lost)
         densities = self._at_steps(trace.filtered)
         mean, spread = self._moments(densities, self._at_steps(trace.moments))
         if self.masking and not trace.clean:
@@ -172,7 +172,7 @@ class Call(abc.ABC):
 
     def _at_steps(self, by_row: Bundle) -> Bundle:
         """The user's steps, of a result `(B, rows, ...)`."""
-        return map_tensors(self.timeline.own, by_row)
+        return map_tensors(self.timeline.at_steps, by_row)
 
     def _given_all(self, status: Tensor, by_row: Bundle) -> Bundle:
         """The user's steps of a smoothed result, in the data's dtype. All of a sequence that failed is NaN."""

@@ -10,7 +10,7 @@ from .._families.abilities import MeasuresRounding
 from .._families.family import Family
 from .._model.calling import When
 from .._status import INEXACT, THIN, warn
-from .._timeline.breaks import Pieces
+from .._timeline.breaks import Timeline
 from .failures import Outcome
 from .state import FilterState
 
@@ -18,7 +18,7 @@ _MOST_BLUR = 0.02  # deviations
 _MOST_NARROWING = 1e5  # by one reading, after noise has left a direction that it cannot resolve
 
 
-def review(outcome: Outcome, timeline: Pieces, family: Family) -> None:
+def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
     """Warns of a posterior that the nodes did not resolve, and of a reading that rounding may have swamped."""
     trace, dtype = outcome.trace, outcome.trace.filtered.dtype
     if cautioned := bool(trace.status.count_nonzero()):

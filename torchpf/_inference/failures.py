@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._bundles import map_tensors
-from .._checks import has_values, holds_unseen
+from .._checks import has_values, holds_when_transformed
 from .._compiler.control import select
 from .._status import FilterError, Status, warn
-from .._timeline.breaks import Pieces
+from .._timeline.breaks import Timeline
 
 
 class Trace(NamedTuple):
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
-def survive(run: Callable[[Tensor], Trace], timeline: Pieces, status: Tensor, mask: bool) -> Outcome:
+def survive(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without those that failed.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:
@@ -78,14 +78,14 @@ def blank_failures(trace: Trace, status: Tensor, mask: bool) -> Outcome:
     """Under `vmap`, export or `sync=False` nothing can run again, so a sequence that failed is only blanked."""
     _, codes, after = _first_failures(trace.status)
     message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
-    if not mask and not holds_unseen(codes == 0, message):
+    if not mask and not holds_when_transformed(codes == 0, message):
         raise FilterError(message, 0, 0, Status(int(torch.func.debug_unwrap(codes).max())))
     status, lost = torch.where(status == 0, codes, status), (status != 0).unsqueeze(1)
     log_evidence = trace.log_evidence.masked_fill((status != 0).unsqueeze(1), 0)
     return Outcome(trace._replace(log_evidence=log_evidence), status, lost | after)
 
 
-def _error(timeline: Pieces, sequence: int, move: int, status: Status) -> FilterError:
+def _error(timeline: Timeline, sequence: int, move: int, status: Status) -> FilterError:
     row, at_reading = divmod(move, 2)
     start, end = timeline.data.interval.start[sequence, row].item(), timeline.data.t[sequence, row].item()
     step = timeline.step(sequence, row)

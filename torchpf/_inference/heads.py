@@ -18,7 +18,7 @@ from .._model.parameters import Positive
 from .._model.prior import Prior
 from .._solvers.method import Belief
 from .._status import Status
-from .._timeline.breaks import Pieces
+from .._timeline.breaks import Timeline
 from .call import Arguments, Call
 from .driver import Record, Row, drive, step
 from .failures import Outcome, Trace
@@ -87,7 +87,7 @@ class _HeadsCall(Call):
             return self.family.pack(self.family.at_rest(self.data.t))
         if prior.weights is not None or prior.std is None:
             raise ValueError("Heads are independent Gaussians, so their prior takes a mean and a std alone.")
-        mean, whitener = (x.to(self.data.y.device) for x in prior._factored())
+        mean, whitener = (x.to(self.data.y.device) for x in prior._mean_and_whitener())
         if mean.shape[-1] != heads * size:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the layer has {heads * size}.")
         mean, variance = (x.unflatten(-1, (heads, size)) for x in (mean, diagonal(whitener) ** -2))
@@ -112,7 +112,7 @@ class _HeadsCall(Call):
             centre = (held @ model.pull.to(y.dtype)).unflatten(-1, (model.heads, model.size)).mT
         sensor = (x.to(y.dtype) for x in (model.loadings, model.noise.value, model.offset))
         self.heads = Heads(self.family.unpack(start.to(self.data.t)), Transition(factors, centre), *sensor)
-        self.timeline, self.family = Pieces(self.data, None, None), self.family.like(y)
+        self.timeline, self.family = Timeline(self.data, None, None), self.family.like(y)
 
     def _run(self, active: Tensor) -> Trace:
         """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""

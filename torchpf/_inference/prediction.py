@@ -105,7 +105,7 @@ class Prediction(BasePrediction):
             ranks = (below + torch.rand_like(values) * (ties + 1)) / (_DRAWS + 1)
             return ranks.masked_fill(draws.isnan().all(-2), torch.nan)
 
-        if self._described.turn is not None:
+        if self._described.period is not None:
             y = self._near(self.mean, y)
         return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
 
@@ -220,7 +220,7 @@ class Prediction(BasePrediction):
             draws = self._sensor.sample(when, x)
             return statistic(draws if centre is None else self._near(centre.unsqueeze(-2), draws), *values)
 
-        centres = None if self._described.turn is None else self.mean  # cached, so it must keep its gradient
+        centres = None if self._described.period is None else self.mean  # cached, so it must keep its gradient
         with torch.no_grad(), Seeded(self._density.device):
             return self._over_steps(on_block, centres, *others)
 

@@ -123,7 +123,7 @@ class ProjectionCall(Call):
     def _masks(self, active: Tensor, tilted: bool = False) -> list[Tensor]:
         """Which sequences have an interval, a reading and a jump, at each row. A tilt is read at every row."""
         data = self.timeline.data
-        return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.own)]
+        return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.given)]
 
     def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Trace:
         (moves, start, embed), data, masks = (
@@ -177,7 +177,7 @@ class ProjectionCall(Call):
         return moments.mean, Spread(moments.std, moments.covariance)
 
     def _prediction(self, trace: Trace, usable: Tensor) -> Prediction:
-        predicted, when = self._shaped((self.timeline.own(trace.predicted), When(self.data.t, self.data.inputs)))
+        predicted, when = self._shaped((self.timeline.at_steps(trace.predicted), When(self.data.t, self.data.inputs)))
         return Prediction(self.family, self.sensor, predicted, when, usable)
 
     def _smooth(self) -> Smoothed:
@@ -198,6 +198,6 @@ class ProjectionCall(Call):
     def _at_steps(self, by_row: Bundle) -> Bundle:
         """Padding repeats the last step, from before its jump."""
         by_step = super()._at_steps(by_row)
-        if self.dynamics.g is None:
+        if self.dynamics.jump_function is None:
             return by_step
         return map_tensors(functools.partial(rows_at, index=(self.data.valid.cumsum(1) - 1).clamp(min=0)), by_step)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._algebra.tables import Tables
 from .._checks import as_tensor
-from .tails import log_normal, normal_cdf
+from .tails import normal_cdf, normal_log_pdf
 
 Box = tuple[tuple[float, ...], tuple[float, ...]]  # the lower bounds, and the upper ones
 
@@ -109,7 +109,9 @@ class Bounds(Tables):
         distance = torch.where(self.bounded, shape.side * (x - shape.bound), 0.5)
         probit = torch.special.ndtri(torch.where(self.boxed, distance / self.width, 0.5))
         latent = torch.where(self.boxed, probit, (distance / shape.distance).log())
-        log_slope = torch.where(self.boxed, self.width.log() + log_normal(probit), distance.log()) + shape.scale.log()
+        log_slope = (
+            torch.where(self.boxed, self.width.log() + normal_log_pdf(probit), distance.log()) + shape.scale.log()
+        )
         u = torch.where(self.bounded, shape.side * (latent - shape.centre) / shape.scale, (x - shape.mean) / shape.std)
         return u, -torch.where(self.bounded, log_slope, shape.std.log())
 
@@ -138,5 +140,5 @@ def _lower_quantile(p: Tensor) -> Tensor:
     x = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t
     for _ in range(3):
         log_cdf = normal_cdf(x).log()
-        x = x + (log_p - log_cdf) * (log_cdf - log_normal(x)).exp()
+        x = x + (log_p - log_cdf) * (log_cdf - normal_log_pdf(x)).exp()
     return x

@@ -25,12 +25,12 @@ class Likelihood(NamedTuple):
     function: Callable[..., Distribution]
     channels: int | None  # the number in y, or None to accept any
     name: str = "distribution"  # this and the next are filled in by `described`
-    turn: Tensor | None = None  # each channel's period, if the distribution is circular
+    period: Tensor | None = None  # each channel's period, if the distribution is circular
 
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         y, observed = reading.y.unsqueeze(-2), reading.observed.unsqueeze(-2)
         with Unvalidated():
-            dist = self._law(reading.when, x)
+            dist = self._distribution(reading.when, x)
             if len(dist.batch_shape + dist.event_shape) < x.ndim:
                 y, observed = y[..., 0], observed[..., 0]
             try:
@@ -46,21 +46,21 @@ class Likelihood(NamedTuple):
     def averaged(self, when: When, x: Tensor, weights: Float[Tensor, "*batch nodes"] | None) -> tuple[Tensor, Tensor]:
         """As `moments`, but with x drawn from the nodes by their weights, if those are given."""
         with Unvalidated():
-            dist = self._law(when, x)
+            dist = self._distribution(when, x)
             with Seeded(x.device):
                 parts = map_tensors(lambda v: v.reshape(len(v), *x.shape[:-1], -1).to(x.dtype), components_of(dist))
-            turn, bad = period_of(dist), _invalid_per_channel(dist, x)
-        turn = None if turn is None else _per_channel(turn, x)
+            period, bad = period_of(dist), _invalid_per_channel(dist, x)
+        period = None if period is None else _per_channel(period, x)
         if weights is not None:  # the nodes become further components of the mixture
             parts = parts._replace(weights=parts.weights * weights.unsqueeze(-1))
             parts = map_tensors(lambda v: v.movedim(-2, 0).flatten(0, 1), parts)
-            turn, bad = None if turn is None else turn[..., 0, :], bad.any(-2)
-        mean, variance = total_moments(parts, turn)
+            period, bad = None if period is None else period[..., 0, :], bad.any(-2)
+        mean, variance = total_moments(parts, period)
         return mean.masked_fill(bad, torch.nan), variance.masked_fill(bad, torch.nan)
 
     def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         with Unvalidated():
-            dist = self._law(when, x)
+            dist = self._distribution(when, x)
             if _invalid_per_channel(dist, x).any():  # some samplers would never return
                 raise ModelError(
                     f"The sensor's {name_of(dist)} has a parameter that is NaN or negative at a state that was drawn. "
@@ -72,18 +72,18 @@ class Likelihood(NamedTuple):
                 raise ModelError(f"The sensor's {name_of(dist)} cannot be drawn from. Give it a sample.") from error
 
     def wrap(self, difference: Tensor) -> Tensor:
-        return wrapped(difference, self.turn)
+        return wrapped(difference, self.period)
 
     def described(self, when: When, x: Tensor) -> "Likelihood":
         """A copy with what only a call can tell: the distribution's name, and the period that `wrap` needs."""
         with torch.no_grad(), Unvalidated():
-            dist = self._law(when, x)
-            turn = period_of(dist)
-        if turn is not None:
-            turns = _per_channel(turn, x).flatten(0, -2)
-            if (turns != (turn := turns[0])).any():
+            dist = self._distribution(when, x)
+            period = period_of(dist)
+        if period is not None:
+            periods = _per_channel(period, x).flatten(0, -2)
+            if (periods != (period := periods[0])).any():
                 raise ModelError(f"The period of the sensor's {name_of(dist)} varies. Give it a constant scale.")
-        return self._replace(name=name_of(dist), turn=turn)
+        return self._replace(name=name_of(dist), period=period)
 
     def as_noise(self, device: torch.device) -> GaussianNoise:
         """The same sensor as a mean and a deviation. Those functions raise unless it returns a `Normal`."""
@@ -99,7 +99,7 @@ class Likelihood(NamedTuple):
         h, std = (functools.partial(part, name) for name in ("loc", "scale"))
         return GaussianNoise(h, torch.ones(self.channels or 1, dtype=torch.float64, device=device), (), None, 1, std)
 
-    def _law(self, when: When, x: Tensor) -> Distribution:
+    def _distribution(self, when: When, x: Tensor) -> Distribution:
         return self._checked(when.call("sensor", self.function, x), x)
 
     def _checked(self, dist: Any, x: Tensor) -> Distribution:

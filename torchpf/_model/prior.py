@@ -1,6 +1,6 @@
 """The state's density before any reading."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,11 @@ from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
 from .covariance import keep_positive_definite
 from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
+
+
+class MeanAndWhitener(NamedTuple):
+    mean: Tensor
+    whitener: Tensor  # the Cholesky factor of the precision
 
 
 class Prior(nn.Module):
@@ -39,7 +44,7 @@ class Prior(nn.Module):
             raise ValueError("Prior takes a Positive as its std, not as its cov.")
         for name, value in (("mean", mean), ("std", std), ("cov", cov), ("weights", weights)):
             register(self, name, value)
-        self._dimension = self._factored()[0].shape[-1]
+        self._dimension = self._mean_and_whitener().mean.shape[-1]
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
@@ -67,15 +72,12 @@ class Prior(nn.Module):
         cov = torch.cholesky_inverse(torch.linalg.cholesky(2 * gram))
         return cls((cov @ theta_l.double().unsqueeze(-1)).squeeze(-1), cov=cov)
 
-    def _factored(self) -> tuple[Tensor, Tensor]:
-        """The mean, and the Cholesky factor of the precision, broadcast together in float64.
-
-        For a mixture they are `(..., K, d)` and `(..., K, d, d)`.
-        """
+    def _mean_and_whitener(self) -> MeanAndWhitener:
+        """Both are broadcast together, in float64. For a mixture they are `(..., K, d)` and `(..., K, d, d)`."""
         mean = torch.atleast_1d(read(self.mean)).double()
         axes: tuple[str, ...] = ("sequence",)
         if mixed := self.weights is not None:
-            mean, axes = _means_per_component(self._shares(), mean), ("sequence", "component")
+            mean, axes = _means_per_component(self._normalised_weights(), mean), ("sequence", "component")
         elif mean.ndim > 2 or not mean.shape[-1]:
             raise ValueError(f"The prior's mean must have shape (d,) or (B, d), but has {tuple(mean.shape)}.")
         require_entries("The prior's mean", mean, mean.abs() < torch.inf, "finite")
@@ -97,9 +99,9 @@ class Prior(nn.Module):
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
-        return mean.expand(*batch, d), whitener.expand(*batch, d, d)
+        return MeanAndWhitener(mean.expand(*batch, d), whitener.expand(*batch, d, d))
 
-    def _shares(self) -> Tensor:
+    def _normalised_weights(self) -> Tensor:
         """A mixture's weights in float64, with a sum of 1."""
         assert self.weights is not None
         weights = read(self.weights).double()

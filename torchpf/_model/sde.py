@@ -44,7 +44,7 @@ class Diffusion(NamedTuple):
         root = values.unsqueeze(-1) * whitener if self.diagonal else matmul(values.mT, whitener)
         return matmul(root.mT, root)
 
-    def spreading_part(self, cross: Tensor, whitener: Tensor, weights: Tensor) -> Tensor:
+    def half_covariance_rate(self, cross: Tensor, whitener: Tensor, weights: Tensor) -> Tensor:
         """An A with A + Aᵀ = WᵀΣ̇W, the whitened rate of the covariance. `cross` is Cov(z, f) for z = Wᵀ(x − mean)."""
         if self.squares is not None:
             return matmul(cross.addcmul(whitener.mT, self.squares, value=0.5), whitener)
@@ -66,31 +66,31 @@ class Diffusion(NamedTuple):
 class Dynamics(NamedTuple):
     """An `SDE`, as one call of the filter uses it."""
 
-    f: Callable[..., Tensor]  # the drift
-    noise: Tensor | Callable[..., Tensor]  # the diffusion
+    drift_function: Callable[..., Tensor]
+    diffusion_term: Tensor | Callable[..., Tensor]
     noise_everywhere: bool  # True if every state is known to have noise of its own, without reading a tensor's values
-    g: Callable[..., Tensor] | None = None  # the jump
+    jump_function: Callable[..., Tensor] | None = None
     squares: Tensor | None = None  # see `squared`
 
     def squared(self, d: int, device: torch.device) -> "Dynamics":
         """A copy that holds the squares of a constant, diagonal diffusion, so that no solver stage computes them."""
-        if not isinstance(self.noise, Tensor) or self.noise.shape not in ((), (1,), (d,)):
+        if not isinstance(self.diffusion_term, Tensor) or self.diffusion_term.shape not in ((), (1,), (d,)):
             return self
-        noise = self.noise.to(device, torch.float64)
-        return self._replace(noise=noise, squares=noise.square())
+        noise = self.diffusion_term.to(device, torch.float64)
+        return self._replace(diffusion_term=noise, squares=noise.square())
 
     def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _call_on_states("drift", self.f, when, x)
+        return _call_on_states("drift", self.drift_function, when, x)
 
     def jump(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _call_on_states("jump", self.g, when, x)
+        return _call_on_states("jump", self.jump_function, when, x)
 
     def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
         d = x.shape[-1]
-        if isinstance(self.noise, Tensor):
+        if isinstance(self.diffusion_term, Tensor):
             if self.squares is not None:
-                return Diffusion(self.noise.expand(d), diagonal=True, constant=True, squares=self.squares)
-            value = self.noise.to(x)
+                return Diffusion(self.diffusion_term.expand(d), diagonal=True, constant=True, squares=self.squares)
+            value = self.diffusion_term.to(x)
             if value.shape in ((), (1,), (d,)):
                 return Diffusion(value.expand(d), diagonal=True, constant=True)
             if value.ndim == 2 and len(value) == d:
@@ -98,7 +98,7 @@ class Dynamics(NamedTuple):
             raise ModelError(
                 f"diffusion must be a number or have shape ({d},) or ({d}, w), but has shape {tuple(value.shape)}."
             )
-        result = when.call("diffusion", self.noise, x)
+        result = when.call("diffusion", self.diffusion_term, x)
         fits = torch.is_tensor(result) and x.shape in (result.shape, result.shape[:-1])
         value = checked_result("diffusion", result, x, fits, f"shape (..., {d}) or (..., {d}, w)")
         return Diffusion(value, diagonal=value.ndim == x.ndim, constant=False)

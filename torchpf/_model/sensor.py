@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from .._algebra.linalg import cholesky, invert_lower, log_det, matmul, triangularise
-from .._algebra.tables import constant, kept
+from .._algebra.tables import cached_for, constant
 from .._checks import require_integer
 from .._compiler.internals import version
 from .calling import Reading, When, broadcast_result, checked_result
@@ -112,16 +112,16 @@ class GaussianSensor(nn.Module):
         if any(channel >= m for channel in self.angles):
             raise ValueError(f"angles is {list(self.angles)}, but y has only {m} channels.")
         angles = tuple(sorted({int(channel) for channel in self.angles}))
-        turn = constant(tuple(2 * math.pi * (i in angles) for i in range(m)), like.device) if angles else None
+        period = constant(tuple(2 * math.pi * (i in angles) for i in range(m)), like.device) if angles else None
         fixed = self.std is None or isinstance(self.std, Tensor | Positive)
         std = None if fixed else functools.partial(broadcast_result, self.std, m)
-        return GaussianNoise(self.h, root, angles, turn, self.iterations, std, self._limits(m, like.device))
+        return GaussianNoise(self.h, root, angles, period, self.iterations, std, self._limits(m, like.device))
 
     def _limits(self, m: int, device: torch.device) -> Limits | None:
         if (low := self.low) is None or (high := self.high) is None:
             return None
         key = low, high, version(low), version(high), m, device  # tensors hash by identity
-        return kept(self, key, lambda: bind_limits(low, high, m, device))
+        return cached_for(self, key, lambda: bind_limits(low, high, m, device))
 
 
 class GaussianNoise(NamedTuple):
@@ -130,18 +130,18 @@ class GaussianNoise(NamedTuple):
     h: Callable[..., Tensor]
     root: Tensor  # the noise's deviations `(m,)`, or the Cholesky factor of its covariance
     angles: tuple[int, ...]
-    turn: Tensor | None  # 2π on the channels that are angles, and 0 on the rest
+    period: Tensor | None  # 2π on the channels that are angles, and 0 on the rest
     iterations: int
     std: Callable[..., Any] | None = None  # in place of `root`, which is then all ones
     limits: Limits | None = None
     # What the analysis of the user's functions has proved:
-    steady: bool = False  # `std` does not depend on x
+    constant_std: bool = False  # `std` does not depend on x
     linear: bool = False  # the noise is additive, and h is affine in x
 
     @property
     def additive(self) -> bool:
         """Whether the noise is uncensored and independent of x, so that a power of the likelihood only scales it."""
-        return self.limits is None and (self.std is None or self.steady)
+        return self.limits is None and (self.std is None or self.constant_std)
 
     @property
     def independent(self) -> bool:
@@ -185,7 +185,7 @@ class GaussianNoise(NamedTuple):
             values = self.mean(when, states.to(x.dtype)).double()
             return values if observed is None else torch.where(observed.unsqueeze(-2), values, 0)
 
-        if self.turn is None:
+        if self.period is None:
             return (values := h(x))[..., :1, :], values - values[..., :1, :]
         middle = h(centre.expand_as(x))[..., :1, :]
         change, slope = self.wrap(h(x) - middle), x.new_zeros(())
@@ -195,13 +195,13 @@ class GaussianNoise(NamedTuple):
                 slope = slope + self.wrap(moved[share] - share * slope) / share
             misses = self.wrap(moved[_PARTWAY] - _PARTWAY * slope).abs().maximum(self.wrap(change - slope).abs())
             straight = misses.amax(-2, keepdim=True) < math.pi / 2
-            turns = self.turn * ((slope - change.detach()) / (2 * math.pi)).round()
+            turns = self.period * ((slope - change.detach()) / (2 * math.pi)).round()
         return middle, change + torch.where(straight, turns, 0)
 
     def wrap(self, difference: Tensor) -> Tensor:
-        if self.turn is None:
+        if self.period is None:
             return difference
-        return difference - self.turn.to(difference) * (difference.detach() / (2 * math.pi)).round()
+        return difference - self.period.to(difference) * (difference.detach() / (2 * math.pi)).round()
 
     def noise_rows(self, observed: Tensor, std: Tensor) -> Float[Tensor, "... rows m"]:
         """A matrix N whose NᵀN is the noise's covariance, with independent unit noise on missing channels."""

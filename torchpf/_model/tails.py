@@ -31,7 +31,7 @@ def above(edge: Tensor) -> Truncated:
         rest = k / (far + rest)
     excess = 1 / (far + rest)
     return Truncated(
-        torch.where(is_far, log_normal(far) - (far + excess).log(), log_mass),
+        torch.where(is_far, normal_log_pdf(far) - (far + excess).log(), log_mass),
         torch.where(is_far, far + excess, mean),
         torch.where(is_far, excess * (rest - excess), 1 - mean * (mean - near)),
         torch.where(is_far, excess, mean - near),
@@ -61,7 +61,7 @@ def normal_cdf(z: Tensor) -> Tensor:
     return (z * -math.sqrt(0.5)).erfc() / 2
 
 
-def log_normal(z: Tensor) -> Tensor:
+def normal_log_pdf(z: Tensor) -> Tensor:
     return -z.square() / 2 - _LOG_ROOT_TWO_PI
 
 
@@ -70,4 +70,4 @@ def _tail(z: Tensor) -> Tensor:
 
 
 def _density(z: Tensor) -> Tensor:
-    return log_normal(z).exp()
+    return normal_log_pdf(z).exp()

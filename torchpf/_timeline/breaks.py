@@ -13,14 +13,14 @@ from .interval import Interval
 _ROUNDING = 4  # a model's own test of t against a break may be off by this many units in the last place
 
 
-class Pieces(NamedTuple):
+class Timeline(NamedTuple):
     """The data with those rows, which every solver then treats like any others."""
 
     data: Data
     steps: Tensor | None  # (B, rows): the user's step that each row ends or is part of
     rows: Tensor | None  # (B, T): the row of each of the user's steps
 
-    def own(self, tensor: Tensor) -> Tensor:
+    def at_steps(self, tensor: Tensor) -> Tensor:
         """The user's steps, of a tensor `(B, rows, ...)`."""
         return tensor if self.rows is None else rows_at(tensor, self.rows)
 
@@ -35,10 +35,10 @@ class Pieces(NamedTuple):
             warn(f"In sequence {sequence} at step {self.step(sequence, row)}{more}, {message}")
 
 
-def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:
+def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
     """Without `sync`, each break gets a row, even if it lies in no interval."""
     if breaks is None:
-        return Pieces(data, None, None)
+        return Timeline(data, None, None)
     (batch, count), whole = data.t.shape, data.interval
     if breaks.shape[:-1] not in ((), (1,), (batch,)):
         raise ValueError(f"breaks is for {len(breaks)} sequences, but y has {batch}.")
@@ -49,7 +49,7 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:
     steps = torch.searchsorted(data.t.contiguous(), breaks.contiguous(), right=True)
     t, order = torch.cat([data.t, breaks], 1).sort(dim=1, stable=True)
     steps = torch.cat([torch.arange(count, device=t.device).expand(batch, -1), steps], 1).gather(1, order)
-    own, spare, steps = order < count, steps == count, steps.clamp(max=count - 1)
+    given, spare, steps = order < count, steps == count, steps.clamp(max=count - 1)
 
     def by_row(x: Any) -> Any:
         return None if x is None else rows_at(x, steps)
@@ -66,15 +66,15 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Pieces:
     interval, valid = Interval(start, length, inputs, change, margin), by_row(data.valid) & ~spare
     rows = data._replace(
         y=by_row(data.y),
-        observed=by_row(data.observed) & own.unsqueeze(-1),
+        observed=by_row(data.observed) & given.unsqueeze(-1),
         valid=valid,
-        own=valid & own,
+        given=valid & given,
         t=t,
         inputs=by_row(data.inputs),
         interval=interval,
         moving=moves(interval, valid),
     )
-    return Pieces(rows, steps, order.argsort(1)[:, :count])
+    return Timeline(rows, steps, order.argsort(1)[:, :count])
 
 
 def rows_at(tensor: Tensor, index: Tensor) -> Tensor:

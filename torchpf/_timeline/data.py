@@ -22,7 +22,7 @@ class Data(NamedTuple):
     end_inputs: Tensor | None  # (B, k), likewise
     single: bool  # whether the user gave one sequence, without B
     moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
-    own: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
+    given: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
 
 
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:

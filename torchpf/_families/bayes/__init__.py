@@ -1,8 +1,8 @@
-"""Bayes' rule for any likelihood, by quadrature. `tempering.assimilate` is the entry point, and works in four steps.
+"""Bayes' rule for any likelihood, by quadrature. `update.bayes_update` is the entry point, and works in four steps.
 
 1. `ridges` looks for peaks of the likelihood that could fall between the nodes. It finds them as zeros of the sensor's
    `residuals`. In several dimensions such a zero set is a surface, and the peak along it is called a ridge.
-2. `tempering` moves one fixed set of nodes from the prior onto the posterior. For a smooth posterior that is all.
+2. `update` moves one set of nodes from the prior onto the posterior by tempering. A smooth posterior needs no more.
 3. `refinement` integrates the other batch elements again, along many lines that cross the ridges.
 4. `panels` does each line's integral by adaptive Gauss–Legendre quadrature.
 

@@ -73,7 +73,7 @@ def cover(target: Target, lines: Lines, order: int, innermost: bool, log_share: 
         log_length = (lines.log_volume[line] + length.log())[:, None].expand_as(s)
         log_length = log_length if log_share is None else log_length + log_share(owner, z)
         found = here.residuals(z)
-        cut = _cut_at_peak(found.value, found.width * (2.5 if found.normal else 1), s, least_step[line], slack)
+        cut = _cut_at_peak(found.value, found.width * (2.5 if found.light_tailed else 1), s, least_step[line], slack)
         log_density = here.log_density(z).detach() + log_length if innermost else torch.zeros_like(s)
         log_volume, log_mass = log_length[:, 1:-1] + rule.log_weights, log_density[:, 1:-1] + rule.log_weights
         if innermost:  # also halve a panel if the polynomial through its nodes misses the density at its ends

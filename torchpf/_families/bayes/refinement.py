@@ -18,7 +18,7 @@ from ..._bundles import map_tensors
 from ..._status import INEXACT
 from .panels import Lines, Panels, concatenate, cover, group_logsumexp
 from .ridges import Axes, log_share
-from .target import Assimilated, OnNodes, Target
+from .target import OnNodes, Posterior, Target
 
 _REACH = 12.0  # a line runs at least this many of the prior's standard deviations each way
 _TOLERANCE = 0.02  # on the evidence's estimated relative error
@@ -36,7 +36,7 @@ class _Sums(NamedTuple):
     weights: Tensor  # of each panel's nodes
 
 
-def refine(target: Target, axes: Axes, mean: Tensor, covariance: Tensor, statistics: OnNodes) -> Assimilated:
+def refine(target: Target, axes: Axes, mean: Tensor, covariance: Tensor, statistics: OnNodes) -> Posterior:
     """The posterior, from a guess of its moments in the prior's z. Each batch element gets the attempts it needs."""
     mean, covariance, finished, results = mean.clone(), covariance.clone(), [], []
     layouts = torch.stack([axes.across, axes.sweeps, axes.tangled], 1)  # those with the same are integrated together
@@ -130,7 +130,7 @@ def _sweep(target: Target, axes: Axes, nodes: Nodes, mean: Tensor, covariance: T
     return panels, error.log() + log_evidence
 
 
-def _posterior(target: Target, panels: Panels, chosen: Tensor, accurate: Tensor, statistics: OnNodes) -> Assimilated:
+def _posterior(target: Target, panels: Panels, chosen: Tensor, accurate: Tensor, statistics: OnNodes) -> Posterior:
     """Repeats the sums of the `chosen` batch elements, with gradients. The frame is in the prior's z."""
     panels, size = map_tensors(itemgetter(chosen[panels.owner]), panels), int(chosen.sum())
     log_mass = target.select(panels.owner).log_density(panels.z) + panels.log_volume
@@ -139,7 +139,7 @@ def _posterior(target: Target, panels: Panels, chosen: Tensor, accurate: Tensor,
     frame = Frame.of_moments(sums.mean, sums.covariance * (1 + 1e-14 * identity(sums.mean)))
     terms = (sums.weights.unsqueeze(1) @ statistics(map_tensors(itemgetter(owner), frame).whiten(panels.z))).squeeze(1)
     moments = terms.new_zeros(size, terms.shape[-1]).index_add(0, owner, terms)
-    return Assimilated(frame, moments, sums.log_evidence, ~accurate[chosen] * INEXACT)
+    return Posterior(frame, moments, sums.log_evidence, ~accurate[chosen] * INEXACT)
 
 
 def _sums(z: Tensor, log_mass: Tensor, owner: Tensor, size: int) -> _Sums:

@@ -20,8 +20,8 @@ _FROM_FLAT_NOISE = distributions.Gumbel, distributions.Weibull, distributions.Ku
 class Residuals(NamedTuple):
     value: Float[Tensor, "*batch nodes centres"]  # the reading minus each centre, or NaN if either is missing
     width: Float[Tensor, "*batch nodes centres"]  # of the likelihood's peak around a value of 0
-    normal: bool  # the tails are light, like a normal's
-    mixed: bool  # a peak may stand on a wide floor, as in a mixture, so nodes beside it see no sign of it
+    light_tailed: bool  # the tails are light, like a normal's
+    may_have_floor: bool  # a peak may stand on a wide floor, as in a mixture, so nodes beside it see no sign of it
 
 
 def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Residuals:
@@ -29,7 +29,7 @@ def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d
     y = reading.y.masked_fill(~reading.observed, torch.nan).unsqueeze(-2)
     with torch.no_grad(), Unvalidated():
         if isinstance(sensor, Likelihood):
-            dist = sensor._law(reading.when, x)
+            dist = sensor._distribution(reading.when, x)
             parts = list(_residuals_of(dist, y if len(dist.batch_shape + dist.event_shape) == x.ndim else y[..., 0]))
         else:
             y = y if sensor.limits is None else sensor.limits.clip(y)
@@ -41,7 +41,7 @@ def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d
         torch.cat([column.detach().reshape(*x.shape[:-1], -1) for column in columns], -1).double()
         for columns in zip(*pairs, strict=True)
     )
-    return Residuals(value, width, all(part.normal for part in parts), any(part.mixed for part in parts))
+    return Residuals(value, width, all(part.light_tailed for part in parts), any(part.may_have_floor for part in parts))
 
 
 def _residuals_of(dist: Distribution, y: Tensor) -> Iterator[Residuals]:
@@ -49,7 +49,7 @@ def _residuals_of(dist: Distribution, y: Tensor) -> Iterator[Residuals]:
         yield from _residuals_of(dist.base_dist, y)
     elif isinstance(dist, distributions.MixtureSameFamily):
         for part in _residuals_of(dist.component_distribution, y.unsqueeze(-1 - len(dist.event_shape))):
-            yield part._replace(normal=False, mixed=True)
+            yield part._replace(light_tailed=False, may_have_floor=True)
     elif isinstance(dist, distributions.TransformedDistribution) and not isinstance(dist, _FROM_FLAT_NOISE):
         if all(transform.bijective for transform in dist.transforms):
             yield from _residuals_of(dist.base_dist, distributions.ComposeTransform(dist.transforms).inv(y))
@@ -73,7 +73,7 @@ def _residuals_of_custom(dist: Distribution, y: Tensor) -> Iterator[Residuals]:
         candidates += value if isinstance(value, list | tuple) else [value]
     for value in candidates:
         if isinstance(value, Distribution) and value.batch_shape + value.event_shape == shape:
-            yield from (part._replace(normal=False, mixed=True) for part in _residuals_of(value, y))
+            yield from (part._replace(light_tailed=False, may_have_floor=True) for part in _residuals_of(value, y))
         elif isinstance(value, Tensor) and value.is_floating_point() and value.shape == shape:
             try:
                 height = dist.log_prob(value)

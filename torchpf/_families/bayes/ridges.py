@@ -22,7 +22,7 @@ _MOST_ACROSS, _MOST_SWEEPS = 3, 6  # bounds on `Axes.across` and `Axes.sweeps`, 
 class Ridges(NamedTuple):
     sharp: Tensor  # some ridge is too narrow for the nodes
     multimodal: Tensor  # tempering may lose a part of the posterior, and converge all the same
-    normal: bool  # the peaks have light tails
+    light_tailed: bool  # the peaks have light tails
     slope: Float[Tensor, "batch probes centres d"]  # each residual's gradient in z, in widths. It is 0 far from a zero.
     sharpness: Float[Tensor, "batch centres"]  # above 1 for a ridge that is too narrow
 
@@ -49,22 +49,22 @@ def find_ridges(target: Target, spacing: float) -> Ridges:
     slope = ((value[:, 1:] - value[:, :1]) / width[:, :1] / _NUDGE).movedim(1, -1).nan_to_num(0, 0, 0)
     steepness, height = slope.norm(dim=-1), (value[:, 0] / width[:, 0]).abs()
     near = height < (0.3 if d == 1 else 0.7) * steepness + 1  # the zero is about height / steepness from the probe
-    sharpness = (steepness * near).amax(1) * spacing / (_SHARP_NORMAL if found.normal else _SHARP)
+    sharpness = (steepness * near).amax(1) * spacing / (_SHARP_NORMAL if found.light_tailed else _SHARP)
     ridge = sharpness > 1
     multimodal = sharp = ridge.any(-1)
-    if not found.mixed and sharp.any():
+    if not found.may_have_floor and sharp.any():
         # If the residuals have several common zeros, their Jacobian's orientation flips from one to the next.
         unit = normalize(slope, dim=-1, eps=1e-300) * ridge[:, None, :, None]
         distance = (height / steepness).nan_to_num(torch.inf).masked_fill(~ridge.unsqueeze(1), 0).amax(-1)
         nearest = unit.take_along_dim(distance.argmin(1)[:, None, None, None], 1)
         flipped = torch.linalg.det(unit.mT @ nearest + 1e-3 * identity(slope)) < 0
         multimodal = (flipped & (near | ~ridge.unsqueeze(1)).all(-1)).any(-1)
-    return Ridges(sharp, multimodal, found.normal, slope * near.unsqueeze(-1), sharpness)
+    return Ridges(sharp, multimodal, found.light_tailed, slope * near.unsqueeze(-1), sharpness)
 
 
 def is_too_sharp(ridges: Ridges) -> Tensor:
     """Whether to skip tempering and go straight to panels. The more they cost, the sharper a ridge must be for that."""
-    too_sharp = ridges.multimodal if ridges.normal else ridges.sharp
+    too_sharp = ridges.multimodal if ridges.light_tailed else ridges.sharp
     if not too_sharp.any() or (d := ridges.slope.shape[-1]) == 1:
         return too_sharp
     axes = axes_across(ridges.slope, ridges.sharpness, ridges.slope[:, 0, 0])
@@ -93,16 +93,16 @@ def axes_across(slope: Tensor, sharpness: Tensor, otherwise: Float[Tensor, "batc
     # From the sharpest down, each normal gets an axis if it is independent of those before. Parallel ridges share one.
     complement, chosen, count = identity(slope).expand(len(slope), d, d), [], torch.zeros_like(batch)
     for axis in range(min(d, _MOST_ACROSS)):
-        normal = directions[batch, (sharpness * waiting).argmax(-1)]
+        light_tailed = directions[batch, (sharpness * waiting).argmax(-1)]
         if axis == 0:
-            normal = torch.where(sharpness.amax(-1, keepdim=True) > 0.5, directions[batch, sharpest], otherwise)
-        new = (normal.unsqueeze(1) @ complement).squeeze(1)
+            light_tailed = torch.where(sharpness.amax(-1, keepdim=True) > 0.5, directions[batch, sharpest], otherwise)
+        new = (light_tailed.unsqueeze(1) @ complement).squeeze(1)
         taken = (waiting.any(-1) & (count == axis) & (new.norm(dim=-1) > 0.02)) | (axis == 0)
         new = normalize(new, dim=-1, eps=1e-300) * taken.unsqueeze(-1)
         complement, count = complement - new.unsqueeze(-1) * new.unsqueeze(-2), count + taken
-        parallel = 1 - (directions @ normal.unsqueeze(-1)).squeeze(-1).square() < _PARALLEL
+        parallel = 1 - (directions @ light_tailed.unsqueeze(-1)).squeeze(-1).square() < _PARALLEL
         waiting = waiting & ~(parallel & taken.unsqueeze(-1))
-        chosen.append(normal)
+        chosen.append(light_tailed)
     tangled = waiting.any(-1) | (curved & (count > 1))
     count = count.masked_fill(tangled, 1)
     # The chosen normals go last, after an orthonormal basis of their complement.

@@ -17,7 +17,7 @@ from .residuals import Residuals, residuals
 OnNodes = Callable[[Tensor], Tensor]  # a function of points (*batch, nodes, d)
 
 
-class Assimilated(NamedTuple):
+class Posterior(NamedTuple):
     frame: Frame  # in which the posterior has mean 0 and covariance I
     moments: Tensor  # the posterior means of the caller's statistics, in that frame
     log_evidence: Tensor

@@ -8,17 +8,17 @@ from torch.distributions import Distribution, constraints
 
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, log_det, matmul
-from ..._algebra.nodes import dense
+from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature
 from ..._model.bounds import Bounds, Box
 from ..._model.calling import Reading
 from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
-from ..._model.tails import above, log_normal
+from ..._model.tails import above, normal_log_pdf
 from ..._status import Status
 from ..abilities import ForwardPass, Smoothed
 from ..moves import Update
-from ..posterior import checked_levels, checked_line, normal_pair
+from ..posterior import bivariate_normal_log_pdf, checked_levels, checked_vector
 from . import smoother
 from .normal import Confined, NormalFamily, Rule
 
@@ -107,12 +107,14 @@ class BoundedFamily(NormalFamily):
 
     def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
         """The posterior is located in the normal variables, and the moments of x are then summed on nodes there."""
-        std, nodes = frame.std.unsqueeze(-2), dense(self.d).like(frame.mean)
+        std, nodes = frame.std.unsqueeze(-2), dense_nodes(self.d).like(frame.mean)
         shape = self.bounds.shape(frame.mean.unsqueeze(-2), std)
         prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)
         located, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
         x = self.bounds.place(shape, u := located.detach().place(nodes.z))
-        weights = (log_normal(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)).softmax(-1).unsqueeze(-2)
+        weights = (
+            (normal_log_pdf(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)).softmax(-1).unsqueeze(-2)
+        )
         z = frame.whiten(x)
         centred = z - (mean := weights @ z)
         return frame.compose(Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)), log_evidence, status
@@ -158,14 +160,14 @@ class BoundedPosterior(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(value.double()))
         z = ((u * self._shape.std).unsqueeze(-2) @ self._frame.whitener).squeeze(-2)
-        total = (log_normal(z) + log_slope + self._shape.std.log()).sum(-1) + log_det(self._frame.whitener)
+        total = (normal_log_pdf(z) + log_slope + self._shape.std.log()).sum(-1) + log_det(self._frame.whitener)
         return total.masked_fill(~self._bounds.contain(value).all(-1), -torch.inf).to(self._dtype)
 
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
-        x = checked_line(values, self._frame.mean).view(-1, *[1] * self._frame.mean.ndim)
+        x = checked_vector(values, self._frame.mean).view(-1, *[1] * self._frame.mean.ndim)
         u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(x))
-        density = (log_normal(u) + log_slope).exp() * self._bounds.contain(x)
+        density = (normal_log_pdf(u) + log_slope).exp() * self._bounds.contain(x)
         return density[..., state].movedim(0, -1).to(self._dtype)
 
     def _marginal_cdf(self, x: Tensor) -> Tensor:
@@ -180,7 +182,7 @@ class BoundedPosterior(Distribution):
         )
         rows = (self._frame.root.mT / self._shape.std.unsqueeze(-1))[..., states, :]
         inside = self._bounds.contain(x)[..., states].all(-1).movedim(0, -1)
-        return (normal_pair(u, rows) + log_slope.sum(-1)).exp() * inside
+        return (bivariate_normal_log_pdf(u, rows) + log_slope.sum(-1)).exp() * inside
 
     def quantile(self, q: Any) -> Tensor:
         """Each state's quantiles, of shape `(*q.shape, *batch, d)`."""

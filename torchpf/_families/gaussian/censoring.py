@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._algebra.frame import Frame
-from ..._algebra.linalg import identity, invert_lower, log_det, matmul, picked, triangularise, vecmat
+from ..._algebra.linalg import identity, invert_lower, log_det, matmul, take_columns, triangularise, vecmat
 from ..._model.sensor import GaussianNoise, factor_rows, log_normaliser
 from ..._model.tails import above
 from . import conditioning
@@ -38,7 +38,7 @@ def condition_censored(fit: Regression, sensor: GaussianNoise, positive: bool) -
     else:
         first, unknowns = _given_few(ordinary, limited, sensor, channels)
     noise = torch.where(censored, fit.std, 1).square()
-    second = _truncate(unknowns, picked(noise, channels), picked(fit.side, channels), fit.slope.shape[-2])
+    second = _truncate(unknowns, take_columns(noise, channels), take_columns(fit.side, channels), fit.slope.shape[-2])
     return Conditioned(first.frame.compose(second.frame), first.log_evidence + second.log_evidence)
 
 
@@ -51,8 +51,8 @@ def _given_many(ordinary: Regression, censored: Regression, channels: list[int])
     """Conditions on many ordinary channels. The unknowns are one for each node's residual, and the state."""
     joint, log_evidence = conditioning.condition_with_nodes(ordinary)
     effects = torch.cat([censored.residuals * censored.weights.sqrt().unsqueeze(-1), censored.slope], -2)
-    effects = picked(effects, channels)
-    gaps = picked(censored.innovation, channels) - vecmat(joint.mean, effects)
+    effects = take_columns(effects, channels)
+    gaps = take_columns(censored.innovation, channels) - vecmat(joint.mean, effects)
     rows, weights = identity(joint.mean).expand_as(joint.root), gaps.new_ones(joint.mean.shape[-1])
     unknowns = _Unknowns(rows, weights, matmul(joint.root, effects), gaps)
     return Conditioned(conditioning.state_of(joint, ordinary), log_evidence), unknowns
@@ -66,9 +66,9 @@ def _given_few(
     whitener = invert_lower(root := factor_rows(errors, weights))
     inner, log_evidence = conditioning.condition_whitened(white := matmul(whitener, ordinary.augmented))
     # Regress each censored channel's residual on the errors of the ordinary ones, and subtract what they explain.
-    basis, own = matmul(errors, whitener.mT), pad(picked(censored.residuals, channels), (0, 0, 0, root.shape[-1]))
+    basis, own = matmul(errors, whitener.mT), pad(take_columns(censored.residuals, channels), (0, 0, 0, root.shape[-1]))
     explained = matmul(basis.mT * weights, own)
-    slope, gaps = (picked(censored.augmented.mT, channels) - matmul(white.mT, explained)).split([d, 1], -2)
+    slope, gaps = (take_columns(censored.augmented.mT, channels) - matmul(white.mT, explained)).split([d, 1], -2)
     state = torch.cat([matmul(inner.root, slope), identity(inner.mean).expand_as(inner.root)], -1)
     rows = torch.cat([state, pad(own - matmul(basis, explained), (0, d))], -2)
     loadings, gaps = identity(rows)[:, : len(channels)], gaps.squeeze(-2) - vecmat(inner.mean, slope)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.frame import Frame
-from ..._algebra.linalg import add_product, invert_lower, log_det, matmul, picked, triangularise
+from ..._algebra.linalg import add_product, invert_lower, log_det, matmul, take_columns, triangularise
 from ..._model.sensor import GaussianNoise, factor_rows, log_normaliser
 
 _SEQUENTIAL = 8  # this many angles are unwrapped one after another. Any others are unwrapped together, given those.
@@ -94,15 +94,15 @@ def condition_whitened(rows: Tensor) -> Conditioned:
     return Conditioned(Frame(mean.squeeze(-2), whitener, root), log_det(root).add(distance, alpha=-0.5))
 
 
-def choose_turns(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
+def unwrap_angles(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, Tensor]:
     """Shifts each angle by whole turns to lie nearest what those before it predict, so that two compasses agree.
 
     Also returns what the other turns add to the log-evidence, which matters if the prediction spans the circle.
     """
     angles, count = sensor.angles, min(len(sensor.angles), _SEQUENTIAL)
-    observed, error = picked(fit.observed, angles), picked(fit.innovation, angles)
-    noise = torch.where(observed, picked(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
-    spread = picked(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
+    observed, error = take_columns(fit.observed, angles), take_columns(fit.innovation, angles)
+    noise = torch.where(observed, take_columns(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
+    spread = take_columns(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
     own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
     rows = torch.cat([spread, own], -2)
     variances, errors, turns = [], [], []

@@ -32,7 +32,7 @@ class GaussianFamily(NormalFamily):
 
     def smooth(self, forward: ForwardPass) -> Smoothed:
         """The recursion runs on the default solver's steps. A named solver's are followed by their gradients."""
-        if forward.problem.solver.method == "auto" or forward.problem.dynamics.g is not None:
+        if forward.problem.solver.method == "auto" or forward.problem.dynamics.jump_function is not None:
             return smoother.smooth(self, forward)
         return smoother.smooth_on_named_solver(self, forward)
 

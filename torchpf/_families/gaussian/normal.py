@@ -10,14 +10,14 @@ from torch.distributions import Distribution
 from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import (
     add_product,
+    covariance_root,
     diagonal,
-    factor,
     invert_lower,
     matmul,
     triangularise,
     vecmat,
 )
-from ..._algebra.nodes import dense
+from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from ..._checks import has_values
 from ..._model.calling import Reading, When
@@ -27,12 +27,12 @@ from ..._model.sensor import GaussianNoise
 from ..._solvers.default.moments import Parts
 from ..._solvers.default.solver import MOMENT_SOLVER
 from ..bayes.target import LogLikelihood
-from ..bayes.tempering import assimilate
+from ..bayes.update import bayes_update
 from ..framed import FramedFamily, floor
 from ..moves import Update
 from ..posterior import NormalPosterior
 from .censoring import condition_censored
-from .conditioning import Regression, choose_turns, condition, tempered
+from .conditioning import Regression, condition, tempered, unwrap_angles
 
 
 class Rule(NamedTuple):
@@ -92,7 +92,7 @@ class NormalFamily(FramedFamily):
     ) -> Tensor:
         frame = self.frame(density)
         velocity, cross, diffusion = self._dynamics(sde, when, frame, dtype)
-        part = diffusion.spreading_part(cross, frame.whitener, self.weights)
+        part = diffusion.half_covariance_rate(cross, frame.whitener, self.weights)
         if not sde.noise_everywhere:
             part = part.add(floor(frame, part + part.mT, dtype), alpha=0.5)
         return self._pack_rate(frame, velocity, self.triangle.fold(part))
@@ -105,7 +105,7 @@ class NormalFamily(FramedFamily):
         for _ in range(sensor.iterations):
             fit = self._regress(sensor, reading, posterior, inner)
             # Angles and a tempered likelihood each leave a term to add to the log-evidence.
-            fit, gain = choose_turns(fit, sensor) if sensor.angles else (fit, None)
+            fit, gain = unwrap_angles(fit, sensor) if sensor.angles else (fit, None)
             if reading.power is not None:
                 fit, lack = tempered(fit, sensor, reading.power)
                 gain = lack if gain is None else lack + reading.power * gain
@@ -126,7 +126,7 @@ class NormalFamily(FramedFamily):
         # A reset leaves no variance. The state keeps as much as nodes need.
         kept = frame.detach()
         least = narrowest(kept.mean.abs() + kept.std, density.dtype).minimum(diagonal(kept.root))
-        root = factor(spread, noise, least.unsqueeze(-2))[0]
+        root = covariance_root(spread, noise, least.unsqueeze(-2)).root
         return self.pack(self.undo_overshoot(frame.mean, mean[:, 0], least), invert_lower(root)).to(density.dtype)
 
     def transport(self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype) -> Parts:
@@ -143,7 +143,7 @@ class NormalFamily(FramedFamily):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         z, weights = self.z, self.weights
         if not isinstance(sensor, GaussianNoise):
-            nodes = dense(self.d).like(z)
+            nodes = dense_nodes(self.d).like(z)
             z, weights = nodes.z, (nodes.log_volume + _log_normal(nodes.z)).softmax(0)
         x = self.frame(density.double()).place(z)
         return x.to(density.dtype), weights.to(density.dtype).expand(*density.shape[:-1], -1)
@@ -155,7 +155,7 @@ class NormalFamily(FramedFamily):
 
     def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
         """The posterior, the log-evidence and the status, for any likelihood."""
-        found = assimilate(dense(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
+        found = bayes_update(dense_nodes(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
         return found.frame, found.log_evidence, found.status
 
     def _dynamics(

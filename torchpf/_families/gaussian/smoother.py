@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import diagonal, factor, identity
+from ..._algebra.linalg import covariance_root, diagonal, identity
 from ..._bundles import map_tensors
 from ..._compiler.control import select, when
 from ..._execution.backends import compilable
@@ -106,12 +106,14 @@ def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ke
         return torch.cat(family.transport(dynamics, at, family.frame(density.double()), equations.dtype), -2)
 
     moments = at_start(start := family.frame(density.double()))
-    if dynamics.g is not None:
+    if dynamics.jump_function is not None:
         moments = when(passage.jumping, jump, moments, density, passage.at)
     unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
     moments, status = when(passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval)
     end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
-    joint, spread, noise = factor(end.spread, end.noise, least_deviations(equations, start, moments), beside=start.root)
+    joint, spread, noise = covariance_root(
+        end.spread, end.noise, least_deviations(equations, start, moments), beside=start.root
+    )
     shared, root = joint.chunk(2, -1)
     gain = torch.linalg.solve_triangular(root, shared, upper=False)
     return Kernel(start.mean.unsqueeze(-2), end.mean, gain, spread, noise)
@@ -127,7 +129,7 @@ def root_of(spread: Tensor, noise: Tensor) -> Tensor:
     """A root of UᵀU + Q, which may be singular."""
     limits = torch.finfo(spread.dtype)
     least = limits.eps * spread.abs().amax(-2) + (limits.eps * diagonal(noise).abs()).sqrt() + limits.tiny**0.4
-    return factor(spread, noise, least.unsqueeze(-2))[0]
+    return covariance_root(spread, noise, least.unsqueeze(-2)).root
 
 
 def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
@@ -139,7 +141,7 @@ def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
     )
     if rows == 1:
         return None
-    jumping = data.own & fine & (forward.problem.dynamics.g is not None)
+    jumping = data.given & fine & (forward.problem.dynamics.jump_function is not None)
     density, jumping, at = map_tensors(
         lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, When(data.t, data.inputs))
     )

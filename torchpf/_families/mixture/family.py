@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, matmul
-from ..._algebra.nodes import moderate
+from ..._algebra.nodes import small_rule
 from ..._algebra.quadrature import Quadrature
 from ..._analysis.model import is_affine, simplified
 from ..._checks import has_values, require_integer, require_memory
@@ -96,7 +96,7 @@ class MixtureFamily(FramedFamily):
         ):
             return self.mixtures.component.plan(own)._replace(embed=self.mixtures.of_one)
         update: Any = Updater(self, own.sensor_for(self.mixtures.component))
-        if not getattr(sensor, "steady", False):  # each child takes hundreds of nodes, which are too many to keep
+        if not getattr(sensor, "constant_std", False):  # each child takes hundreds of nodes, which are too many to keep
             update = functools.partial(recomputed, update)
         return Plan(Moves(rounds, update, jump), problem.start)
 
@@ -112,7 +112,7 @@ class MixtureFamily(FramedFamily):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         (each, log_weight), family = self.mixtures.slots(density, trimmed=True), self.mixtures.component
         frame, gaussian = family.frame(each.double()), isinstance(sensor, GaussianNoise)
-        z, weights = (family.z, family.weights) if gaussian else moderate(self.d).like(family.z).rule
+        z, weights = (family.z, family.weights) if gaussian else small_rule(self.d).like(family.z).rule
         x = family.place(frame.mean.unsqueeze(-2), frame.root, z).flatten(-3, -2)
         return x.to(density.dtype), (log_weight.exp().unsqueeze(-1) * weights).flatten(-2).to(density.dtype)
 
@@ -160,7 +160,7 @@ class MixtureFamily(FramedFamily):
         return problem._replace(solver=solver, start=start, stop_at_first=False)
 
     def _predict_and_jump(self, problem: Problem) -> tuple[Rounds, MixtureJumper | None]:
-        own, component, g = self._for_components(problem), self.mixtures.component, problem.dynamics.g
+        own, component, g = self._for_components(problem), self.mixtures.component, problem.dynamics.jump_function
         rounds = Rounds(self.mixtures, own.propagator(component), moment_equations(component, own._replace(flow=None)))
         straight = g is None or is_affine(g, self.recorded_nodes)
         return rounds, None if g is None else MixtureJumper(self.mixtures, problem.dynamics, straight)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.frame import Frame
-from ..._algebra.grouping import leaders
+from ..._algebra.grouping import ward_clusters
 from ..._algebra.linalg import identity, matmul, vecmat
 from ..._execution.backends import active_runner, compilable
 from ..gaussian.normal import NormalFamily
@@ -42,7 +42,7 @@ def _merge_runs(family: NormalFamily, parts: Components, sizes: Tensor, most: in
         first = torch.repeat_interleave(sizes.cumsum(0) - sizes, sizes)
         # A split's mirror images tie, and rounding must not decide between them.
         importance = (_POWER * parts.log_weight + 1e-4 * (own - first).double().sqrt()).exp()
-        leader = leaders(_points(family, frames, first), importance, sizes, most, _FREE, active_runner().native)
+        leader = ward_clusters(_points(family, frames, first), importance, sizes, most, _FREE, active_runner().native)
         leader = leader if among is None else torch.where(among, leader, own)
     if len(rows := (leads := leader == own).nonzero()[:, 0]) == len(own):
         return parts

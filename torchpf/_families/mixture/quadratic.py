@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, log_det, matmul, reflection, vecmat
-from ..._algebra.nodes import sliced
+from ..._algebra.nodes import sliced_rule
 from ..._bundles import map_tensors
 from ..._compiler.control import when
 from ..._model.calling import Reading
@@ -46,7 +46,9 @@ def update(mixtures: Mixtures, sensor: Sensor, reading: Reading, density: Tensor
     parts, each = mixtures.live(density), _ComponentUpdate(mixtures.component, mixtures.stencil, sensor)
     if mixtures.count > 1:
         parts, _ = refine(mixtures, lambda parts: each.assess(parts, parts.spread(reading)), parts)
-    if isinstance(sensor, GaussianNoise) and sensor.steady:  # it is censored, for which a Gaussian has a closed form
+    if (
+        isinstance(sensor, GaussianNoise) and sensor.constant_std
+    ):  # it is censored, for which a Gaussian has a closed form
         parts, status = parts.moved(functools.partial(update_each, (mixtures, sensor)), parts.spread(reading))
     else:
         choice = each.choose(parts, parts.spread(reading))
@@ -129,7 +131,7 @@ class _ComponentUpdate(NamedTuple):
         steepness = (slope := peaks.first.nan_to_num(0, 0, 0)).norm(dim=1)
         spread = 1 + steepness.square() + peaks.second.nan_to_num(0, 0, 0).square().sum((1, 2)) / 2
         closeness = torch.where(spread > _SHARP**2, -peaks.centre.square() / spread / 2, _NEVER).nan_to_num(_NEVER)
-        hiding = (closeness > _HOPELESS) & (steepness > _SHARP) & (not centres.normal)
+        hiding = (closeness > _HOPELESS) & (steepness > _SHARP) & (not centres.light_tailed)
         across = slope * (_PEAK * hiding / steepness.clamp(min=_SHARP)).unsqueeze(1)
         matrix = torch.where(hiding.any(-1)[:, None, None], gram(across), fit.beyond_quadratic)
         bend = self.stencil.bend(self.family, frame, matrix)
@@ -138,7 +140,7 @@ class _ComponentUpdate(NamedTuple):
     def _corrected(self, density: Tensor, direction: Tensor, reading: Reading) -> _Quick:
         """The update by the quadratic fit, corrected on nodes that lie in slices across the `direction`."""
         family, (frame, likelihood) = self.family, self._given(density, reading)
-        z, weights = sliced(family.d).like(frame.mean).rule
+        z, weights = sliced_rule(family.d).like(frame.mean).rule
         values = likelihood(self.stencil.place(family, frame))
         values = torch.where(values.isfinite().all(-1, keepdim=True), values, 0)
         proposal = _proposal(self.stencil.differences(values.unsqueeze(-1)))

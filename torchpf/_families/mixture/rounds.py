@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._algebra.frame import Frame
-from ..._algebra.linalg import diagonal, factor, invert_lower, matmul
+from ..._algebra.linalg import covariance_root, diagonal, invert_lower, matmul
 from ..._compiler.control import repeat, select
 from ..._execution.backends import compilable
 from ..._model.calling import When
@@ -107,7 +107,7 @@ def _look_ahead(constants: tuple[MomentEquations, Stencil], density: Tensor, int
     start = (family := equations.family).frame(density.double())
     moments, status = integrate(equations, at_start(start), interval)
     mean, spread, noise = split(moments)
-    root = factor(spread, noise, least_deviations(equations, start, moments))[0]
+    root = covariance_root(spread, noise, least_deviations(equations, start, moments)).root
     end = Frame(family.clamp(mean[:, 0]), invert_lower(root), root)
     matrix, stretch = _bending(equations, stencil, end, interval.at(torch.ones_like(interval.length)), interval.length)
     # The start's z, in the end's: as it has been carried, and as it was.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import invert_lower, log_det, vecmat
-from ..._algebra.nodes import moderate
+from ..._algebra.nodes import small_rule
 from ..._bundles import map_tensors
 from ..._model.calling import When
 from ..._solvers.default.moments import MomentEquations
@@ -82,7 +82,7 @@ class Retracing(NamedTuple):
             before = self.equations.family.frame(children.density[kept].double())
             links.append(_Link(rows, children._replace(density=end.density.double()).take(kept), before, back))
 
-        if self.jump is not None and len(rows := (data.own[:, j] & (status == 0)).nonzero()[:, 0]):
+        if self.jump is not None and len(rows := (data.given[:, j] & (status == 0)).nonzero()[:, 0]):
             start, own, piece = map_tensors(lambda x: x[rows], (Belief(density, status), at, interval))
             link(rows, self.jump.children(start.density, own), own, piece, self.jump)
             density = density.index_copy(0, rows, self.jump(start, own).density)
@@ -128,7 +128,7 @@ def _lost_in_merging(mixtures: Mixtures, children: Components) -> Tensor:
 def _smoothed_before(mixtures: Mixtures, link: _Link, smoothed: Tensor) -> Tensor:
     """The smoothed mixture at the link's start. Each component is cut into nodes, which the children share out."""
     each, log_weight = mixtures.slots(smoothed, trimmed=True)
-    component, (z, weights) = mixtures.component, moderate(mixtures.component.d).like(each).rule
+    component, (z, weights) = mixtures.component, small_rule(mixtures.component.d).like(each).rule
     frame, mass = component.frame(each), (log_weight.exp().unsqueeze(-1) * weights).flatten(1).unsqueeze(1)
     widths = (_WIDTH * frame.covariance).flatten(2).repeat_interleave(len(z), 1)
     moments, width = torch.zeros(()), torch.zeros(())

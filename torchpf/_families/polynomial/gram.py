@@ -18,7 +18,7 @@ from ..._model.sde import Dynamics
 from ..._status import Status
 from ..abilities import ForwardPass, Smoothed
 from ..bayes.target import LogLikelihood
-from ..bayes.tempering import assimilate
+from ..bayes.update import bayes_update
 from ..framed import FramedFamily, hold_covariance
 from ..moves import Update
 from ..posterior import NodePosterior
@@ -106,7 +106,7 @@ class GramFamily(FramedFamily):
         unmoved = (lower - model.standard_normal).abs().amax((-2, -1)) < 1e-6
         theta = torch.where(unmoved.unsqueeze(-1), model.normal_theta + (theta - theta.detach()), theta)
         log_total = model.log_mass(theta).logsumexp(-1, keepdim=True)
-        found = assimilate(
+        found = bayes_update(
             model.nodes,
             frame,
             lambda z, theta, log_total: model.log_kernel(theta, z) - log_total,

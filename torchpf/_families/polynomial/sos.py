@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity, invert_lower, log_det, matmul, solve, vecmat
 from ..._algebra.monomials import GramMap
-from ..._algebra.nodes import dense, grid
+from ..._algebra.nodes import dense_nodes, grid
 from ..._algebra.projection import SOSProjection
 from ..._algebra.quadrature import Quadrature, checked_rule
 from ..._algebra.sparse import SparseGrid
@@ -24,7 +24,7 @@ from ..._solvers.settings import Solver
 from ..._status import ModelError, Status
 from ..abilities import ForwardPass, Smoothed
 from ..bayes.target import LogLikelihood
-from ..bayes.tempering import assimilate, is_unresolved
+from ..bayes.update import bayes_update, is_unresolved
 from ..framed import FramedFamily, hold_covariance
 from ..moves import Update
 from ..posterior import NodePosterior
@@ -69,7 +69,7 @@ class SOSFamily(FramedFamily):
             )
         self.degree, self.map = degree, GramMap.of_forms(d, degree // 2)
         # Nothing here keeps modes wide, as the Gram family's penalty does, so a line gets a finer grid.
-        self.nodes = grid(1, 4.0) if d == 1 else dense(d)
+        self.nodes = grid(1, 4.0) if d == 1 else dense_nodes(d)
         self.projection = SOSProjection(d, degree // 2, margin=1e-10)
         self.statistics = Statistics(d, degree, statistics)
         if quadrature is None and d <= 3:
@@ -108,7 +108,7 @@ class SOSFamily(FramedFamily):
         def log_ratio(x: Tensor) -> Tensor:
             return family._log_kernel(family._theta(shape), x) + x.square().sum(-1) / 2
 
-        found = assimilate(family.nodes, unit, lambda z: -z.square().sum(-1) / 2, log_ratio)
+        found = bayes_update(family.nodes, unit, lambda z: -z.square().sum(-1) / 2, log_ratio)
         state = family.pack(found.frame.mean, found.frame.whitener, shape)
         require(family.is_valid(state) & (found.status <= 0), lambda *_: "The nodes cannot find this density's mass.")
         return state
@@ -159,7 +159,7 @@ class SOSFamily(FramedFamily):
             return self._log_kernel(theta, Frame(*frame).place(z))
 
         log_total = (log_prior(self.nodes.z, theta, *frame) + self.nodes.log_volume).logsumexp(-1)
-        found = assimilate(self.nodes, frame, log_prior, log_likelihood, (theta, *frame))
+        found = bayes_update(self.nodes, frame, log_prior, log_likelihood, (theta, *frame))
         finite = gain.isfinite().all(-1)
         shape = self._shape(theta + gain.masked_fill(~finite.unsqueeze(-1), 0))
         log_evidence = (found.log_evidence - log_total).masked_fill(~finite, torch.nan)

@@ -39,7 +39,7 @@ def step(
     with torch.no_grad():
         duration, difference = duration[:, None, None], combine(FIFTH_LESS_FOURTH, slopes)
         estimate = error_ratio(equations, duration * difference, moments, after)
-        if not equations.structure.rough:
+        if not equations.structure.has_kinks:
             return Trial(estimate, estimate, after)
         # One difference can vanish at a kink by chance, so that from the third order counts too.
         velocities = [x[:, :1] for x in slopes]
@@ -48,5 +48,5 @@ def step(
         at_kink = torch.nn.functional.pad(suspect * (suspect > _KINK * span), (0, 0, 0, 2 * equations.family.d))
         error = estimate.maximum(error_ratio(equations, duration * at_kink, moments, after))
         jumps = (difference[:, :1].abs() > _JUMP * span).any(-1)[:, 0]
-        slides = (error > estimate) & jumps & (not equations.structure.timed)
+        slides = (error > estimate) & jumps & (not equations.structure.reads_t)
     return Trial(error, torch.where(slides, estimate * _SLIDING, error), after)

@@ -44,7 +44,7 @@ def step(
         error = _symmetric(at_end) + _propagate(whole, _symmetric(_defect(moments, first, fitted)) * sixth)
         correction = torch.nn.functional.pad(at_end[:, :1], (0, 0, 0, 2 * equations.family.d))
         kinds = [error]
-        if equations.structure.timed:
+        if equations.structure.reads_t:
             kinds.append(_symmetric(_curvature_in_time(equations, after, position, size, interval).bmm(weight)))
         now, later = (
             torch.stack([error_ratio(equations, x, moments, after) for x in errors]).amax(0)

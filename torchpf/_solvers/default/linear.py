@@ -20,12 +20,12 @@ def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -
     """
     d, dynamics, nodes = moments.shape[-1], equations.dynamics, len(equations.family.weights)
     eye = torch.eye(nodes, d + 1, dtype=moments.dtype, device=moments.device)
-    far, zero = _FAR_IN_FLOAT32 if equations.structure.single else _FAR, torch.zeros_like(interval.length)
+    far, zero = _FAR_IN_FLOAT32 if equations.structure.uses_float32 else _FAR, torch.zeros_like(interval.length)
     x, when = (eye[:, 1:] * far).to(equations.dtype).repeat(len(moments), 1, 1), interval.at(zero)
     origin, beyond, _ = dynamics.drift(when, x).double().split([1, d, nodes - d - 1], -2)
     slope, ramp = (beyond - origin) * (1 / far), None
     noise = dynamics.diffusion(when, x).mean_square(eye[:, 0]).expand_as(slope)
-    if equations.structure.timed or interval.change is not None:
+    if equations.structure.reads_t or interval.change is not None:
         ramp = dynamics.drift(interval.at(zero + 1), x)[:, :1] - origin
     moved = transition(Linearisation(origin, slope, noise), interval.length, ramp)
     moved = moved._replace(shift=moved.shift.baddbmm(moments[:, :1], moved.growth))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.linalg import diagonal, factor, invert_lower
+from ..._algebra.linalg import covariance_root, diagonal, invert_lower
 from ..._analysis.model import structure_of
 from ..._bundles import map_tensors
 from ..._compiler.control import attempt, repeat, select
@@ -50,7 +50,7 @@ def _propagate(equations: MomentEquations, density: Tensor, interval: Interval) 
     start = family.frame(density.double())
     moments, status = integrate(equations, at_start(start), interval)
     mean, spread, noise = split(moments)
-    root = factor(spread, noise, least_deviations(equations, start, moments))[0]
+    root = covariance_root(spread, noise, least_deviations(equations, start, moments)).root
     thin = (diagonal(root).square() < _THIN * diagonal(noise)).any(-1)
     mean = family.undo_overshoot(start.mean, mean[:, 0], torch.linalg.vector_norm(root.detach(), dim=-2))
     end = family.pack(mean, invert_lower(root)).to(density.dtype)

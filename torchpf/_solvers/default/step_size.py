@@ -79,7 +79,7 @@ class Controller(NamedTuple):
         halved, finishing = self.setbacks >= _HALVED_FROM, self._is_finishing()
         stiff = both_methods & (length * self.proposed_step > _STIFF)
         probe = finishing | (both_methods & ~stiff & (self.trials.fmod(_PROBE_EVERY) == _PROBE_EVERY - 1))
-        if equations.structure.timed:
+        if equations.structure.reads_t:
             stable_step = torch.where(opening, stable_step.clamp(max=_FIRST_IF_TIMED), stable_step)
         elif interval.change is None:
             variance, duration = split(moments).spread.square().sum(-2), interval.length.unsqueeze(-1)

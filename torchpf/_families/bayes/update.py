@@ -14,7 +14,7 @@ from ..._bundles import map_tensors
 from ..._status import INEXACT, Status
 from .refinement import refine
 from .ridges import axes_across, find_ridges, is_too_sharp
-from .target import Assimilated, LogLikelihood, OnNodes, Target
+from .target import LogLikelihood, OnNodes, Posterior, Target
 
 _MOST_MOVES = 80
 _CONVERGED = 0.2  # how far the posterior's mean and scale may lie from the nodes' own, in standard deviations
@@ -31,14 +31,14 @@ class _Tempered(NamedTuple):
     converged: Tensor
 
 
-def assimilate(
+def bayes_update(
     nodes: Nodes,
     frame: Frame,
     log_prior: Callable[..., Tensor],
     log_likelihood: OnNodes,
     parameters: tuple[Tensor, ...] = (),
     statistics: OnNodes = lambda z: z[..., :0],
-) -> Assimilated:
+) -> Posterior:
     """The posterior for a normalised `log_prior(z, *parameters)` in `frame` and `log_likelihood(x)`.
 
     Given a `LogLikelihood`, batch elements that the nodes cannot resolve are picked out and refined. So `log_prior`
@@ -54,7 +54,9 @@ def assimilate(
     target = Target(frame, log_prior, parameters, log_likelihood)
     ridges = find_ridges(target, nodes.spacing)
     tempered = temper(skipped := is_too_sharp(ridges))
-    smooth = tempered.converged & ~skipped & _is_smooth(nodes, tempered.log_mass.detach().softmax(-1), ridges.normal)
+    smooth = (
+        tempered.converged & ~skipped & _is_smooth(nodes, tempered.log_mass.detach().softmax(-1), ridges.light_tailed)
+    )
     beyond_help = ~smooth & ~ridges.sharp & tempered.converged & (frame.mean.shape[-1] > _MANY_STATES)
     if not len(index := ((~smooth | ridges.multimodal) & ~beyond_help).nonzero()[:, 0]):
         found = _summarise(nodes, tempered, statistics)
@@ -121,12 +123,12 @@ def _next_power(log_prior: Tensor, log_likelihood: Tensor, power: Tensor, d: int
     return torch.where(rise == 1 - power, 1, power + rise)
 
 
-def _summarise(nodes: Nodes, tempered: _Tempered, statistics: OnNodes) -> Assimilated:
+def _summarise(nodes: Nodes, tempered: _Tempered, statistics: OnNodes) -> Posterior:
     weights = tempered.log_mass.softmax(-1)
     inner = Frame.of_moments(*_moments(nodes.z, weights))
     moments = vecmat(weights, statistics(inner.whiten(nodes.z)))
     status = torch.where(tempered.converged, is_unresolved(nodes, weights) * INEXACT, int(Status.UNRESOLVED))
-    return Assimilated(tempered.frame.compose(inner), moments, tempered.log_mass.logsumexp(-1), status)
+    return Posterior(tempered.frame.compose(inner), moments, tempered.log_mass.logsumexp(-1), status)
 
 
 def _is_smooth(nodes: Nodes, weights: Tensor, light_tails: bool) -> Tensor:
