@@ -14,15 +14,22 @@ def map_tensors(function: Callable[..., Any], bundle: Bundle, *others: Any) -> B
     """The bundle with `function(tensor, *its counterparts in others)` in place of each tensor. None stays None."""
     if not isinstance(bundle, tuple):
         return bundle if bundle is None else function(bundle, *others)
-    parts = [map_tensors(function, *own) for own in zip(bundle, *others, strict=True)]
-    return getattr(bundle, "_make", tuple)(parts)  # type: ignore[return-value]
+    if others:
+        parts = [map_tensors(function, *own) for own in zip(bundle, *others, strict=True)]
+    else:  # the usual case, with no call for each leaf
+        parts = [map_tensors(function, x) if isinstance(x, tuple) else x if x is None else function(x) for x in bundle]
+    return tuple.__new__(type(bundle), parts)
 
 
 def flatten(bundle: Any) -> list[Any]:
     """Its tensors, in order."""
-    if not isinstance(bundle, tuple):
-        return [] if bundle is None else [bundle]
-    return [leaf for part in bundle for leaf in flatten(part)]
+    found = []
+    for part in bundle if isinstance(bundle, tuple) else (bundle,):
+        if isinstance(part, tuple):
+            found += flatten(part)
+        elif part is not None:
+            found.append(part)
+    return found
 
 
 def unflatten(like: Bundle, tensors: Iterable[Any]) -> Bundle:

@@ -71,7 +71,9 @@ def _columns(series: Tensor | list[Any]) -> Sequence[Any]:
     """Unbinding once keeps the backward pass linear in T, where indexing at each step would not."""
     if isinstance(series, list):
         return series
-    return series.unbind(1) if _batch_is_innermost(series) else series.transpose(0, 1).contiguous().unbind()
+    if _batch_is_innermost(series):
+        return [x.movedim(-1, 0) for x in series.movedim(0, -1).unbind()]
+    return series.transpose(0, 1).contiguous().unbind()
 
 
 def _stack(*columns: Tensor) -> Tensor:

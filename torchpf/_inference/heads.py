@@ -120,13 +120,16 @@ class _HeadsCall(Call):
         start = map_tensors(lambda x: x.flatten(0, 1), self.family.at_rest_unless(active, self.heads.start))
         terms, constant = self.heads.information(y, seen)
         series = self.heads.transition, terms  # (B, T, k, heads)
-        if self.runner.scans(step):
+        if compiled := self.runner.scans(step):
             series = map_tensors(lambda x: x.permute(0, 3, 1, 2).flatten(0, 1), series)
-        else:  # the batch stays innermost in memory
+        else:  # the batch stays innermost in memory, in the backward pass too
             series = map_tensors(lambda x: x.permute(1, 2, 0, 3).flatten(2).double().movedim(-1, 0), series)
             start = map_tensors(lambda x: x.movedim(0, -1).contiguous().movedim(-1, 0), start)
         _, found = drive(_MOVES, Belief(start, None), Row(Everyone(), Everyone(), Everyone(), *series))
-        found = map_tensors(lambda x: x.unflatten(0, (batch, -1)).transpose(1, 2), found)
+        if compiled:
+            found = map_tensors(lambda x: x.unflatten(0, (batch, -1)).transpose(1, 2), found)
+        else:
+            found = map_tensors(lambda x: x.movedim(0, -1).unflatten(-1, (batch, -1)).movedim((-2, -1), (0, 2)), found)
 
         # What the layer expects of a reading is the mean of what its heads do.
         each = (found.log_evidence + constant).to(y.dtype)
