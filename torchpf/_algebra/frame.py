@@ -41,11 +41,8 @@ class Frame(NamedTuple):
 
     def compose(self, inner: "Frame") -> "Frame":
         """`inner`, which is a frame in this one's z, as a frame in x."""
-        return Frame(
-            add_product(self.mean.unsqueeze(-2), inner.mean.unsqueeze(-2), self.root).squeeze(-2),
-            matmul(self.whitener, inner.whitener),
-            matmul(inner.root, self.root),
-        )
+        mean = add_product(self.mean.unsqueeze(-2), inner.mean.unsqueeze(-2), self.root).squeeze(-2)
+        return Frame(mean, matmul(self.whitener, inner.whitener), matmul(inner.root, self.root))
 
     def detach(self) -> "Frame":
         return Frame(*(part.detach() for part in self))

@@ -84,11 +84,9 @@ def scattered(d: int, size: int = 4096) -> Nodes:
     z = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).numpy()
     z = np.concatenate([z, -z])
     z = np.linalg.solve(np.linalg.cholesky(z.T @ z / len(z)), z.T).T.copy()
-    normal_log_pdf = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
+    log_pdf = -np.square(z).sum(1) / 2 - d * math.log(2 * math.pi) / 2
     contrasts = (-1.0) ** (np.arange(size) // np.array([[size // 4], [max(size // 8, 1)]]))
-    return Nodes(
-        z, -math.log(size) - normal_log_pdf, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size)
-    )
+    return Nodes(z, -math.log(size) - log_pdf, np.tile(np.arange(size), (2, 1, 1)), contrasts, 16 / math.sqrt(size))
 
 
 class WeightedNodes(Tables):
@@ -123,10 +121,8 @@ def sliced_rule(d: int) -> WeightedNodes:
     along, mass = line.z.numpy(), (line.log_volume - line.z[:, 0].square() / 2).softmax(0).numpy()
     if d > 3:
         rotations = np.linalg.qr(np.random.default_rng(0).normal(size=(len(along), d - 1, d - 1))).Q
-        across, weights = (
-            np.concatenate([rotations, -rotations], 1) * math.sqrt(d - 1),
-            np.full(2 * d - 2, 0.5 / (d - 1)),
-        )
+        across = np.concatenate([rotations, -rotations], 1) * math.sqrt(d - 1)
+        weights = np.full(2 * d - 2, 0.5 / (d - 1))
     else:
         across, weights = product_rule([hermite(7 - d)] * (d - 1)) if d > 1 else (np.zeros((1, 0)), np.ones(1))
     shape = len(along), len(weights)

@@ -69,10 +69,8 @@ class SOSProjection(nn.Module):
         gram = _analytic_centre(self._map, form, gram) * scale.unsqueeze(-1)
         # Half precision would round the margin away.
         dtype = torch.promote_types(theta_u.dtype, torch.float32)
-        return (
-            (-form * scale).reshape(theta_u.shape).to(theta_u.device, dtype),
-            gram.reshape(*theta_u.shape[:-1], *gram.shape[1:]).to(theta_u.device, dtype),
-        )
+        gram = gram.reshape(*theta_u.shape[:-1], *gram.shape[1:]).to(theta_u.device, dtype)
+        return (-form * scale).reshape(theta_u.shape).to(theta_u.device, dtype), gram
 
     def _nearest(self, form: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest sum of squares to each form of unit norm, and some Gram matrix of it, detached."""

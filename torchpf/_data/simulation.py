@@ -80,8 +80,7 @@ def simulate(
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
     clamp, states = (lambda x: x) if bounds is None else bounds.clamp, []
     for j, moving in enumerate(timeline.data.moving.T):
-        (rows,) = moving.nonzero(as_tuple=True)
-        if len(rows):
+        if len(rows := moving.nonzero()[:, 0]):
             interval = Interval._make(part if part is None else part[rows, j] for part in timeline.data.interval)
             x = x.index_copy(0, rows, _propagate(dynamics, x[rows], interval, steps, clamp))
         require(
@@ -90,9 +89,7 @@ def simulate(
         )
         states.append(x)
         if dynamics.jump_function is not None and len(rows := timeline.data.given[:, j].nonzero()[:, 0]):
-            when = When(
-                timeline.data.t[rows, j], None if timeline.data.inputs is None else timeline.data.inputs[rows, j]
-            )
+            when = When._make(part if part is None else part[rows, j] for part in timeline.data.when)
             x = x.index_copy(0, rows, clamp(dynamics.jump(when, x[rows])))
 
     x, valid = timeline.at_steps(torch.stack(states, 1)), data.valid

@@ -174,9 +174,8 @@ def from_table(
     t = padded([times[order]], torch.float64).squeeze(-1)
     layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
     layout |= {"unit": unit, "origin": origin, "dtype": y.dtype}
-    return Sequences(
-        y, t, padded(input_columns, dtype) if input_columns else None, ids, origin, table[keys].iloc[order], layout
-    )
+    u = padded(input_columns, dtype) if input_columns else None
+    return Sequences(y, t, u, ids, origin, table[keys].iloc[order], layout)
 
 
 def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:

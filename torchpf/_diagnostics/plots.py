@@ -227,7 +227,7 @@ def _axes(ax: Any, x_label: str, y_label: str) -> Any:
             from matplotlib import pyplot
         except ImportError as error:
             raise ImportError('Plots need matplotlib: install "torchpf[plots]".') from error
-        ax = pyplot.subplots(layout="constrained")[1]
+        _, ax = pyplot.subplots(layout="constrained")
     ax.set(xlabel=x_label, ylabel=y_label)
     return ax
 

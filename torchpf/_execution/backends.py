@@ -181,9 +181,8 @@ class ProgramRunner(Runner):
         if part in self._compiler.refusals:
             return None
         try:
-            return self._compiler.programs.setdefault(part, ProgramCache(part.function, carried)).bind(
-                constants, batch, sample
-            )
+            cache = self._compiler.programs.setdefault(part, ProgramCache(part.function, carried))
+            return cache.bind(constants, batch, sample)
         except Unsupported as error:
             self._compiler.refusals[part] = str(error)
             return None
@@ -221,10 +220,8 @@ class GraphRunner(Runner):
 
     def _run(self, graph: Callable[..., Any], constants: Any, batch: tuple[Any, ...]) -> Any:
         if (key := _identities(constants)) not in self._plain:
-            self._plain[key] = (
-                map_tensors(lambda x: x.function if isinstance(x, UserFunction) else x, constants),
-                constants,
-            )
+            plain = map_tensors(lambda x: x.function if isinstance(x, UserFunction) else x, constants)
+            self._plain[key] = plain, constants
         (plain, _), first = self._plain[key], flatten(batch)[0]
         if len(first) >= self._sequences:
             return graph(plain, *map_tensors(_copy, batch))
@@ -239,9 +236,9 @@ def takes_programs(compiler: Compiler | None, device: torch.device) -> bool:
 def runner_for(model: nn.Module, compiler: Compiler | None, y: Tensor) -> Runner:
     if compiler is None:
         return Runner(model)
-    return (
-        ProgramRunner(model, compiler) if takes_programs(compiler, y.device) else GraphRunner(model, compiler, len(y))
-    )
+    if takes_programs(compiler, y.device):
+        return ProgramRunner(model, compiler)
+    return GraphRunner(model, compiler, len(y))
 
 
 class _Active(threading.local):

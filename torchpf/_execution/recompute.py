@@ -74,9 +74,8 @@ class _Recomputed(torch.autograd.Function):
         ctx.save_for_backward(*tensors[:count])
         ctx.again, ctx.leaves, ctx.results = again, tensors[count:], [result.clone() for result in results]
         outputs = tuple(result.detach() for result in results)
-        ctx.mark_non_differentiable(
-            *(x for x, result in zip(outputs, results, strict=True) if not result.requires_grad)
-        )
+        constants = [x for x, result in zip(outputs, results, strict=True) if not result.requires_grad]
+        ctx.mark_non_differentiable(*constants)
         return outputs
 
     @staticmethod
@@ -90,9 +89,8 @@ class _Recomputed(torch.autograd.Function):
                 "The model has changed since the forward pass, which adjoint and checkpoint run again. Call backward() "
                 "before changing what its functions read, or make that an attribute of one of the filter's modules."
             )
-        results, weights = zip(
-            *(pair for pair in zip(again, gradients, strict=True) if pair[0].requires_grad), strict=True
-        )
+        pairs = [(x, gradient) for x, gradient in zip(again, gradients, strict=True) if x.requires_grad]
+        results, weights = zip(*pairs, strict=True)
         wanted = [x for x in (*inputs, *ctx.leaves) if x.requires_grad]
         # The graph is retained since a part of it, behind a tensor that the function reads, is the caller's.
         found = iter(torch.autograd.grad(results, wanted, weights, retain_graph=True, allow_unused=True))

@@ -72,9 +72,8 @@ def _rescored(model: ProjectionFilter, out: FilterOutput, horizon: int, warm_up:
         cell = sequence[forecast_index] * total + rows[forecast_index, lead]
         scores = scores.index_add(0, cell, updated.log_likelihood) / cell.bincount(minlength=len(scores)).clamp(min=1)
     scores = scores.view(batch, total).masked_fill(status.unsqueeze(1) != 0, 0).view_as(out.t)
-    return dataclasses.replace(
-        out, step_log_likelihood=scores, log_likelihood=scores.sum(-1), status=status.view_as(out.status)
-    )
+    status = status.view_as(out.status)
+    return dataclasses.replace(out, step_log_likelihood=scores, log_likelihood=scores.sum(-1), status=status)
 
 
 class _Rows(NamedTuple):

@@ -76,9 +76,8 @@ class Call(abc.ABC):
                 # Every process of a distributed job must report a gradient for every parameter.
                 log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.model.parameters())
         first_step = self.first_step if trace.first_step is None else float(trace.first_step)
-        state = FilterState(
-            trace.last, data.end_time, data.end_inputs, status, self.family.signature, data.y.shape[-1], first_step
-        )
+        signature, channels = self.family.signature, data.y.shape[-1]
+        state = FilterState(trace.last, data.end_time, data.end_inputs, status, signature, channels, first_step)
         shaped = self._shaped
         return FilterOutput(
             t=self._times(),

@@ -45,5 +45,4 @@ def review_held_inputs(jump: Callable[..., Tensor], state: FilterState, family: 
     x = family.like(state.density).centre(state.density).unsqueeze(-2)
     held, none = (When(state.time, u.to(x)).call("jump", jump, x) for u in (state.inputs, 0 * state.inputs))
     if ((held != x) & (held != none) & held.isfinite()).any():
-        message = "The forecast repeats the jump of the state's last inputs at each of its times. Pass inputs=."
-        warn(message)
+        warn("The forecast repeats the jump of the state's last inputs at each of its times. Pass inputs=.")

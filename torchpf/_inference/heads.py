@@ -54,9 +54,8 @@ class HeadsFilter(Filter):
         place = torch.arange(heads * ((size + 1) // 2), dtype=torch.get_default_dtype()).view(-1, heads).T + 0.5
         rate = _between(_RATES, place / place.numel())
         self.rate = Positive(rate.contiguous())
-        self.frequency = (
-            Positive(_between(_FREQUENCIES, place[:, : size // 2] * _GOLDEN % 1).contiguous()) if size > 1 else None
-        )
+        frequency = _between(_FREQUENCIES, place[:, : size // 2] * _GOLDEN % 1)
+        self.frequency = Positive(frequency.contiguous()) if size > 1 else None
         strength = (_INFORMATION / features * rate).sqrt().repeat_interleave(2, 1)[:, None, :size]
         self.loadings = nn.Parameter(torch.randn(heads, features, size) * strength)
         self.noise, self.offset = Positive(torch.ones(heads, features)), nn.Parameter(torch.zeros(features))
@@ -103,10 +102,8 @@ class _HeadsCall(Call):
         gap = (self.data.interval.length / model.time_scale).to(y.dtype)[..., None, None]
         factors, centre = (gap * -model.rate.value.T.to(y.dtype)).exp(), None
         if model.frequency is not None:
-            angle, (paired, lone) = (
-                gap * model.frequency.value.T.to(y.dtype),
-                factors.tensor_split([model.size // 2], 2),
-            )
+            angle = gap * model.frequency.value.T.to(y.dtype)
+            paired, lone = factors.tensor_split([model.size // 2], 2)
             factors = torch.cat([paired * angle.cos(), lone, paired * angle.sin()], 2)
         if held is not None and model.pull is not None:
             centre = (held @ model.pull.to(y.dtype)).unflatten(-1, (model.heads, model.size)).mT

@@ -97,7 +97,7 @@ class Prediction(BasePrediction):
             raise ValueError(f"y must have shape {shape}, but has {tuple(y.shape)}.")
         if self._normal:
             return torch.special.ndtr(self._standardise(y)) if self._limits is None else self._censored_cdf(y)
-        y = self._censored(y)[0]
+        y, _ = self._censored(y)
 
         def rank(draws: Tensor, values: Tensor) -> Tensor:
             error = values.unsqueeze(-2) - draws
@@ -124,7 +124,8 @@ class Prediction(BasePrediction):
         return torch.where(side == 0, below, share * below + (1 - share) * (side > 0))
 
     def _standardise(self, y: Tensor) -> Tensor:
-        return self._scaled(self._censored(y)[0], self.mean, self.std)
+        y, _ = self._censored(y)
+        return self._scaled(y, self.mean, self.std)
 
     def _scaled(self, y: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
@@ -209,8 +210,8 @@ class Prediction(BasePrediction):
 
         if not self._usable.any():
             return self._density.new_full((*self._usable.shape, sensor.channels or 1, 2), torch.nan)
-        nodes = self._nodes(self._density[self._usable][:1].detach())[1].shape[-1]
-        return self._over_steps(moments, size=max(1, _NODES // nodes))
+        _, weights = self._nodes(self._density[self._usable][:1].detach())
+        return self._over_steps(moments, size=max(1, _NODES // weights.shape[-1]))
 
     def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
         def on_block(density: Tensor, when: When, centre: Tensor | None, *values: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from .._execution.backends import takes_programs
 from .._families.abilities import ForwardPass, MeasuresRounding, SamplesPaths, Smoothed, Smooths
 from .._families.family import Family, StateMoments
 from .._families.moves import Plan, Problem
-from .._model.calling import Reading, When
+from .._model.calling import Reading
 from .._model.likelihood import bind
 from .._model.prior import Prior
 from .._model.sensor import GaussianSensor
@@ -126,11 +126,8 @@ class ProjectionCall(Call):
         return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.given)]
 
     def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Trace:
-        (moves, start, embed), data, masks = (
-            plan or self._plan,
-            self.timeline.data,
-            self._masks(active, tilt is not None),
-        )
+        moves, start, embed = plan or self._plan
+        data, masks = self.timeline.data, self._masks(active, tilt is not None)
         as_program = moves.traceable and self.runner.scans(step) and all(map(has_values, masks))
         if moves.adaptive or as_program:
             moving, observed, jumping = map(Unfailed, masks)
@@ -138,23 +135,13 @@ class ProjectionCall(Call):
             moving, observed, jumping = map(scheduled, masks, self._counts or count(masks))
             self._counts = None if self.sync else self._counts  # they held for the first pass alone
         report = _WithMoments(moves.update.family) if as_program else None
-        rows = Row(
-            moving,
-            observed,
-            jumping,
-            data.interval,
-            Reading(When(data.t, data.inputs), data.y, data.observed, tilt=tilt),
-        )
+        rows = Row(moving, observed, jumping, data.interval, Reading(data.when, data.y, data.observed, tilt=tilt))
         first_step = torch.full((), self.first_step, dtype=torch.float64, device="cpu") if moves.shares_steps else None
         checkpoint = math.isqrt(data.t.shape[1]) if self.solver.checkpoint is True else self.solver.checkpoint
+        moves = moves._replace(traceable=as_program, report=report)
+        belief = Belief(start, torch.zeros_like(self.status), first_step)
         try:
-            end, found = drive(
-                moves._replace(traceable=as_program, report=report),
-                Belief(start, torch.zeros_like(self.status), first_step),
-                rows,
-                checkpoint,
-                stop_at_first=not self.masking,
-            )
+            end, found = drive(moves, belief, rows, checkpoint, stop_at_first=not self.masking)
         except ModelError as error:
             place = f"step {self.timeline.step(error.sequence, error.row or 0)}, for sequence {error.sequence}"
             raise ValueError(f"{error} This was at {place} and its batch.") from None
@@ -177,7 +164,7 @@ class ProjectionCall(Call):
         return moments.mean, Spread(moments.std, moments.covariance)
 
     def _prediction(self, trace: Trace, usable: Tensor) -> Prediction:
-        predicted, when = self._shaped((self.timeline.at_steps(trace.predicted), When(self.data.t, self.data.inputs)))
+        predicted, when = self._shaped((self.timeline.at_steps(trace.predicted), self.data.when))
         return Prediction(self.family, self.sensor, predicted, when, usable)
 
     def _smooth(self) -> Smoothed:

@@ -109,9 +109,8 @@ class Bounds(Tables):
         distance = torch.where(self.bounded, shape.side * (x - shape.bound), 0.5)
         probit = torch.special.ndtri(torch.where(self.boxed, distance / self.width, 0.5))
         latent = torch.where(self.boxed, probit, (distance / shape.distance).log())
-        log_slope = (
-            torch.where(self.boxed, self.width.log() + normal_log_pdf(probit), distance.log()) + shape.scale.log()
-        )
+        log_stretch = torch.where(self.boxed, self.width.log() + normal_log_pdf(probit), distance.log())
+        log_slope = log_stretch + shape.scale.log()
         u = torch.where(self.bounded, shape.side * (latent - shape.centre) / shape.scale, (x - shape.mean) / shape.std)
         return u, -torch.where(self.bounded, log_slope, shape.std.log())
 

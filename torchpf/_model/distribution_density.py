@@ -97,9 +97,8 @@ def _transformed(dist: D.TransformedDistribution, y: Tensor, observed: Tensor) -
         change = y.new_zeros(()) if discrete else -transform.log_abs_det_jacobian(x, y)  # a mass has no Jacobian
         value = value + _sum_last(torch.where(seen, torch.where(inside, change, -math.inf), 0), dims - own)
         if not is_elementwise(transform):
-            observed = _padded(seen, transform.domain.event_dim).expand(
-                *seen.shape, *x.shape[x.ndim - transform.domain.event_dim :]
-            )
+            event_dim = transform.domain.event_dim
+            observed = _padded(seen, event_dim).expand(*seen.shape, *x.shape[x.ndim - event_dim :])
         y, dims = x, dims - own + transform.domain.event_dim
     if discrete:
         y = torch.where(torch.isclose(y, y.round(), rtol=1e-6, atol=1e-5), y.round(), y).detach()

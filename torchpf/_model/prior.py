@@ -68,7 +68,7 @@ class Prior(nn.Module):
             )
         require_entries("theta_l", theta_l, theta_l.isfinite(), "finite")
         # The covariance stays in float64: where theta_u had to be moved, its condition number is about 1e6.
-        gram = SOSProjection(theta_l.shape[-1], 1)(theta_u.double())[1]
+        _, gram = SOSProjection(theta_l.shape[-1], 1)(theta_u.double())
         cov = torch.cholesky_inverse(torch.linalg.cholesky(2 * gram))
         return cls((cov @ theta_l.double().unsqueeze(-1)).squeeze(-1), cov=cov)
 

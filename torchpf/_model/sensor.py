@@ -221,9 +221,8 @@ class GaussianNoise(NamedTuple):
         if self.std is not None or self.limits is not None:
             return self._by_channel(reading, x).sum(-1)
         error = self.wrap(reading.y.unsqueeze(-2).double() - self.mean(reading.when, x))
-        error, log_size = self.whiten(
-            reading.observed, self.root, torch.where(reading.observed.unsqueeze(-2), error, 0)
-        )
+        error = torch.where(reading.observed.unsqueeze(-2), error, 0)
+        error, log_size = self.whiten(reading.observed, self.root, error)
         return -error.square().sum(-1) / 2 - log_normaliser(log_size, reading.observed).unsqueeze(-1)
 
     def _by_channel(self, reading: Reading, x: Tensor) -> Float[Tensor, "*batch nodes m"]:

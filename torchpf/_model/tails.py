@@ -51,10 +51,8 @@ def _clipped_moments(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     width, tail, density, beyond = end - start, _tail(start), _density(start), _tail(end)
     first, last = density - start * tail, _density(end) - end * beyond
     square = (tail - start * first) - (beyond - end * last) - 2 * width * last
-    return (
-        torch.where(width < _NARROW, width * (tail - width * density / 2), first - last),
-        torch.where(width < _NARROW, width.square() * (tail - width * density * 2 / 3), square),
-    )
+    mean = torch.where(width < _NARROW, width * (tail - width * density / 2), first - last)
+    return mean, torch.where(width < _NARROW, width.square() * (tail - width * density * 2 / 3), square)
 
 
 def normal_cdf(z: Tensor) -> Tensor:

@@ -136,7 +136,8 @@ class _Control:
             if not rate.isfinite().all():
                 raise _Stopped(Status.NON_FINITE_FLOW, ~rate.isfinite().all(-1), density)
             self.warp = _Warp.of(self.family.widening(rate.detach()))
-            return rate * self.warp.at(0.0)[1].to(rate.dtype).unsqueeze(-1)
+            _, slope = self.warp.at(0.0)
+            return rate * slope.to(rate.dtype).unsqueeze(-1)
         fraction, speed = self.warp.at(float(u.detach() if isinstance(u, Tensor) else u))
         return _scaled_rate(self.equation, density, fraction, speed, self.interval)
 

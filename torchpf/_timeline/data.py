@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, may_read, require, require_double
+from .._model.calling import When
 from .interval import Interval
 
 
@@ -23,6 +24,10 @@ class Data(NamedTuple):
     single: bool  # whether the user gave one sequence, without B
     moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
     given: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
+
+    @property
+    def when(self) -> When:
+        return When(self.t, self.inputs)
 
 
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:

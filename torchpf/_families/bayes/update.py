@@ -54,9 +54,8 @@ def bayes_update(
     target = Target(frame, log_prior, parameters, log_likelihood)
     ridges = find_ridges(target, nodes.spacing)
     tempered = temper(skipped := is_too_sharp(ridges))
-    smooth = (
-        tempered.converged & ~skipped & _is_smooth(nodes, tempered.log_mass.detach().softmax(-1), ridges.light_tailed)
-    )
+    weights = tempered.log_mass.detach().softmax(-1)
+    smooth = tempered.converged & ~skipped & _is_smooth(nodes, weights, ridges.light_tailed)
     beyond_help = ~smooth & ~ridges.sharp & tempered.converged & (frame.mean.shape[-1] > _MANY_STATES)
     if not len(index := ((~smooth | ridges.multimodal) & ~beyond_help).nonzero()[:, 0]):
         found = _summarise(nodes, tempered, statistics)

@@ -80,7 +80,7 @@ class BoundedFamily(NormalFamily):
         return Confined(mean, torch.where(moved, narrowing / old_narrowing**weight, 1))
 
     def undo_overshoot(self, start: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        inside, bound = self.bounds.clamp(mean), self.bounds.nearer(mean.detach())[0]
+        inside, (bound, _) = self.bounds.clamp(mean), self.bounds.nearer(mean.detach())
         return torch.where((inside - mean).abs() <= 1e-4 * (start - bound).abs() + 1e-3 * std, inside, mean)
 
     def fault(self, density: Tensor, status: Status) -> Tensor:
@@ -112,10 +112,8 @@ class BoundedFamily(NormalFamily):
         prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)
         located, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
         x = self.bounds.place(shape, u := located.detach().place(nodes.z))
-        weights = (
-            (normal_log_pdf(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)).softmax(-1).unsqueeze(-2)
-        )
-        z = frame.whiten(x)
+        log_mass = normal_log_pdf(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)
+        weights, z = log_mass.softmax(-1).unsqueeze(-2), frame.whiten(x)
         centred = z - (mean := weights @ z)
         return frame.compose(Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)), log_evidence, status
 
@@ -158,7 +156,7 @@ class BoundedPosterior(Distribution):
         return self._bounds.place(self._shape, u).to(self._dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(value.double()))
+        u, log_slope = self._standardise(value)
         z = ((u * self._shape.std).unsqueeze(-2) @ self._frame.whitener).squeeze(-2)
         total = (normal_log_pdf(z) + log_slope + self._shape.std.log()).sum(-1) + log_det(self._frame.whitener)
         return total.masked_fill(~self._bounds.contain(value).all(-1), -torch.inf).to(self._dtype)
@@ -166,20 +164,22 @@ class BoundedPosterior(Distribution):
     def marginal_density(self, state: int, values: Any) -> Tensor:
         """The density of one state at `values` `(n,)`, of shape `(*batch, n)`."""
         x = checked_vector(values, self._frame.mean).view(-1, *[1] * self._frame.mean.ndim)
-        u, log_slope = self._bounds.standardise(self._shape, self._bounds.clamp(x))
+        u, log_slope = self._standardise(x)
         density = (normal_log_pdf(u) + log_slope).exp() * self._bounds.contain(x)
         return density[..., state].movedim(0, -1).to(self._dtype)
 
+    def _standardise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._bounds.standardise(self._shape, self._bounds.clamp(x.double()))
+
     def _marginal_cdf(self, x: Tensor) -> Tensor:
-        return torch.special.ndtr(self._bounds.standardise(self._shape, self._bounds.clamp(x.double()))[0])
+        u, _ = self._standardise(x)
+        return torch.special.ndtr(u)
 
     def _pair_density(self, states: list[int], points: Tensor) -> Tensor:
         """The density of two states at `points` `(n, 2)`, of shape `(*batch, n)`."""
         x = self._frame.mean.expand(len(points), *self._frame.mean.shape).clone()
         x[..., states] = points.to(x).view(-1, *[1] * len(self.batch_shape), 2)
-        u, log_slope = (
-            part[..., states].movedim(0, -2) for part in self._bounds.standardise(self._shape, self._bounds.clamp(x))
-        )
+        u, log_slope = (part[..., states].movedim(0, -2) for part in self._standardise(x))
         rows = (self._frame.root.mT / self._shape.std.unsqueeze(-1))[..., states, :]
         inside = self._bounds.contain(x)[..., states].all(-1).movedim(0, -1)
         return (bivariate_normal_log_pdf(u, rows) + log_slope.sum(-1)).exp() * inside

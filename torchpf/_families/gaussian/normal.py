@@ -8,15 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._algebra.frame import Frame, narrowest
-from ..._algebra.linalg import (
-    add_product,
-    covariance_root,
-    diagonal,
-    invert_lower,
-    matmul,
-    triangularise,
-    vecmat,
-)
+from ..._algebra.linalg import add_product, covariance_root, diagonal, invert_lower, matmul, triangularise, vecmat
 from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from ..._checks import has_values

@@ -111,9 +111,8 @@ def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ke
     unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
     moments, status = when(passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval)
     end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
-    joint, spread, noise = covariance_root(
-        end.spread, end.noise, least_deviations(equations, start, moments), beside=start.root
-    )
+    least = least_deviations(equations, start, moments)
+    joint, spread, noise = covariance_root(end.spread, end.noise, least, beside=start.root)
     shared, root = joint.chunk(2, -1)
     gain = torch.linalg.solve_triangular(root, shared, upper=False)
     return Kernel(start.mean.unsqueeze(-2), end.mean, gain, spread, noise)
@@ -134,17 +133,12 @@ def root_of(spread: Tensor, noise: Tensor) -> Tensor:
 
 def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
     """Those from each row to the next, the last first; or None if there is one row. All are found side by side."""
-    data, fine, (batch, rows, size) = (
-        forward.problem.timeline.data,
-        (forward.status == 0)[:, None],
-        forward.filtered.shape,
-    )
+    data, fine = forward.problem.timeline.data, (forward.status == 0)[:, None]
+    batch, rows, size = forward.filtered.shape
     if rows == 1:
         return None
     jumping = data.given & fine & (forward.problem.dynamics.jump_function is not None)
-    density, jumping, at = map_tensors(
-        lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, When(data.t, data.inputs))
-    )
+    density, jumping, at = map_tensors(lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, data.when))
     moving, interval = map_tensors(lambda x: x[:, 1:].flatten(0, 1), (data.moving & fine, data.interval))
     passage = Passage(jumping, at, moving, interval)
     equations, length = moment_equations(family, forward.problem), 1 + _BLOCK // size

@@ -80,9 +80,8 @@ class Heads(NamedTuple):
         error, count = torch.where(seen, y.double() - self.offset, 0), seen.double()
         rows, columns = torch.tril_indices(size := loadings.shape[1], size, device=y.device)
         weighted = loadings / variance.unsqueeze(1)
-        terms = torch.cat(
-            [error @ weighted.flatten(1), count @ (weighted[:, rows] * loadings[:, columns]).flatten(1)], -1
-        )
+        products = weighted[:, rows] * loadings[:, columns]
+        terms = torch.cat([error @ weighted.flatten(1), count @ products.flatten(1)], -1)
         sizes = torch.cat([1 / variance, (2 * math.pi * variance).log()]) / -2
         return terms.unflatten(-1, (-1, len(self.noise))), torch.cat([error.square(), count], -1) @ sizes
 

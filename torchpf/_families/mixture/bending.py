@@ -60,9 +60,8 @@ class Stencil(Tables):
 
     def differences(self, values: Float[Tensor, "N nodes m"]) -> Differences:
         d, centre = self.d, values[:, len(self.z) // 2]
-        _, plus, minus, pairs = (
-            (values - centre.unsqueeze(1)).index_select(1, self._index).split([1, d, d, 4 * d * d], 1)
-        )
+        offsets = (values - centre.unsqueeze(1)).index_select(1, self._index)
+        _, plus, minus, pairs = offsets.split([1, d, d, 4 * d * d], 1)
         (both, only_i), (only_j, neither) = (x.unbind(2) for x in pairs.unflatten(1, (2, d, 2, d)).unbind(1))
         odd, even = (plus - minus).unsqueeze(1), (plus + minus).unsqueeze(1)
         return Differences(

@@ -69,9 +69,8 @@ def _points(family: NormalFamily, density: Tensor, first: Tensor) -> Tensor:
     if len(distances) == 1:
         return points
     marks = torch.nn.functional.one_hot(chosen, len(distances)).double()
-    return torch.cat(
-        [points[:, :level], marks, points[:, level:], torch.stack(distances, 1).clamp(min=_FAR) * (1 - marks)], 1
-    )
+    to_others = torch.stack(distances, 1).clamp(min=_FAR) * (1 - marks)
+    return torch.cat([points[:, :level], marks, points[:, level:], to_others], 1)
 
 
 @compilable("merge", graph=False)

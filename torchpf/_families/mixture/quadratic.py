@@ -114,9 +114,8 @@ class _ComponentUpdate(NamedTuple):
     def update(self, density: Tensor, choice: _Choice, reading: Reading) -> Update:
         zero = torch.zeros_like(choice.search, dtype=torch.float64)
         quick = when(~choice.search, self._corrected, _Quick(density, zero, zero), density, choice.direction, reading)
-        return when(
-            choice.search, self._searched, Update(quick.density, quick.log_evidence, zero.long()), density, reading
-        )
+        otherwise = Update(quick.density, quick.log_evidence, zero.long())
+        return when(choice.search, self._searched, otherwise, density, reading)
 
     def _given(self, density: Tensor, reading: Reading) -> tuple[Frame, LogLikelihood]:
         return self.family.frame(density.double()), LogLikelihood(self.sensor, reading)
@@ -174,7 +173,7 @@ def _proposal(fit: Differences) -> Frame:
     """The normal density in z whose logarithm is the prior's plus the quadratic. If there is none, the prior."""
     slope, eye = (fit.first + fit.third.sum(1) / 2)[..., 0], identity(fit.first[..., 0])
     precision = eye - fit.second[..., 0]
-    fitted = (torch.linalg.cholesky_ex(precision.detach() - _FLATTEST * eye)[1] == 0) & slope.sum(-1).isfinite()
+    fitted = (torch.linalg.cholesky_ex(precision.detach() - _FLATTEST * eye).info == 0) & slope.sum(-1).isfinite()
     fitted &= precision.sum((-2, -1)).isfinite()
-    frame = Frame.of(slope, torch.linalg.cholesky_ex(torch.where(fitted[:, None, None], precision, eye))[0])
+    frame = Frame.of(slope, torch.linalg.cholesky_ex(torch.where(fitted[:, None, None], precision, eye)).L)
     return frame._replace(mean=vecmat(torch.where(fitted[:, None], slope, 0), frame.covariance))

@@ -52,10 +52,8 @@ class Rounds:
 
     def __call__(self, start: Belief, interval: Interval, observe: Callable[..., None] | None = None) -> Belief:
         """`observe` is shown each round: its sequences, their children, and the piece of their intervals."""
-        zero, sequences = (
-            torch.zeros_like(interval.length),
-            torch.arange(len(start.density), device=start.density.device),
-        )
+        zero = torch.zeros_like(interval.length)
+        sequences = torch.arange(len(start.density), device=start.density.device)
         progress = _Progress(Belief(start.density, zero.long()), zero, zero + 1, zero)
         end = repeat(zero == 0, functools.partial(self._round, observe), progress, sequences, interval).belief
         return end._replace(density=select(end.status <= 0, end.density, start.density))
@@ -137,7 +135,6 @@ def _bending(
     diffusion = equations.dynamics.diffusion(when, x)
     if diffusion.constant:
         return matrix, stretch
-    widening = stencil.differences(
-        diffusion.variances().double() * (lasting * frame.whitener.square().sum(-1)[:, None] / 2)
-    )
+    scale = lasting * frame.whitener.square().sum(-1)[:, None] / 2
+    widening = stencil.differences(diffusion.variances().double() * scale)
     return matrix + gram(widening.first) + widening.beyond_linear, stretch

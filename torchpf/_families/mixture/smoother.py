@@ -63,20 +63,16 @@ class Retracing(NamedTuple):
 
     def _links(self, j: int) -> list[_Link]:
         data, status, density = self.forward.problem.timeline.data, self.forward.status, self.forward.filtered[:, j]
-        at, interval = (
-            map_tensors(lambda x: x[:, j], When(data.t, data.inputs)),
-            map_tensors(lambda x: x[:, j + 1], data.interval),
-        )
+        at, interval = map_tensors(lambda x: x[:, j], data.when), map_tensors(lambda x: x[:, j + 1], data.interval)
         links = []
 
         def link(rows: Tensor, children: Components, at: When, piece: Interval, jump: MixtureJumper | None) -> None:
             jumping = torch.full_like(children.owner, jump is not None, dtype=torch.bool)
             passage = Passage(jumping, children.spread(at), ~jumping, children.spread(piece))
-            end = (
-                jump.move(children.density, passage.at)
-                if jump
-                else self.rounds.move(children.density, passage.interval)
-            )
+            if jump:
+                end = jump.move(children.density, passage.at)
+            else:
+                end = self.rounds.move(children.density, passage.interval)
             kept = (end.status <= 0).nonzero()[:, 0]
             back = map_tensors(lambda x: x[kept], kernel(self.equations, children.density, passage))
             before = self.equations.family.frame(children.density[kept].double())
@@ -141,9 +137,8 @@ def _smoothed_before(mixtures: Mixtures, link: _Link, smoothed: Tensor) -> Tenso
     children, before = link.ends.take(kept), map_tensors(lambda x: x[kept], link.before)
     whitener = component.frame(children.density).whitener
     second = moments[kept, 1:, 1:] + whitener.mT @ width[kept].view_as(whitener) @ whitener
-    ends, log_mass = matched(
-        component, torch.cat([moments[kept, 0], component.triangle.vecs(second)], -1), children.density
-    )
+    sums = torch.cat([moments[kept, 0], component.triangle.vecs(second)], -1)
+    ends, log_mass = matched(component, sums, children.density)
     end = component.frame(ends)
     mean, root = step_back(Normal(end.mean.unsqueeze(1), end.root), map_tensors(lambda x: x[kept], link.kernel))
     mean, narrowing = component.confine(before, mean[:, 0], torch.linalg.vector_norm(root, dim=-2))

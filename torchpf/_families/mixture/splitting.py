@@ -60,9 +60,8 @@ class Splitter(Tables):
             rule = rule.masked_fill((rule > 0) & (surprise > _SURPRISING) & (importance > 1) & roomy, _LONG)
             rule = rule.masked_fill(surprise > _UNHEARD_OF, 0)
         rule = rule * (bend.reach > _CRAMPED)
-        opening = (bend.size / (bend.size.square() + _OPENING**2).sqrt()).minimum(
-            _CLEARANCE * bend.reach / self._outermost[rule]
-        )
+        widest = _CLEARANCE * bend.reach / self._outermost[rule]
+        opening = (bend.size / (bend.size.square() + _OPENING**2).sqrt()).minimum(widest)
         return Split(rule, opening, 1 - opening.square() * (1 - self._kept[rule]))
 
     def split(self, family: NormalFamily, parents: Components, bend: Bend, plan: Split) -> Components:

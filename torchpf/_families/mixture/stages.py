@@ -64,7 +64,7 @@ def _assess(constants: tuple[Mixtures, GaussianNoise], density: Tensor, reading:
     x = stencil.place(family, frame := family.frame(density.double())).to(y.dtype)
     centre, change = sensor.around(reading.when, frame.mean.unsqueeze(-2), x, observed)
     std = sensor.averaged_std(reading, x[:, :1], torch.ones_like(stencil.z[:1, 0]))
-    white = sensor.whiten(observed, std, torch.cat([sensor.wrap(y.unsqueeze(-2) - centre), change], -2))[0]
+    white, _ = sensor.whiten(observed, std, torch.cat([sensor.wrap(y.unsqueeze(-2) - centre), change], -2))
     white = white * reading.power.sqrt()[:, None, None]
     fit = stencil.differences(white[:, 1:])
     matrix, linear = fit.beyond_linear, fit.first.square().sum(1)

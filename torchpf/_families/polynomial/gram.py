@@ -142,8 +142,8 @@ class GramFamily(FramedFamily):
         return frame.place(self.model.nodes.z).to(density.dtype), weights.to(density.dtype)
 
     def distribution(self, density: Tensor) -> Distribution:
-        theta = self.model.theta(self._unpack(density.double())[1])
-        return NodePosterior(self.frame(density), theta, self.model.log_kernel, self.model.nodes)
+        _, lower = self._unpack(density.double())
+        return NodePosterior(self.frame(density), self.model.theta(lower), self.model.log_kernel, self.model.nodes)
 
     def _unpack(self, density: Tensor) -> tuple[Frame, Tensor]:
         frame, shape = self.unpack(density)

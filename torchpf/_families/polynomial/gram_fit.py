@@ -18,7 +18,15 @@ _FIRST_BARRIER = 1e-2  # μ at the start of a fit
 _MOST_ITERATIONS = 120
 _SQUARINGS = 7  # of a matrix, to bound its lowest eigenvalue
 _HEAVIEST, _LIGHTENED = 100.0, 1.0  # by how far the top moments may exceed a normal's, as multiples of those
-_LOSS = 0.03, 0.13  # the shares of the variance lost by a fit, at which lightening starts and is complete
+_LOSS_ONSET, _LOSS_FULL = (
+    0.03,
+    0.13,
+)  # the shares of the variance lost by a fit, at which lightening starts and is complete
+
+
+class Fit(NamedTuple):
+    lower: Tensor  # L
+    converged: Tensor
 
 
 class _Iterate(NamedTuple):
@@ -63,8 +71,8 @@ class GramModel(Tables):
         self.units = self.map.to_symmetric(torch.eye(self.map.triangle.size, dtype=torch.float64, device="cpu"))
         self.centre = self.c.new_tensor([(1.7, 0.6, 0.1)[min(degree, 2)] for degree in degrees]).diag()
         normal = (nodes.log_volume - nodes.z.square().sum(1) / 2).softmax(0) @ self.c
-        self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER)[0][0]
-        self.standard_normal = self.fit(normal.unsqueeze(0))[0][0]
+        self.centre = self._maximise(normal.unsqueeze(0), _FIRST_BARRIER).lower[0]
+        self.standard_normal = self.fit(normal.unsqueeze(0)).lower[0]
         self._normal = normal
         exponents = self.statistics.exponents
         self._squares, self._tails = (
@@ -89,22 +97,22 @@ class GramModel(Tables):
         fisher = moments[..., self.pairs]
         return jacobian, jacobian.mT @ fisher @ jacobian + self.stiffness * top.mT @ moved
 
-    def fit(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
+    def fit(self, moments: Float[Tensor, "batch statistics"]) -> Fit:
         """The L that best matches E[c], and whether it was found. Its derivatives are those of the exact optimum."""
         with torch.no_grad():
             lower, found = self._maximise(moments.detach(), self.barrier)
-        return _Optimum.apply(moments, lower, self), found
+        return Fit(_Optimum.apply(moments, lower, self), found)
 
-    def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> tuple[Tensor, Tensor]:
+    def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> Fit:
         """`fit` for mean 0 and covariance I. Tails too heavy for the family would cost variance, so are lightened."""
         moments = self._lightened(moments, _HEAVIEST, 1.0)
         lower, found = self.fit(moments)
         loss = 1 - self.log_mass(self.theta(lower)).softmax(-1) @ (self.c @ self._squares)
-        if not len(lossy := (loss > _LOSS[0]).nonzero()[:, 0]):
-            return lower, found
-        share = ((loss[lossy] - _LOSS[0]) / (_LOSS[1] - _LOSS[0])).clamp(max=1)
+        if not len(lossy := (loss > _LOSS_ONSET).nonzero()[:, 0]):
+            return Fit(lower, found)
+        share = ((loss[lossy] - _LOSS_ONSET) / (_LOSS_FULL - _LOSS_ONSET)).clamp(max=1)
         again = self.fit(self._lightened(moments[lossy], _LIGHTENED, share.square() * (3 - 2 * share)))
-        return lower.index_put((lossy,), again[0]), found.index_put((lossy,), again[1])
+        return Fit(lower.index_put((lossy,), again.lower), found.index_put((lossy,), again.converged))
 
     def _lightened(self, moments: Tensor, most: float, share: Tensor | float) -> Tensor:
         """Those of a mixture with the standard normal, whose excess has come this share of the way down to `most`."""
@@ -124,7 +132,7 @@ class GramModel(Tables):
         penalty = self.stiffness / 2 * gram[:, self.top :, self.top :].square().sum((-2, -1))
         return (theta * moments).sum(-1) - fitted[:, 0] + barrier * 2 * log_det(lower) - penalty, fitted
 
-    def _maximise(self, moments: Tensor, final: float) -> tuple[Tensor, Tensor]:
+    def _maximise(self, moments: Tensor, final: float) -> Fit:
         """L, and whether it converged. In this primal-dual method each fit lowers its own barrier to `final`."""
         lower, barrier = self.centre.expand(len(moments), -1, -1), torch.full_like(moments[:, 0], _FIRST_BARRIER)
         dual = _FIRST_BARRIER * identity(lower).expand_as(lower)
@@ -138,7 +146,7 @@ class GramModel(Tables):
                     break
                 newton = newton._replace(length=length)
             point = reached
-        return point.lower, newton.converged
+        return Fit(point.lower, newton.converged)
 
 
 class _Optimum(torch.autograd.Function):
@@ -161,7 +169,7 @@ class _Optimum(torch.autograd.Function):
         (lower,), model = ctx.saved_tensors, ctx.model
         jacobian, hessian = model.sensitivity(lower)
         pull = (model.map.triangle.half(lower.mT @ gradient).unsqueeze(-3) * model.units).sum((-2, -1))
-        return vecmat(_solve(hessian, pull), jacobian.mT), None, None
+        return vecmat(_cholesky_solve(hessian, pull), jacobian.mT), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
@@ -169,11 +177,11 @@ class _Optimum(torch.autograd.Function):
         # torch turns forward mode off in here, which would silently drop the tangents of an outer level.
         with forward_mode():
             jacobian, hessian = model.sensitivity(lower)
-            change = _solve(hessian, vecmat(tangent, jacobian))
+            change = _cholesky_solve(hessian, vecmat(tangent, jacobian))
             return lower @ model.map.triangle.half(model.map.to_symmetric(change))
 
 
-def _solve(hessian: Tensor, vector: Tensor) -> Tensor:
+def _cholesky_solve(hessian: Tensor, vector: Tensor) -> Tensor:
     """By Cholesky, since the derivatives of `torch.linalg.solve` hold its factors constant in forward mode."""
     whiten = invert_lower(cholesky(hessian))
     return vecmat(vecmat(vector, whiten.mT), whiten)

@@ -134,7 +134,7 @@ class SOSFamily(FramedFamily):
         theta_rate = solve(_covariance(weights, c, c), self.statistics.generated(x, weights, drift, diffusion))
 
         lower_rate, upper_rate = theta_rate.split([self.statistics.lower, self.statistics.upper], -1)
-        lower = self._split(shape)[1]
+        _, lower = self._split(shape)
         inverse = invert_lower(lower)
         gram_rate = self.map.triangle.vecl_rate(lower, -inverse @ self.map.pseudo_inverse(upper_rate) @ inverse.mT)
 
@@ -189,7 +189,7 @@ class SOSFamily(FramedFamily):
 
         def size(density: Tensor) -> Tensor:
             frame, shape = self.unpack(density.double())
-            lower = self._split(shape)[1]
+            _, lower = self._split(shape)
             return 2 * log_det(lower) - self.degree * log_det(frame.whitener) * len(lower) / self.d
 
         if size(last) < size(first) - 3:
@@ -208,7 +208,8 @@ class SOSFamily(FramedFamily):
 
     def _shape(self, theta: Tensor) -> Tensor:
         theta_l, theta_u = theta.split([self.statistics.lower, theta.shape[-1] - self.statistics.lower], -1)
-        return torch.cat([theta_l, self.map.triangle.vecl(torch.linalg.cholesky(self.projection(theta_u)[1]))], -1)
+        _, gram = self.projection(theta_u)
+        return torch.cat([theta_l, self.map.triangle.vecl(torch.linalg.cholesky(gram))], -1)
 
     def _log_kernel(self, theta: Tensor, x: Tensor) -> Tensor:
         return (self.statistics(x) @ theta.unsqueeze(-1)).squeeze(-1)

@@ -63,10 +63,8 @@ def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -
     if equations.structure.linear and not equations.family.bounded:
         return Integrated(*linear.integrate(equations, moments, interval))
     zero = torch.zeros_like(interval.length)
-    start = (
-        Integrated(moments, zero.long()),
-        Controller(position=zero, proposed_step=zero + 1, trials=zero, setbacks=zero),
-    )
+    controller = Controller(position=zero, proposed_step=zero + 1, trials=zero, setbacks=zero)
+    start = Integrated(moments, zero.long()), controller
     end, _ = repeat(zero == 0, functools.partial(_try_step, equations), start, interval)
     return end
 
