@@ -32,8 +32,8 @@ class Status(enum.IntEnum):
 _REASONS = {
     Status.SUCCESS: "The sequence was filtered to its end.",
     Status.TOO_MANY_STEPS: (
-        "The solver cannot cross the interval within max_steps: the gap is long beside the model's fastest "
-        "motion. Try a larger Solver(max_steps=...), looser tolerances, or slower rates."
+        "The solver cannot integrate over the interval within max_steps: the gap is long compared with the model's "
+        "fastest motion. Try a larger Solver(max_steps=...), looser tolerances, or slower rates."
     ),
     Status.DIVERGED: (
         "The solver's step shrank to nothing: the density blows up inside the interval, or reaches states where "
@@ -77,7 +77,7 @@ _REASONS = {
 
 # In place of 0 from an update that succeeded, but whose nodes could not resolve the posterior. Users get a warning.
 INEXACT = -1
-THIN = -2  # from an interval: the noise leaves a direction narrower than its own rounding
+THIN = -2  # in place of 0 from an interval, if some direction's variance is near the process noise's rounding error
 
 
 class FilterError(RuntimeError):
@@ -92,7 +92,7 @@ class FilterError(RuntimeError):
 
 
 class ModelError(ValueError):
-    """A model function or constant does not fit the data. The driver notes where, on the error's way out."""
+    """A model function or constant does not fit the data. The driver fills in `sequence` and `row`."""
 
     sequence = 0
     row: int | None = None

@@ -10,7 +10,7 @@ from .linalg import add_product, cholesky, invert_lower, matmul
 
 
 class Frame(NamedTuple):
-    """Coordinates z = (x − mean) W, with points as rows. W is lower triangular, and W Wᵀ = Σ⁻¹."""
+    """Whitened coordinates z = (x − mean) W, with points as rows. W is lower triangular, and W Wᵀ = Σ⁻¹."""
 
     mean: Tensor
     whitener: Tensor
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
         return matmul(x - self.mean.unsqueeze(-2), self.whitener)
 
     def compose(self, inner: "Frame") -> "Frame":
-        """`inner`, which is a frame in this one's z, as a frame in x."""
+        """Expresses `inner`, whose mean and covariance are given in this frame's z, in terms of x."""
         mean = add_product(self.mean.unsqueeze(-2), inner.mean.unsqueeze(-2), self.root).squeeze(-2)
         return Frame(mean, matmul(self.whitener, inner.whitener), matmul(inner.root, self.root))
 
@@ -49,7 +49,7 @@ class Frame(NamedTuple):
 
 
 class Tilt(NamedTuple):
-    """A term λ·z + z Λ zᵀ in a log-likelihood, where z is in the filtered frame and λ = Λ = 0.
+    """A term λ·z + z Λ zᵀ added to a log-likelihood, with z in the filtered frame. It is evaluated at λ = Λ = 0.
 
     The total log-likelihood's gradients in λ and Λ are then the moments of z given all readings.
     """
@@ -64,6 +64,6 @@ class Tilt(NamedTuple):
 
 
 def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
-    """The least deviation at which nodes around a number of this size can still be told apart well."""
+    """The smallest standard deviation at which nodes around a mean of this `size` stay well apart in `dtype`."""
     limits = torch.finfo(dtype)
     return limits.eps**0.6 * size + limits.tiny**0.4

@@ -12,12 +12,12 @@ from torch import Tensor
 from .._compiler.internals import makes_plain_tensors
 
 _Made = TypeVar("_Made")
-# Outside the objects themselves, so that no copy or pickle of one takes along what was made for it.
+# The caches are kept outside their owners, so that copying or pickling an owner leaves its cache behind.
 _caches: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
 def cached_for(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
-    """`make()`, which is called once for as long as `owner` lives. Its tensors serve under any gradient mode."""
+    """Returns `make()`, cached under `key` while `owner` lives. It runs outside inference mode, to suit autograd."""
     if not makes_plain_tensors():
         return make()
     if key not in (known := _caches.setdefault(owner, {})):
@@ -27,7 +27,7 @@ def cached_for(owner: Any, key: Hashable, make: Callable[[], _Made]) -> _Made:
 
 
 def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
-    """A few numbers in float64, which are copied to the device once."""
+    """The `values` as a float64 tensor, cached so that they are copied to the device only once."""
     return cached_for(constant, (values, device), lambda: torch.tensor(values, dtype=torch.float64, device=device))
 
 
@@ -38,9 +38,9 @@ class Tables:
     `state_dict`.
     """
 
-    always_double: ClassVar[bool] = False  # for algebra that float32 cannot carry
+    always_double: ClassVar[bool] = False  # set by tables for which float32 is too coarse
     _kind = (torch.float64, torch.device("cpu"))
-    _digest: list[bytes]  # found once, for this object and all its copies
+    _digest: list[bytes]  # a cache of one hash, shared by this object and its copies
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         made = super().__new__(cls)
@@ -54,7 +54,7 @@ class Tables:
 
     @property
     def fingerprint(self) -> tuple[Any, ...]:
-        """Equal for two objects that hold the same."""
+        """A key for the compiler's cache, which is equal for two objects with equal contents."""
         if not self._digest:
             digest = hashlib.sha256()
             for name, value in vars(self).items():

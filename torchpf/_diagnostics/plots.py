@@ -38,9 +38,8 @@ def plot_states(
         low, high = _posterior(out, pick).quantile(ends)
     else:
         mean, std = pick(out.mean).double(), pick(out.std).double()
-        low, high = (
-            out._family.like(mean).from_normal(mean, std, torch.special.ndtri(mean.new_tensor(q))) for q in ends
-        )
+        family = out._family.like(mean)
+        low, high = (family.from_normal(mean, std, torch.special.ndtri(mean.new_tensor(q))) for q in ends)
     ax = _axes(ax, "time", f"state {state}")
     (line,) = ax.plot(t, _array(pick(out.mean)[:, state]), label="mean")
     band = _array(low[:, state]), _array(high[:, state])

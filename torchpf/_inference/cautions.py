@@ -14,8 +14,8 @@ from .._timeline.breaks import Timeline
 from .failures import Outcome
 from .state import FilterState
 
-_MOST_BLUR = 0.02  # deviations
-_MOST_NARROWING = 1e5  # by one reading, after noise has left a direction that it cannot resolve
+_MOST_BLUR = 0.02  # the rounding error, in posterior standard deviations, above which the user is warned
+_MOST_NARROWING = 1e5  # likewise, the factor by which one reading may narrow the density after a THIN interval
 
 
 def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
@@ -39,7 +39,7 @@ def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
 
 @torch.no_grad()
 def review_held_inputs(jump: Callable[..., Tensor], state: FilterState, family: Family) -> None:
-    """A dose in a stream's last row would come again at each time of its forecast."""
+    """Warns if a forecast, which holds the last inputs, would repeat their jump (such as a dose) at every time."""
     if state.inputs is None or not has_values(state.density):
         return
     x = family.like(state.density).centre(state.density).unsqueeze(-2)

@@ -14,15 +14,15 @@ from .._timeline.breaks import Timeline
 
 
 class Trace(NamedTuple):
-    """What one pass of the driver found. `predicted` and `filtered` are the densities `(B, T, ...)`."""
+    """The result of one filtering pass. `predicted` and `filtered` are the densities `(B, T, ...)`."""
 
     predicted: Any
     filtered: Any
     log_evidence: Tensor  # (B, T)
-    status: Tensor  # (B, 2T): after each interval, and after each reading with its jump
+    status: Tensor  # (B, 2T): for each row, the status of its prediction, and then that of its update and jump
     last: Tensor  # the density after the last row's jump
     first_step: Tensor | None = None  # see `Belief`
-    moments: Any = None  # of `filtered`, if a compiled pass has them anyway
+    moments: Any = None  # the moments of `filtered`, if a compiled pass has already computed them
     clean: bool = False  # whether it is known that every sequence succeeded, with nothing to warn of
 
 
@@ -33,13 +33,13 @@ class Outcome(NamedTuple):
 
 
 def survive(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
-    """Call `run(active)`, and either raise for the first failure or call it again without those that failed.
+    """Call `run(active)`, and either raise for the first failure or call it again without the failed sequences.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:
     masking afterwards would leave NaN in shared gradients, since 0 · NaN is NaN.
     """
     lost = (status != 0).unsqueeze(1).expand_as(timeline.data.valid)
-    before = None  # the densities of those that failed, up to where they did
+    before = None  # the previous pass's densities, which a failed sequence keeps up to its failure
     messages: list[str] = []
     while True:
         trace = run(status == 0)
@@ -68,14 +68,14 @@ def survive(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, 
 
 
 def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each sequence's first move that failed, its code or 0, and the steps from there on."""
+    """For each sequence: the column of its first failure, that status or 0, and a mask of the rows from there on."""
     move = (statuses > 0).int().argmax(1, keepdim=True)
     codes, steps = statuses.gather(1, move).clamp(min=0), torch.arange(statuses.shape[1] // 2, device=move.device)
     return move[:, 0], codes[:, 0], (codes > 0) & (steps >= move // 2)
 
 
 def blank_failures(trace: Trace, status: Tensor, mask: bool) -> Outcome:
-    """Under `vmap`, export or `sync=False` nothing can run again, so a sequence that failed is only blanked."""
+    """Zeroes the log-likelihood of failed sequences. Under `vmap`, export or `sync=False`, no pass can be repeated."""
     _, codes, after = _first_failures(trace.status)
     message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
     if not mask and not holds_when_transformed(codes == 0, message):

@@ -1,4 +1,4 @@
-"""What the filter expects of each reading before it sees it."""
+"""The predictive distribution of each reading, given the readings before it."""
 
 import abc
 import functools
@@ -21,8 +21,8 @@ from .._model.sensor import GaussianNoise
 from .._model.tails import clipped
 from .._status import ModelError
 
-_DRAWS, _BLOCK = 4000, 128
-_NODES = 2**13  # in a block of a distribution's moments, each of which may take hundreds of points
+_DRAWS, _BLOCK = 4000, 128  # the samples for each step, and the steps that are processed at once
+_NODES = 2**13  # the most nodes at once for a distribution's moments, since each may take hundreds of points
 
 
 class BasePrediction(abc.ABC):
@@ -31,7 +31,7 @@ class BasePrediction(abc.ABC):
     Padded and failed steps are NaN. Everything is computed on first use, with the parameters as they are then.
     """
 
-    _usable: Tensor  # which steps are neither
+    _usable: Tensor  # false at padded and failed steps
 
     @property
     @abc.abstractmethod
@@ -43,7 +43,7 @@ class BasePrediction(abc.ABC):
 
     @abc.abstractmethod
     def quantile(self, q: Any) -> Tensor:
-        """Of shape `(*q.shape, *y.shape)`."""
+        """The quantiles at the levels q, of shape `(*q.shape, *y.shape)`."""
 
     @abc.abstractmethod
     def cdf(self, y: Any) -> Tensor:
@@ -57,16 +57,16 @@ class BasePrediction(abc.ABC):
 
     @abc.abstractmethod
     def _standardise(self, y: Tensor) -> Tensor:
-        """The innovations."""
+        """The innovations: y minus its predicted mean, in predicted standard deviations."""
 
 
 class Prediction(BasePrediction):
-    """The sensor's readings of the predicted densities.
+    """The distribution of the sensor's reading when the state has its predicted density.
 
     `mean` and `std` are sums over nodes, and differentiable. Quantiles are those of a normal for the Gaussian
     family with a `GaussianSensor`, and otherwise come from 4,000 seeded draws.
-    The quantiles of an angle lie within half a turn of its mean. For a sensor with limits, all is of the reading
-    clipped to them, so it has an atom at each.
+    The quantiles of an angle lie within half a turn of its mean. For a sensor with limits, everything describes the
+    reading clipped to them, which has a point mass at each limit.
     """
 
     def __init__(self, family: Family, sensor: Sensor, density: Tensor, when: When, usable: Tensor) -> None:
@@ -76,11 +76,11 @@ class Prediction(BasePrediction):
 
     @property
     def mean(self) -> Tensor:
-        return self._existing(0, "mean")
+        return self._finite_moment(0, "mean")
 
     @property
     def std(self) -> Tensor:
-        return self._existing(1, "variance")
+        return self._finite_moment(1, "variance")
 
     def quantile(self, q: Any) -> Tensor:
         if self._normal:
@@ -110,7 +110,7 @@ class Prediction(BasePrediction):
         return self._from_draws(rank, y).masked_fill(y.isnan(), torch.nan)
 
     def _censored(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """y with the limit for each reading at or past one, and the side of that."""
+        """Returns y clipped to the limits, and for each entry −1 at the low limit, 1 at the high one, or else 0."""
         if self._limits is None:
             return y, torch.zeros_like(y)
         values, side = self._limits.censor(y, ~y.isnan())
@@ -128,17 +128,17 @@ class Prediction(BasePrediction):
         return self._scaled(y, self.mean, self.std)
 
     def _scaled(self, y: Tensor, mean: Tensor, std: Tensor) -> Tensor:
-        """NaN stays out of the arithmetic, so that gradients through the other entries are finite."""
+        """(y − mean) / std. NaN is kept out of the arithmetic, so that the other entries have finite gradients."""
         missing = y.isnan() | ~self._usable.unsqueeze(-1)
         error = self._described.wrap((y - mean).masked_fill(missing, 0))
         return (error / std.masked_fill(missing, 1)).masked_fill(missing, torch.nan)
 
     def _near(self, centre: Tensor, values: Tensor) -> Tensor:
-        """Each angle moved by whole turns to beside the centre. Other channels stay exactly as they are."""
+        """Shifts each angle by whole periods to lie nearest the centre. Other channels stay exactly as they are."""
         offset = values - centre
         return values + (self._described.wrap(offset) - offset)
 
-    def _existing(self, index: int, name: str) -> Tensor:
+    def _finite_moment(self, index: int, name: str) -> Tensor:
         values = self._moments[..., index]
         if isinstance(self._sensor, Likelihood) and values.isinf().any():
             assert isinstance(self._described, Likelihood)
@@ -154,7 +154,7 @@ class Prediction(BasePrediction):
 
     @functools.cached_property
     def _described(self) -> Sensor:
-        """The sensor, with what `wrap` needs."""
+        """The sensor, with its distribution's name and period filled in, which takes one call of it."""
         if not isinstance(self._sensor, Likelihood) or not self._usable.any():
             return self._sensor
         density, when = map_tensors(lambda x: x[self._usable], (self._density, self._when))
@@ -163,7 +163,7 @@ class Prediction(BasePrediction):
 
     @functools.cached_property
     def _moments(self) -> Tensor:
-        """The reading's mean and deviation. For a normal one, the last two are those before any clipping."""
+        """The reading's mean and std on the last axis. With Gaussian noise, the last two are those before clipping."""
         if isinstance(sensor := self._sensor, Likelihood):
             return self._distribution_moments(sensor)
         return self._over_steps(functools.partial(self._gaussian_moments, sensor))
@@ -231,7 +231,7 @@ class Prediction(BasePrediction):
         rows = usable.nonzero().squeeze(1) if usable.any() else usable.new_zeros(1, dtype=torch.int64)
         given = map_tensors(lambda x: x.flatten(0, self._usable.ndim - 1), (self._density, self._when, *others))
         with without_autocast(usable.device):
-            parts = [function(*map_tensors(lambda x, own=own: x[own], given)) for own in rows.split(size)]
+            parts = [function(*map_tensors(lambda x, block=block: x[block], given)) for block in rows.split(size)]
         found = torch.cat(parts)
         whole = found.new_zeros(len(usable), *found.shape[1:]).index_copy(0, rows, found)
         whole = whole.masked_fill(~usable.view(-1, *[1] * (whole.ndim - 1)), torch.nan)

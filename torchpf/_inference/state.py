@@ -1,4 +1,4 @@
-"""Where a stream stands, in a form that can be stored."""
+"""The filter's state at the end of a call, from which a later call can continue. It can be stored."""
 
 import dataclasses
 from typing import Any
@@ -61,7 +61,7 @@ class FilterState:
 
 
 def resumed_status(state: Any, t0: Any, prior: Any, signature: str, on_failure: str) -> Tensor:
-    """The state's, once it is known that a call can go on from there."""
+    """Checks that a call can continue from `state`, and returns the status of its sequences."""
     require_type("state", state, FilterState)
     if t0 is not None or prior is not None:
         raise ValueError("state says where to start, so t0 and prior cannot be given with it.")
@@ -73,7 +73,7 @@ def resumed_status(state: Any, t0: Any, prior: Any, signature: str, on_failure: 
 
 
 def no_readings(state: Any, t: Tensor) -> Tensor:
-    """The y of a forecast."""
+    """An all-NaN y for the times t. Filtering it from `state` gives the forecast."""
     require_type("state", state, FilterState)
     if t.ndim not in (1, 2) or not t.numel():
         raise ValueError(f"t must have a non-empty shape (T,) or (B, T), but has {tuple(t.shape)}.")

@@ -14,7 +14,7 @@ from .state import FilterState
 def require_no_need_to_read(
     model: Any, y: Any, prior: Prior | None, state: FilterState | None, own_needs: Any = (), **given: Any
 ) -> None:
-    """`own_needs` says in words what this kind of model must have, and whether it does. `given` are tensors."""
+    """Raises unless the call can avoid a sync. `own_needs` maps more conditions, in words, to whether they hold."""
     needs = {
         'on_failure="mask", since it cannot raise for a sequence': model.on_failure == "mask",
         **dict(own_needs),
@@ -36,5 +36,5 @@ def require_no_need_to_read(
 
 
 def refuse_invalid(status: Tensor, checks: Checks) -> Tensor:
-    """The status `(B,)`, with a failure for each sequence whose arguments did not pass."""
+    """Sets the status `(B,)` to INVALID_ARGUMENT for each sequence whose arguments failed the `checks`."""
     return status.masked_fill((status == 0) & ~checks.passed(len(status)), int(Status.INVALID_ARGUMENT))

@@ -1,4 +1,4 @@
-"""Cuts intervals at the times where the model jumps. Each cut is one more row, with no reading."""
+"""Cuts intervals at the times where the model is discontinuous. Each cut adds a row with no reading."""
 
 from typing import Any, NamedTuple
 
@@ -14,21 +14,21 @@ _ROUNDING = 4  # a model's own test of t against a break may be off by this many
 
 
 class Timeline(NamedTuple):
-    """The data with those rows, which every solver then treats like any others."""
+    """The data, with a row for each of the user's steps and each break. Without breaks, the indices are None."""
 
     data: Data
     steps: Tensor | None  # (B, rows): the user's step that each row ends or is part of
     rows: Tensor | None  # (B, T): the row of each of the user's steps
 
     def at_steps(self, tensor: Tensor) -> Tensor:
-        """The user's steps, of a tensor `(B, rows, ...)`."""
+        """Takes a tensor `(B, rows, ...)` to `(B, T, ...)`, by dropping the rows that breaks added."""
         return tensor if self.rows is None else rows_at(tensor, self.rows)
 
     def step(self, sequence: int, row: int) -> int:
         return row if self.steps is None else int(self.steps[sequence, row])
 
     def warn(self, suspect: Tensor, message: str) -> None:
-        """Warns of the first of the rows `(B, rows)` that are `suspect`, if any is."""
+        """Gives one warning that names the first sequence and step where the mask `suspect` `(B, rows)` is true."""
         if has_values(suspect) and suspect.any():
             (sequence, row), others = suspect.nonzero()[0].tolist(), int(suspect.any(1).sum()) - 1
             more = f", and in {others} more" if others else ""
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 
 
 def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
-    """Without `sync`, each break gets a row, even if it lies in no interval."""
+    """Adds a row at each break inside a sequence. Without `sync` they cannot be counted, so every break gets one."""
     if breaks is None:
         return Timeline(data, None, None)
     (batch, count), whole = data.t.shape, data.interval

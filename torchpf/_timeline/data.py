@@ -1,4 +1,4 @@
-"""What the user passes, checked and put in one shape."""
+"""Checks the arguments y, t and inputs, and brings them to one batched shape."""
 
 from typing import Any, NamedTuple
 
@@ -18,11 +18,11 @@ class Data(NamedTuple):
     valid: Tensor  # (B, T), false on padding
     t: Tensor  # (B, T), float64
     inputs: Tensor | None  # (B, T, k), for the sensor at t
-    interval: Interval  # that ends at t, with parts (B, T, ...)
-    end_time: Tensor  # (B,), NaN for a sequence that has had no time yet
-    end_inputs: Tensor | None  # (B, k), likewise
+    interval: Interval  # the one that ends at each t; its fields are (B, T, ...)
+    end_time: Tensor  # (B,), the last time, or NaN for a sequence that has been only padding so far
+    end_inputs: Tensor | None  # (B, k), the inputs at that time
     single: bool  # whether the user gave one sequence, without B
-    moving: Tensor  # (B, T). An interval of length zero is skipped, unless its length needs a gradient.
+    moving: Tensor  # (B, T): the intervals to integrate. An empty one is skipped, unless its length needs a gradient.
     given: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
 
     @property
@@ -31,7 +31,7 @@ class Data(NamedTuple):
 
 
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
-    """`t0` and `inputs_before` say where a stream stands if `resumed`; NaN in them means that it has not begun."""
+    """If `resumed`, `t0` and `inputs_before` come from a `FilterState`, and are NaN for a sequence not yet begun."""
     y = as_tensor("y", y)
     require_double("y", y.device)
     if y.ndim not in (2, 3) or not y.numel():
@@ -41,16 +41,16 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     if y.dtype not in (torch.float32, torch.float64):
         y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
     y = y.unsqueeze(0) if single else y
-    t, valid, regular = _times(t, y)
+    t, valid, unpadded = _times(t, y)
     observed = ~y.isnan()
-    if not regular:
+    if not unpadded:
         observed = observed & valid.unsqueeze(-1)
     require(
-        ~y.isinf() if regular else ~(y.isinf() & valid.unsqueeze(-1)),
+        ~y.isinf() if unpadded else ~(y.isinf() & valid.unsqueeze(-1)),
         lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
     )
     start = t[:, :1] if t0 is None else _start(t0, t, resumed).unsqueeze(1)
-    last = None if regular else torch.arange(t.shape[1] + 1, device=t.device).minimum(valid.sum(1, keepdim=True))
+    last = None if unpadded else torch.arange(t.shape[1] + 1, device=t.device).minimum(valid.sum(1, keepdim=True))
     times, end_time = _filled(start, t, last)
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
     change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
@@ -64,9 +64,9 @@ def moves(interval: Interval, valid: Tensor) -> Tensor:
 
 
 def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`first` and then the `rows`, with the `last` valid one repeated over any padding; and the end of those.
+    """Puts `first` before the `rows`, and fills padding with the row at index `last`. Also returns the final row.
 
-    A sequence that has had no time yet has zeros, and NaN for its end.
+    A sequence that is all padding gets zeros, and NaN as its final row.
     """
     filled = torch.cat([first, rows], 1)
     if last is None:
@@ -76,7 +76,7 @@ def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, T
 
 
 def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """The times, which are not padding, and whether none is."""
+    """Returns the times `(B, T)`, a mask that is false on padding, and whether the batch is free of padding."""
     t, (batch, steps) = as_tensor("t", t).to(y.device, torch.float64), y.shape[:2]
     if t.shape not in ((steps,), (1, steps), (batch, steps)):
         raise ValueError(
@@ -120,7 +120,7 @@ def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
 def _inputs(
     inputs: Any, before: Tensor | None, y: Tensor, valid: Tensor, last: Tensor | None, single: bool
 ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
-    """Each step's inputs, those held before it, and those held after the end. `last` counts valid steps."""
+    """Returns the inputs at each time, at each interval's start, and at the end. `last` is as in `_filled`."""
     if inputs is None:
         if before is not None:
             raise ValueError("The state was reached with inputs, so inputs must be given.")

@@ -9,12 +9,12 @@ from .._model.calling import When
 
 
 class Interval(NamedTuple):
-    """One for each sequence. Times are float64."""
+    """One interval for each sequence of a batch. Times are float64."""
 
     start: Tensor
     length: Tensor
     inputs: Tensor | None  # at the start
-    change: Tensor | None  # of the inputs by the end, if they run linearly
+    change: Tensor | None  # how much the inputs change by the end, or None if they are held constant
     margin: Tensor | None  # the fraction at each end where the model is not evaluated, since it may jump there
 
     def part(self, position: Tensor, fraction: Tensor) -> "Interval":

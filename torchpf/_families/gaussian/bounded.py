@@ -22,14 +22,14 @@ from ..posterior import bivariate_normal_log_pdf, checked_levels, checked_vector
 from . import smoother
 from .normal import Confined, NormalFamily, Rule
 
-_FAR = 8.0  # deviations, beyond which a bound changes nothing
+_FAR = 8.0  # a bound more than this many standard deviations from the mean changes nothing
 
 
 class BoundedFamily(NormalFamily):
-    """The mean and ν are still those of x itself, and move by the generator as before. Only the nodes differ.
+    """A Gaussian filter whose nodes stay within bounds. It carries the mean and covariance of x, by the usual ODEs.
 
-    They follow `Bounds` for each state, with the correlations of Σ between the normal variables behind them. So Itô's
-    formula is never taken in log x, where it blows up for a noise that reaches zero.
+    `Bounds` maps a standard normal u to each state, and the u have the correlations of Σ. So Itô's formula is never
+    applied to log x, where it blows up for a noise that can take x to zero.
     """
 
     bounded = True
@@ -47,7 +47,7 @@ class BoundedFamily(NormalFamily):
         return smoother.sample_paths(self, forward, samples)
 
     def rule(self, mean: Tensor, root: Tensor) -> Rule:
-        """The projector makes up for what the nodes miss of the moments, so it is exact for a linear function."""
+        """Nodes within the bounds. They miss the moments a little, so the projector is made exact for linear maps."""
         x = self.place(mean, root, self.z)
         offset, cross = matmul(self.projector, x - mean).split([1, self.d], -2)
         cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound
@@ -67,7 +67,7 @@ class BoundedFamily(NormalFamily):
     def confine(self, before: Frame, mean: Tensor, std: Tensor) -> Confined:
         """A linear update can pass a bound, so its result is truncated there.
 
-        `before` already respects the bound, so what truncation would do to that is undone, as far as it still counts.
+        The prior `before` already respects the bound, so its own truncation is undone, less so after a precise reading.
         """
         bound, side = self.bounds.nearer(mean.detach())
         side = side * self.bounds.bounded
@@ -106,7 +106,7 @@ class BoundedFamily(NormalFamily):
         return self.from_normal(mean, std, matmul(z, root / std))
 
     def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
-        """The posterior is located in the normal variables, and the moments of x are then summed on nodes there."""
+        """Runs Bayes' rule in the normal variables u, and then sums the moments of x over nodes on that posterior."""
         std, nodes = frame.std.unsqueeze(-2), dense_nodes(self.d).like(frame.mean)
         shape = self.bounds.shape(frame.mean.unsqueeze(-2), std)
         prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)

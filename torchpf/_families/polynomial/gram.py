@@ -26,9 +26,9 @@ from ..tilting import smooth_by_gradient, warn_if_cancelled
 from .gram_fit import GramModel
 
 _MOST_TABLE_ENTRIES = 40_000_000
-_LARGEST_GRAM = 21
+_LARGEST_GRAM = 21  # the most rows of Q
 _LEAST_RESOLUTION = 0.4
-_KEPT = 1e-5  # of its spread that a state keeps through a jump, so that a reset leaves it a shape
+_KEPT = 1e-5  # the fraction of a state's spread that survives any jump, so that a reset still leaves a density
 
 
 class GramFamily(FramedFamily):
@@ -85,7 +85,7 @@ class GramFamily(FramedFamily):
         centre = moments[..., axes]
         with_z = moments[..., model.pairs[:, axes]] - means * centre.unsqueeze(-2)
         spreading = self.spreading(sde, frame, drift[..., axes, :], noise[..., 0, :, :])
-        if not sde.noise_everywhere:  # what holds the frame open must act on the shape too, as noise
+        if not sde.noise_everywhere:  # the floor that keeps the covariance positive must act on the shape too, as noise
             floor = spreading - drift[..., axes, :] - drift[..., axes, :].mT - noise[..., 0, :, :]
             noise = noise + means.unsqueeze(-1) * floor.unsqueeze(-3)
         spreading = hold_covariance(self.triangle, spreading, with_z[..., axes, :])
@@ -102,7 +102,7 @@ class GramFamily(FramedFamily):
         model = self.model
         frame, lower = self._unpack(density.double())
         theta = model.theta(lower)
-        # The barrier thins the tails of what stands for a normal prior. Until that has changed, the normal is used.
+        # The barrier thins the tails of the fit to a normal prior. While the shape is still that fit, use the normal.
         unmoved = (lower - model.standard_normal).abs().amax((-2, -1)) < 1e-6
         theta = torch.where(unmoved.unsqueeze(-1), model.normal_theta + (theta - theta.detach()), theta)
         log_total = model.log_mass(theta).logsumexp(-1, keepdim=True)

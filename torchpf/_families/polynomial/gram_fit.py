@@ -17,11 +17,11 @@ _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
 _FIRST_BARRIER = 1e-2  # μ at the start of a fit
 _MOST_ITERATIONS = 120
 _SQUARINGS = 7  # of a matrix, to bound its lowest eigenvalue
-_HEAVIEST, _LIGHTENED = 100.0, 1.0  # by how far the top moments may exceed a normal's, as multiples of those
+_HEAVIEST, _LIGHTENED = 100.0, 1.0  # the top moments' relative excess over a normal's: in any fit, and in a refit
 _LOSS_ONSET, _LOSS_FULL = (
     0.03,
     0.13,
-)  # the shares of the variance lost by a fit, at which lightening starts and is complete
+)  # the fractions of variance lost at which a refit starts, and is in full
 
 
 class Fit(NamedTuple):
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Where the interior-point method stands."""
+    """One iterate of the interior-point method."""
 
     lower: Tensor  # L
     dual: Tensor
@@ -40,7 +40,7 @@ class _Iterate(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """Where Newton's method points, and how far the step may go."""
+    """The Newton direction, and the step length along it."""
 
     converged: Tensor
     finished: Tensor  # converged, or not finite
@@ -104,7 +104,7 @@ class GramModel(Tables):
         return Fit(_Optimum.apply(moments, lower, self), found)
 
     def fit_whitened(self, moments: Float[Tensor, "batch statistics"]) -> Fit:
-        """`fit` for mean 0 and covariance I. Tails too heavy for the family would cost variance, so are lightened."""
+        """`fit` for mean 0 and covariance I. If heavy tails make the fit lose variance, it refits with lighter ones."""
         moments = self._lightened(moments, _HEAVIEST, 1.0)
         lower, found = self.fit(moments)
         loss = 1 - self.log_mass(self.theta(lower)).softmax(-1) @ (self.c @ self._squares)
@@ -115,7 +115,7 @@ class GramModel(Tables):
         return Fit(lower.index_put((lossy,), again.lower), found.index_put((lossy,), again.converged))
 
     def _lightened(self, moments: Tensor, most: float, share: Tensor | float) -> Tensor:
-        """Those of a mixture with the standard normal, whose excess has come this share of the way down to `most`."""
+        """Mixes in the standard normal's moments, to cut the tails' excess by `share` of the log-distance to `most`."""
         excess = (moments @ self._tails) / (self._normal @ self._tails) - 1
         return torch.lerp(self._normal, moments, ((most / excess.clamp(min=most)) ** share).unsqueeze(-1))
 
@@ -150,7 +150,7 @@ class GramModel(Tables):
 
 
 class _Optimum(torch.autograd.Function):
-    """The fitted L as a function of the moments. Its derivative is written in L itself, and so has all of its own."""
+    """The fitted L as a function of the moments. Its derivative is a function of L, so higher orders work too."""
 
     generate_vmap_rule = True
 
@@ -203,7 +203,7 @@ def _newton_step(constants: tuple[GramModel, float], moments: Tensor, point: _It
     direction = (step.masked_fill(finished[:, None], 0) @ units).view_as(lower)
     change = pull - dual - (dual @ direction + direction @ dual) / 2
     whiten = invert_lower(cholesky(dual))
-    length, dual_length = _room(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
+    length, dual_length = _longest_step(torch.stack([direction, whiten @ change @ whiten.mT], 1)).unbind(1)
     change = (dual_length[:, None, None] * change).masked_fill(finished[:, None, None], 0)
     return _Newton(found, finished, length, direction, change, decrement)
 
@@ -212,7 +212,7 @@ def _newton_step(constants: tuple[GramModel, float], moments: Tensor, point: _It
 def _line_search(
     constants: tuple[GramModel, float], moments: Tensor, point: _Iterate, newton: _Newton
 ) -> tuple[Tensor, Tensor, _Iterate]:
-    """Whether Newton's step gains enough at its length, the length to try next, and where it leads."""
+    """One backtracking trial. Returns whether the step gains enough, the length to try next, and the new iterate."""
     (model, final), barrier, length, decrement = constants, point.barrier, newton.length, newton.decrement
     factor = cholesky(identity(point.lower) + length[:, None, None] * newton.direction)
     lower, dual = point.lower @ factor, factor.mT @ (point.dual + newton.dual_change) @ factor
@@ -228,8 +228,8 @@ def _log_envelope(z: Tensor) -> Tensor:
     return _LOG_PEAK - _ENVELOPE / 2 * z.square().sum(-1)
 
 
-def _room(direction: Tensor) -> Tensor:
-    """A step, up to 1, that keeps I + step · direction well inside the cone, and nearly the longest.
+def _longest_step(direction: Tensor) -> Tensor:
+    """Nearly the longest step, up to 1, that keeps I + step · direction safely positive definite.
 
     With s above every eigenvalue, the norm of a high power of I − direction / s bounds the lowest one.
     """

@@ -68,7 +68,7 @@ class SOSFamily(FramedFamily):
                 f"degree={degree} has {count} statistics for {d} states, and {_MOST_STATISTICS} would fit."
             )
         self.degree, self.map = degree, GramMap.of_forms(d, degree // 2)
-        # Nothing here keeps modes wide, as the Gram family's penalty does, so a line gets a finer grid.
+        # Nothing here keeps modes wide, as the Gram family's penalty does, so one state gets a finer grid.
         self.nodes = grid(1, 4.0) if d == 1 else dense_nodes(d)
         self.projection = SOSProjection(d, degree // 2, margin=1e-10)
         self.statistics = Statistics(d, degree, statistics)
@@ -131,7 +131,8 @@ class SOSFamily(FramedFamily):
         weights = self._weights(c, self._theta(shape))
         drift, diffusion = sde.drift(when, x.to(density.dtype)).double(), sde.diffusion(when, x.to(density.dtype))
         diffusion = diffusion._replace(values=diffusion.values.double())
-        theta_rate = solve(_covariance(weights, c, c), self.statistics.generated(x, weights, drift, diffusion))
+        forcing = self.statistics.expected_generator(x, weights, drift, diffusion)
+        theta_rate = solve(_covariance(weights, c, c), forcing)
 
         lower_rate, upper_rate = theta_rate.split([self.statistics.lower, self.statistics.upper], -1)
         _, lower = self._split(shape)
@@ -185,7 +186,7 @@ class SOSFamily(FramedFamily):
         return torch.cat([1 / spread + theta_l.abs() * 1e-3, self.map.triangle.vecl_scale(lower)], -1).to(shape)
 
     def explain(self, status: Status, first: Tensor, last: Tensor) -> Status:
-        """At the edge, the leading form has shrunk far more than the density's widening accounts for."""
+        """Refines a failure's status. It is the cone's edge if P has shrunk far more than widening accounts for."""
 
         def size(density: Tensor) -> Tensor:
             frame, shape = self.unpack(density.double())

@@ -30,7 +30,7 @@ class Statistics(Tables):
     def __call__(self, x: Float[Tensor, "*batch d"]) -> Float[Tensor, "*batch statistics"]:
         return self._arrange(self.monomials(x), None if self.extra is None else self._extra(x))
 
-    def generated(self, x: Tensor, weights: Tensor, drift: Tensor, diffusion: Diffusion) -> Tensor:
+    def expected_generator(self, x: Tensor, weights: Tensor, drift: Tensor, diffusion: Diffusion) -> Tensor:
         """E[𝓛c] for the SDE's generator 𝓛, from the drift and the diffusion at the weighted nodes x."""
         columns = diffusion.columns().expand(*x.shape, -1)
         weighted = (self.monomials(x) * weights.unsqueeze(-1)).mT
