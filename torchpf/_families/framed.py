@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from .._algebra.frame import Frame, narrowest
 from .._algebra.linalg import identity, invert_lower, matmul, vecmat
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
-from .._model.sde import Dynamics
 from .family import FlowFamily, StateMoments
 
 _ROOT_TWO = math.sqrt(2)
@@ -65,18 +63,6 @@ class FramedFamily(FlowFamily):
         frame, shape = density.detach().abs().split([sum(self.sizes[:2]), self.sizes[2]], -1)
         valid = (frame < self._ceilings[int(density.dtype == torch.float64)]).all(-1)
         return valid & (shape.amax(-1) < torch.inf) if self.sizes[2] else valid
-
-    def spreading(
-        self,
-        sde: Dynamics,
-        frame: Frame,
-        cross: Float[Tensor, "*batch d d"],
-        noise: Float[Tensor, "*batch d d"],
-        dtype: torch.dtype = torch.float64,
-    ) -> Float[Tensor, "*batch d d"]:
-        """M = WᵀΣ̇W, from `cross` = Cov(z, f W) and `noise` = E[Wᵀϱϱᵀ W]. The nodes are in `dtype`."""
-        rate = cross + cross.mT + noise
-        return rate if sde.noise_everywhere else rate + floor(frame, rate, dtype)
 
     def pack_rate(self, frame: Frame, velocity: Tensor, spreading: Tensor, *shape_rate: Tensor) -> Tensor:
         """The rate of a density, from its mean's and from M = WᵀΣ̇W. Σ⁻¹ = W Wᵀ moves at −W M Wᵀ, and L = W / √2."""

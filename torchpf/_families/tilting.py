@@ -36,6 +36,12 @@ def smooth_by_gradient(family: FramedFamily, forward: ForwardPass) -> tuple[Smoo
     return Smoothed(mean, covariance, status), (values[..., 0] < _CANCELLED) & valid & (status == 0).unsqueeze(1)
 
 
+def smooth_and_warn(family: FramedFamily, forward: ForwardPass) -> Smoothed:
+    smoothed, cancelled = smooth_by_gradient(family, forward)
+    warn_if_cancelled(family, forward, cancelled)
+    return smoothed
+
+
 def warn_if_cancelled(family: FramedFamily, forward: ForwardPass, cancelled: Tensor) -> None:
     """Lost digits matter where the filtered density is far wider than it ends up, as under a wide prior."""
     std = family.frame(forward.filtered.double()).std

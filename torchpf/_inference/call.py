@@ -15,7 +15,7 @@ from .._families.abilities import Smoothed
 from .._model.prior import AnyPrior, Prior, as_prior
 from .._timeline.breaks import Timeline
 from .._timeline.data import prepare
-from .failures import Outcome, Trace, blank_failures, survive
+from .failures import Outcome, Trace, blank_failures, handle_failures
 from .output import FilterOutput, Moments, Spread
 from .prediction import BasePrediction
 from .state import FilterState, resumed_status
@@ -164,7 +164,7 @@ class Call(abc.ABC):
 
         if not self.sync:
             return blank_failures(self._run(self.status == 0), self.status, mask=True)
-        outcome = survive(run, self.timeline, self.status, self.masking)
+        outcome = handle_failures(run, self.timeline, self.status, self.masking)
         if not outcome.trace.clean and has_values(outcome.trace.status):
             self._review(outcome)
         return outcome

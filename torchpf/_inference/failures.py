@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
-def survive(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
+def handle_failures(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without the failed sequences.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:

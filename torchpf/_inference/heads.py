@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._algebra.linalg import diagonal
 from .._bundles import map_tensors
 from .._checks import require_integer
+from .._compiler.control import select
 from .._families.abilities import Smoothed
 from .._families.heads import kalman
 from .._families.heads.family import BlockSpread, Heads, HeadsFamily
@@ -114,7 +115,8 @@ class _HeadsCall(Call):
     def _run(self, active: Tensor) -> Trace:
         """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""
         y, seen, batch = self.data.y, self.data.observed & active[:, None, None], len(active)
-        start = map_tensors(lambda x: x.flatten(0, 1), self.family.at_rest_unless(active, self.heads.start))
+        start = select(active, self.heads.start, self.family.at_rest(self.heads.start.mean))
+        start = map_tensors(lambda x: x.flatten(0, 1), start)
         terms, constant = self.heads.information(y, seen)
         series = self.heads.transition, terms  # (B, T, k, heads)
         if compiled := self.runner.scans(step):

@@ -27,7 +27,7 @@ from .._timeline.breaks import cut, rows_at
 from .call import Arguments, Call
 from .cautions import review
 from .driver import Record, Row, drive, step
-from .failures import Outcome, Trace, survive
+from .failures import Outcome, Trace, handle_failures
 from .output import Spread
 from .prediction import Prediction
 from .selection import Counts, Unfailed, count, scheduled
@@ -177,7 +177,7 @@ class ProjectionCall(Call):
 
         def tilted(family: Family, tilt: Tilt) -> tuple[Tensor, Tensor]:
             run = functools.partial(self._run, plan=family.plan(self._problem), tilt=tilt)
-            outcome = survive(run, self.timeline, status, self.masking)
+            outcome = handle_failures(run, self.timeline, status, self.masking)
             return outcome.trace.log_evidence, outcome.status
 
         return ForwardPass(self._problem, trace.filtered, status, tilted)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import has_values
 from .._status import warn
-from .data import Data, moves
+from .data import Data, needs_integrating
 from .interval import Interval
 
 _ROUNDING = 4  # a model's own test of t against a break may be off by this many units in the last place
@@ -72,7 +72,7 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
         t=t,
         inputs=by_row(data.inputs),
         interval=interval,
-        moving=moves(interval, valid),
+        moving=needs_integrating(interval, valid),
     )
     return Timeline(rows, steps, order.argsort(1)[:, :count])
 

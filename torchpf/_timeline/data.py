@@ -55,11 +55,11 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
     change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
     interval = Interval(start := times[:, :-1], (t := times[:, 1:]) - start, held, change, None)
-    y = torch.where(observed, y, 0)
-    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moves(interval, valid), valid)
+    y, moving = torch.where(observed, y, 0), needs_integrating(interval, valid)
+    return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moving, valid)
 
 
-def moves(interval: Interval, valid: Tensor) -> Tensor:
+def needs_integrating(interval: Interval, valid: Tensor) -> Tensor:
     return valid if interval.length.requires_grad else interval.length > 0
 
 

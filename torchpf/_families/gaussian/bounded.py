@@ -17,6 +17,7 @@ from ..._model.sensor import GaussianNoise
 from ..._model.tails import above, normal_log_pdf
 from ..._status import Status
 from ..abilities import ForwardPass, Smoothed
+from ..bayes.target import Posterior
 from ..moves import Update
 from ..posterior import bivariate_normal_log_pdf, checked_levels, checked_vector
 from . import smoother
@@ -105,17 +106,18 @@ class BoundedFamily(NormalFamily):
         std = root.square().sum(-2, keepdim=True).sqrt()
         return self.from_normal(mean, std, matmul(z, root / std))
 
-    def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
+    def _bayes_update(self, frame: Frame, log_likelihood: Any) -> Posterior:
         """Runs Bayes' rule in the normal variables u, and then sums the moments of x over nodes on that posterior."""
         std, nodes = frame.std.unsqueeze(-2), dense_nodes(self.d).like(frame.mean)
         shape = self.bounds.shape(frame.mean.unsqueeze(-2), std)
         prior = Frame(torch.zeros_like(frame.mean), frame.whitener * std.mT, frame.root / std)
-        located, log_evidence, status = super()._temper(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
-        x = self.bounds.place(shape, u := located.detach().place(nodes.z))
+        found = super()._bayes_update(prior, lambda u: log_likelihood(self.bounds.place(shape, u)))
+        x = self.bounds.place(shape, u := found.frame.detach().place(nodes.z))
         log_mass = normal_log_pdf(prior.whiten(u)).sum(-1) + nodes.log_volume + log_likelihood(x)
         weights, z = log_mass.softmax(-1).unsqueeze(-2), frame.whiten(x)
         centred = z - (mean := weights @ z)
-        return frame.compose(Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)), log_evidence, status
+        inner = Frame.of_moments(mean.squeeze(-2), (centred.mT * weights) @ centred)
+        return found._replace(frame=frame.compose(inner))
 
 
 def _truncated(distance: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from ..._model.sde import Diffusion, Dynamics
 from ..._model.sensor import GaussianNoise
 from ..._solvers.default.moments import Parts
 from ..._solvers.default.solver import MOMENT_SOLVER
-from ..bayes.target import LogLikelihood
+from ..bayes.target import LogLikelihood, Posterior
 from ..bayes.update import bayes_update
 from ..framed import FramedFamily, floor
 from ..moves import Update
@@ -108,9 +108,8 @@ class NormalFamily(FramedFamily):
 
     def search(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         """Bayes' rule on dense nodes, for any likelihood."""
-        frame = self.frame(density.double())
-        posterior, log_evidence, status = self._temper(frame, LogLikelihood(sensor, reading))
-        return Update(self.start(posterior).to(density.dtype), log_evidence.to(density.dtype), status)
+        found = self._bayes_update(self.frame(density.double()), LogLikelihood(sensor, reading))
+        return Update(self.start(found.frame).to(density.dtype), found.log_evidence.to(density.dtype), found.status)
 
     def jump(self, sde: Dynamics, when: When, density: Tensor) -> Tensor:
         frame = self.frame(density.double())
@@ -136,7 +135,7 @@ class NormalFamily(FramedFamily):
         z, weights = self.z, self.weights
         if not isinstance(sensor, GaussianNoise):
             nodes = dense_nodes(self.d).like(z)
-            z, weights = nodes.z, (nodes.log_volume + _log_normal(nodes.z)).softmax(0)
+            z, weights = nodes.z, (nodes.log_volume + _standard_log_pdf(nodes.z)).softmax(0)
         x = self.frame(density.double()).place(z)
         return x.to(density.dtype), weights.to(density.dtype).expand(*density.shape[:-1], -1)
 
@@ -145,10 +144,8 @@ class NormalFamily(FramedFamily):
         mean, lower = frame.mean.to(density.dtype), triangularise(frame.root).to(density.dtype)
         return NormalPosterior(mean, scale_tril=lower, validate_args=False)
 
-    def _temper(self, frame: Frame, log_likelihood: Any) -> tuple[Frame, Tensor, Tensor]:
-        """The posterior, the log-evidence and the status, for any likelihood."""
-        found = bayes_update(dense_nodes(self.d).like(frame.mean), frame, _log_normal, log_likelihood)
-        return found.frame, found.log_evidence, found.status
+    def _bayes_update(self, frame: Frame, log_likelihood: Any) -> Posterior:
+        return bayes_update(dense_nodes(self.d).like(frame.mean), frame, _standard_log_pdf, log_likelihood)
 
     def _dynamics(
         self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype
@@ -175,5 +172,5 @@ class NormalFamily(FramedFamily):
         return Regression(innovation, slope, residuals, self.weights, reading.observed, std, side)
 
 
-def _log_normal(z: Tensor) -> Tensor:
+def _standard_log_pdf(z: Tensor) -> Tensor:
     return -(z.square().sum(-1) + z.shape[-1] * math.log(2 * math.pi)) / 2

@@ -143,7 +143,7 @@ def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
     passage = Passage(jumping, at, moving, interval)
     equations, length = moment_equations(family, forward.problem), 1 + _BLOCK // size
     blocks = (slice(first, first + length) for first in range(0, len(density), length))
-    found = [kernel(equations, *map_tensors(lambda x, own=own: x[own], (density, passage))) for own in blocks]
+    found = [kernel(equations, *map_tensors(lambda x, part=part: x[part], (density, passage))) for part in blocks]
     return map_tensors(lambda *parts: torch.cat(parts).unflatten(0, (batch, -1)).flip(1), *found)
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..._algebra.linalg import cholesky, diagonal
 from ..._algebra.tables import Tables
 from ..._bundles import map_tensors
-from ..._compiler.control import select
 from ..._solvers.method import Belief
 from ..abilities import Smoothed
 from ..posterior import NormalPosterior
@@ -35,9 +34,6 @@ class HeadsFamily(Tables):
     def at_rest(self, like: Tensor) -> Gaussians:
         eye = torch.eye(self.size, dtype=like.dtype, device=like.device)
         return Gaussians(like.new_zeros(self.heads, self.size), eye.expand(self.heads, -1, -1))
-
-    def at_rest_unless(self, active: Tensor, density: Gaussians) -> Gaussians:
-        return select(active, density, self.at_rest(density.mean))
 
     def distribution(self, density: Gaussians) -> NormalPosterior:
         lower = _block_diagonal(cholesky(density.covariance)).to(self._dtype)

@@ -19,10 +19,10 @@ from ..._status import Status
 from ..abilities import ForwardPass, Smoothed
 from ..bayes.target import LogLikelihood
 from ..bayes.update import bayes_update
-from ..framed import FramedFamily, hold_covariance
+from ..framed import FramedFamily, floor, hold_covariance
 from ..moves import Update
 from ..posterior import NodePosterior
-from ..tilting import smooth_by_gradient, warn_if_cancelled
+from ..tilting import smooth_and_warn
 from .gram_fit import GramModel
 
 _MOST_TABLE_ENTRIES = 40_000_000
@@ -84,10 +84,10 @@ class GramFamily(FramedFamily):
         # The frame follows the mean and covariance, and the shape sees the drift relative to it.
         centre = moments[..., axes]
         with_z = moments[..., model.pairs[:, axes]] - means * centre.unsqueeze(-2)
-        spreading = self.spreading(sde, frame, drift[..., axes, :], noise[..., 0, :, :])
+        spreading = drift[..., axes, :] + drift[..., axes, :].mT + noise[..., 0, :, :]  # WᵀΣ̇W
         if not sde.noise_everywhere:  # the floor that keeps the covariance positive must act on the shape too, as noise
-            floor = spreading - drift[..., axes, :] - drift[..., axes, :].mT - noise[..., 0, :, :]
-            noise = noise + means.unsqueeze(-1) * floor.unsqueeze(-3)
+            extra = floor(frame, spreading, torch.float64)
+            spreading, noise = spreading + extra, noise + means.unsqueeze(-1) * extra.unsqueeze(-3)
         spreading = hold_covariance(self.triangle, spreading, with_z[..., axes, :])
         stretching = self.triangle.half(spreading)
         velocity = velocity - vecmat(vecmat(centre, stretching), frame.root)
@@ -132,9 +132,7 @@ class GramFamily(FramedFamily):
         return moved.masked_fill(~fitted.unsqueeze(-1), torch.nan).to(density.dtype)
 
     def smooth(self, forward: ForwardPass) -> Smoothed:
-        smoothed, cancelled = smooth_by_gradient(self, forward)
-        warn_if_cancelled(self, forward, cancelled)
-        return smoothed
+        return smooth_and_warn(self, forward)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         frame, lower = self._unpack(density.double())

@@ -28,7 +28,7 @@ from ..bayes.update import bayes_update, is_unresolved
 from ..framed import FramedFamily, hold_covariance
 from ..moves import Update
 from ..posterior import NodePosterior
-from ..tilting import smooth_by_gradient, warn_if_cancelled
+from ..tilting import smooth_and_warn
 from .statistics import Statistics
 
 _MOST_STATISTICS, _MOST_TABLE_ENTRIES = 330, 40_000_000
@@ -168,9 +168,7 @@ class SOSFamily(FramedFamily):
         return Update(posterior.to(density.dtype), log_evidence.to(density.dtype), found.status)
 
     def smooth(self, forward: ForwardPass) -> Smoothed:
-        smoothed, cancelled = smooth_by_gradient(self, forward)
-        warn_if_cancelled(self, forward, cancelled)
-        return smoothed
+        return smooth_and_warn(self, forward)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         frame, shape = self.unpack(density.double())
