@@ -20,7 +20,7 @@ from ._data.simulation import Simulation
 from ._data.tables import Sequences
 from ._diagnostics.table import Summary
 from ._diagnostics.whiteness import Whiteness
-from ._execution.backends import Compiler
+from ._execution.runners import Compiler
 from ._fitting.fit import History
 from ._inference.heads import HeadsFilter
 from ._inference.output import Moments

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support import close
 from torchpf._compiler import ProgramCache
-from torchpf._compiler.control import attempt, repeat, repeat_times, when
+from torchpf._compiler.control import attempt, branch, repeat, repeat_times
 
 Trial = namedtuple("Trial", ["error", "root"])
 
@@ -20,7 +20,7 @@ def step(weight, value, push, rounds):
 
     def outer(state, push):
         value, left = state
-        value = when(value[:, 0] > 0, lambda *own: repeat_times(2, inner, *own), value / 2, value, push)
+        value = branch(value[:, 0] > 0, lambda *own: repeat_times(2, inner, *own), value / 2, value, push)
         return left > 1, (value + push, left - 1)
 
     value, _ = repeat(rounds > 0, outer, (value, rounds), push)

@@ -92,3 +92,41 @@ def test_a_density_that_becomes_nan_fails_alone(grid):
 def test_an_ability_that_it_lacks_is_refused(use, message):
     with pytest.raises(ValueError, match=message):
         use()
+
+
+def test_a_family_is_compiled_only_if_it_says_that_it_may_be():
+    with pytest.warns(pf.FilterWarning, match="does not set `compiles = True`"):
+        linear(family=Kalman()).compile()([[0.0]], [0.0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_program_or_a_cast_is_not_reused_after_a_change(grid, dtype):
+    class Paced(type(grid)):
+        def rate(self, *arguments):
+            return self.pace(super().rate(*arguments)) * self.factor
+
+    def std(family):
+        model = linear(family=family, solver=pf.Solver("euler", steps=40)).compile()
+        return model(torch.full((1, 1), NAN, dtype=dtype), [0.2], t0=0, prior=pf.Prior([0.0], 1.0)).std
+
+    family = Paced(-4, 4, 40)
+    for family.pace, family.factor, time in (
+        (torch.positive, 1, 0.2),
+        (torch.positive, 2, 0.4),
+        (torch.zeros_like, 2, 0),
+    ):
+        close(std(family), linear()([[NAN]], [time], t0=0, prior=pf.Prior([0.0], 1.0)).std, 0.01)
+
+
+@pytest.mark.parametrize("method", ["start", "propagate", "update"])
+def test_a_result_of_the_wrong_shape_is_named(method):
+    family, original = Kalman(), getattr(Kalman(), method)
+    spoil = {"update": lambda found: (found[0], found[1][:, None])}.get(method, lambda found: found[..., :1])
+    setattr(family, method, lambda *arguments: spoil(original(*arguments)))
+    with pytest.raises(ValueError, match=f"{method} must give shape"):
+        linear(family=family)(*ragged(1))
+
+
+def test_a_plot_names_what_the_distribution_lacks(grid):
+    with pytest.raises(ValueError, match="needs `quantile`"):
+        pf.plot_states(linear(family=grid)([[0.0]], [0.0]))

@@ -40,12 +40,13 @@ class Tables:
 
     always_double: ClassVar[bool] = False  # set by tables for which float32 is too coarse
     _kind = (torch.float64, torch.device("cpu"))
-    _digest: list[bytes]  # a cache of one hash, shared by this object and its copies
+    _fingerprint: tuple[Any, ...] | None = None
 
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        made = super().__new__(cls)
-        made._digest = []
-        return made
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A change outdates the fingerprint, and the copies in other dtypes."""
+        super().__setattr__(name, value)
+        vars(self).pop("_fingerprint", None)
+        _caches.pop(self, None)
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
@@ -55,15 +56,18 @@ class Tables:
     @property
     def fingerprint(self) -> tuple[Any, ...]:
         """A key for the compiler's cache, which is equal for two objects with equal contents."""
-        if not self._digest:
-            digest = hashlib.sha256()
-            for name, value in vars(self).items():
-                if isinstance(value, Tensor):
-                    digest.update(repr(value.shape).encode() + value.detach().cpu().numpy().tobytes())
-                elif name not in ("_digest", "_kind", "_recipe") and not callable(value):
-                    digest.update(repr(getattr(value, "fingerprint", value)).encode())
-            self._digest.append(digest.digest())
-        return type(self), self._kind, self._digest[0]
+        if self._fingerprint is not None:
+            return self._fingerprint
+        digest, others = hashlib.sha256(), []
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                digest.update(repr(value.shape).encode() + value.detach().cpu().numpy().tobytes())
+            elif isinstance(value, Tables) or callable(value):
+                others.append(getattr(value, "fingerprint", value))
+            elif name != "_recipe":
+                digest.update(repr(value).encode())
+        vars(self)["_fingerprint"] = found = type(self), digest.digest(), *others
+        return found
 
     def like(self, reference: Tensor) -> Self:
         """This object with its tensors in the dtype and on the device of `reference`. They are moved once."""

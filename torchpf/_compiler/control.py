@@ -42,7 +42,7 @@ def select(mask: Tensor, chosen: Bundle, otherwise: Bundle) -> Bundle:
     return map_tensors(lambda a, b: torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), chosen, otherwise)
 
 
-def when(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
+def branch(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
     """`function(*given)` for the elements in `mask`, and `otherwise` for the rest."""
     if current.tracer is not None:
         return repeat(mask, lambda _, *own: (torch.zeros_like(mask), function(*own)), otherwise, *given)
@@ -53,15 +53,15 @@ def when(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *give
 
 
 def attempt(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
-    """As `when`, for a trial step whose result has an `error`. A trial that is NaN and rejected spoils no gradient.
+    """As `branch`, for a trial step whose result has an `error`. A trial that is NaN and rejected spoils no gradient.
 
     A program skips the elements that get no gradient. Autograd would multiply their zero by NaN, so here the others
     run again without them.
     """
-    trial: Any = when(mask, function, otherwise, *given)
+    trial: Any = branch(mask, function, otherwise, *given)
     differentiated = current.tracer is None and any(x.requires_grad for x in flatten(trial))
     if differentiated and (wild := mask & ~(trial.error < _HUGE_ERROR)).any():
-        return select(wild, map_tensors(Tensor.detach, trial), when(mask & ~wild, function, otherwise, *given))
+        return select(wild, map_tensors(Tensor.detach, trial), branch(mask & ~wild, function, otherwise, *given))
     return trial
 
 
@@ -74,7 +74,7 @@ def repeat(going: Tensor, function: Callable[..., tuple[Tensor, Bundle]], state:
 
         return unflatten(state, current.tracer.loop(going, body, flatten(state), flatten(given)))
     while going.any():
-        going, state = when(going, function, (going, state), state, *given)
+        going, state = branch(going, function, (going, state), state, *given)
     return state
 
 

@@ -35,7 +35,7 @@ def plot_states(
     checked_levels(level, out.mean)
     ends = [(1 - level) / 2, (1 + level) / 2]
     if isinstance(out, FilterOutput):
-        low, high = _posterior(out, pick).quantile(ends)
+        low, high = _posterior(out, pick, "quantile").quantile(ends)
     else:
         mean, std = pick(out.mean).double(), pick(out.std).double()
         family = out._family.like(mean)
@@ -62,7 +62,7 @@ def plot_density(out: FilterOutput, *, state: int = 0, sequence: int = 0, values
     """
     _require_filtered(out)
     t, pick = _picker(out, sequence, state)
-    mixed = isinstance(posterior := _posterior(out, pick), MixtureSameFamily)
+    mixed = isinstance(posterior := _posterior(out, pick, "marginal_density"), MixtureSameFamily)
     if values is None and mixed:
         values, density = _cells(posterior, state)
     else:
@@ -101,8 +101,12 @@ def plot_joint(
     _require_index("step", step, len(t))
     if not (mean := pick(out.mean)[step].double()).isfinite().all():
         raise ValueError(f"Sequence {sequence} had failed by step {step}. Plot an earlier one.")
-    mixed = isinstance(posterior := _posterior(out, lambda x: pick(x)[step].double()), MixtureSameFamily)
+    mixed = isinstance(posterior := _posterior(out, lambda x: pick(x)[step].double(), "quantile"), MixtureSameFamily)
     each = posterior.component_distribution if mixed else posterior
+    if not hasattr(each, "_pair_density"):
+        raise ValueError(
+            f"plot_joint is for the built-in families, and not {out._family}. Plot out.posterior.log_prob."
+        )
     weights = posterior.mixture_distribution.probs if mixed else mean.new_ones(1)
 
     def on_grid(ends: Tensor) -> tuple[np.ndarray, ...]:
@@ -205,9 +209,12 @@ def _picker(out: Moments, sequence: int, state: int) -> tuple[np.ndarray, Any]:
     return _array(pick(out.t)), pick
 
 
-def _posterior(out: FilterOutput, pick: Any) -> Any:
-    """That of the steps which `pick` takes, with `marginal_density` and `quantile`."""
-    return out._family.like(pick(out.mean)).distribution(map_tensors(pick, out._densities))
+def _posterior(out: FilterOutput, pick: Any, needed: str) -> Any:
+    """That of the steps which `pick` takes. It must have the method that is `needed`."""
+    posterior = out._family.like(pick(out.mean)).distribution(map_tensors(pick, out._densities))
+    if not hasattr(posterior, needed):
+        raise ValueError(f"This plot needs `{needed}`, which the distribution of {out._family} lacks.")
+    return posterior
 
 
 def _require_filtered(out: Any) -> None:

@@ -16,7 +16,7 @@ from .._bundles import Bundle, flatten, map_tensors, unflatten
 from .._checks import has_values, require_first_derivative
 from .._compiler.control import is_traced
 from .._compiler.internals import is_transformed, tables_of
-from .backends import Runner, active_runner
+from .runners import Runner, active_runner
 
 _snapshots: "weakref.WeakKeyDictionary[Runner, _Snapshot]" = weakref.WeakKeyDictionary()  # one for each call
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._bundles import Bundle, flatten, map_tensors, unflatten
 from .._status import ModelError
-from .backends import active_runner
 from .recompute import recomputed
+from .runners import active_runner
 
 
 def scan(

@@ -19,7 +19,7 @@ from .._solvers.settings import METHODS, Solver
 from .._status import Status
 from .._timeline.interval import Interval
 from .abilities import Jumps
-from .moves import Jumper, Moves, Plan, Problem, Updater
+from .moves import Jumper, Moves, Plan, Problem, Updater, like_result
 
 _MOST_IN_GRAPH = 8  # evaluations of the flow in one graph of `torch.compile`, whose time to compile grows with them
 
@@ -38,6 +38,7 @@ class _OwnPropagation(Method):
     def propagate(self, prepared: tuple[Equation, Settings], start: Belief, interval: Interval) -> Belief:
         equation, _ = prepared
         end = equation.family.propagate(equation.dynamics, interval, start.density)
+        end = like_result(equation.family, "propagate", end, start.density)
         status = equation.family.fault(end, Status.DIVERGED)
         return Belief(select(status == 0, end, start.density), status)
 
@@ -58,10 +59,11 @@ class Family(Tables, abc.ABC):
     """
 
     normal: ClassVar[bool] = False  # whether each density is a Gaussian, so that closed forms apply
-    smooth_likelihood: ClassVar[bool] = (
+    continuous_likelihood: ClassVar[bool] = (
         True  # false if it has small jumps in the parameters, which `fit` must step over
     )
-    most_compiled_states: ClassVar[int] = 1  # beyond this, compiling takes too long for `fit` to do it unasked
+    compiles: ClassVar[bool] = False  # whether it is pure, reads only constants, and its `rate` has no branch on values
+    most_compiled_states: ClassVar[int] = 12  # beyond this, compiling takes too long for `fit` to do it unasked
     default_method: ClassVar[Method] = _OwnPropagation()  # what `Solver("auto")` stands for
     default_tolerance: ClassVar[float] = 1e-5
     recorded_nodes = 2  # how many states the model's functions are recorded at. As many as `rate` takes is fastest.
@@ -92,7 +94,7 @@ class Family(Tables, abc.ABC):
 
     @abc.abstractmethod
     def distribution(self, density: Tensor) -> Distribution:
-        """`out.posterior`. Plots call its `marginal_density` and `quantile`."""
+        """`out.posterior`. `plot_states` needs it to have `quantile`, and `plot_density` `marginal_density`."""
 
     # The rest have defaults that serve.
 

@@ -13,6 +13,7 @@ from .._model.sde import SDE
 from .._solvers.method import Equation
 from .abilities import TakesBounds, TakesMixtures
 from .family import Family, FlowFamily
+from .moves import like_result
 
 
 class Flow(nn.Module):
@@ -45,7 +46,7 @@ class Flow(nn.Module):
         if (parts := (sde, family, sde.jump, sde._limits)) == vars(self).get("_parts"):
             return
         if sde.jump is not None and not family.takes_jumps:
-            raise ValueError(f"{family} cannot take a jump. Use degree=2 or degree=4.")
+            raise ValueError(f"{family} cannot take a jump: it has no method `jump`. Use degree=2 or degree=4.")
         if (box := sde._limits) is not None:
             if not isinstance(family, TakesBounds):
                 raise ValueError(
@@ -98,7 +99,9 @@ class Flow(nn.Module):
             require_entries("The prior's mean", mean, (low <= mean) & (mean <= high), "within the bounds, low and high")
         family, frame = self.family.like(mean), Frame.of(mean, whitener)
         if prior.weights is None:
-            return family.start(frame)
+            return like_result(
+                family, "start", family.start(frame), mean[..., :1].expand(*mean.shape[:-1], sum(family.sizes))
+            )
         weights = prior._normalised_weights().to(mean).expand(mean.shape[:-1])
         if not isinstance(family, TakesMixtures):
             raise ValueError(

@@ -22,7 +22,7 @@ class FramedFamily(FlowFamily):
     The mean and ν are the `Frame` in which the family places its quadrature nodes.
     """
 
-    always_double = True
+    always_double, compiles, most_compiled_states = True, True, 1
     _recipe: tuple[Any, tuple[Any, ...]]  # a public class or method, and the arguments that built this family
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._analysis.model import recorded_sensor
 from .._compiler.control import select
-from .._execution.backends import active_runner, compilable
+from .._execution.runners import active_runner, compilable
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
@@ -36,7 +36,7 @@ class Moves(NamedTuple):
     shares_steps: bool = False  # see `Method`
     traceable: bool = False  # whether the CPU backend can follow all three
     short: bool = False  # whether they are few enough operations for one graph of `torch.compile`
-    report: Any = None  # (Record) -> Record: changes what the driver keeps of each step
+    report: Any = None  # (StepRecord) -> StepRecord: changes what the driver keeps of each step
 
 
 class Plan(NamedTuple):
@@ -78,7 +78,10 @@ class Updater(NamedTuple):
 
     @compilable("update", only_if=lambda self, *_: self.family.traceable(self.sensor))
     def __call__(self, density: Tensor, reading: Reading) -> Update:
-        found = checked(self.family, self.family.update(self.sensor, reading, density))
+        found = Update(*self.family.update(self.sensor, reading, density))
+        posterior = like_result(self.family, "update", found.density, density)
+        log_evidence = like_result(self.family, "update", found.log_evidence, density[:, 0])
+        found = checked(self.family, Update(posterior, log_evidence, found.status))
         return found._replace(density=select(found.status <= 0, found.density, density))
 
 
@@ -88,14 +91,21 @@ class Jumper(NamedTuple):
 
     @compilable("jump", only_if=lambda self, *_: self.family.normal)
     def __call__(self, before: Belief, when: When) -> Belief:
-        after = self.family.jump(self.dynamics, when, before.density)
+        after = like_result(self.family, "jump", self.family.jump(self.dynamics, when, before.density), before.density)
         status = self.family.fault(after, Status.NON_FINITE_JUMP)
         return before._replace(density=select(status == 0, after, before.density), status=status)
 
 
-def checked(family: Any, update: tuple[Any, ...]) -> Update:
+def like_result(family: Any, method: str, result: Tensor, like: Tensor) -> Tensor:
+    """What a family's method gave, in the dtype of `like`, whose shape it must have."""
+    if result.shape != like.shape:
+        raise ValueError(f"{family}.{method} must give shape {tuple(like.shape)}, but gave {tuple(result.shape)}.")
+    return result.to(like.dtype)
+
+
+def checked(family: Any, update: Update) -> Update:
     """The update with a status, which is a failure wherever its results are not finite."""
-    density, log_evidence, status = Update(*update)
+    density, log_evidence, status = update
     failed = ~(family.is_valid(density) & (log_evidence.abs() < torch.inf))
     if status is None:
         return Update(density, log_evidence, failed * int(Status.NON_FINITE_UPDATE))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from .._execution.backends import Compiler
+from .._execution.runners import Compiler
 from .._inference.filter import Filter
 from .._status import FilterError
 

@@ -168,7 +168,7 @@ def _lbfgs(objective: Objective, evaluate: Callable[[], Evaluation], steps: int)
 
 def is_rough(model: nn.Module) -> bool:
     """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does."""
-    return any(not part.family.smooth_likelihood for part in modules_of(model, ProjectionFilter))
+    return any(not part.family.continuous_likelihood for part in modules_of(model, ProjectionFilter))
 
 
 def _require_finite_gradient(objective: Objective) -> None:

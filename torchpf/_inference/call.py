@@ -10,12 +10,12 @@ from torch import Tensor
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values
 from .._compiler.internals import is_transformed
-from .._execution.backends import Compiler, runner_for
+from .._execution.runners import Compiler, runner_for
 from .._families.abilities import Smoothed
 from .._model.prior import AnyPrior, Prior, as_prior
 from .._timeline.breaks import Timeline
 from .._timeline.data import prepare
-from .failures import Outcome, Trace, blank_failures, handle_failures
+from .failures import Outcome, Pass, blank_failures, handle_failures
 from .output import FilterOutput, Moments, Spread
 from .prediction import BasePrediction
 from .state import FilterState, resumed_status
@@ -66,18 +66,18 @@ class Call(abc.ABC):
         self.runner = runner_for(model, None if is_transformed() else compiler, self.data.y)
 
     def filtered(self) -> FilterOutput:
-        trace, status, lost = self._filter()
-        data, log_evidence, lost = self.data, self.timeline.at_steps(trace.log_evidence), self.timeline.at_steps(lost)
-        densities = self._at_steps(trace.filtered)
-        mean, spread = self._moments(densities, self._at_steps(trace.moments))
-        if self.masking and not trace.clean:
+        result, status, lost = self._filter()
+        data, log_evidence, lost = self.data, self.timeline.at_steps(result.log_evidence), self.timeline.at_steps(lost)
+        densities = self._at_steps(result.filtered)
+        mean, spread = self._moments(densities, self._at_steps(result.moments))
+        if self.masking and not result.clean:
             mean, spread, densities = _blanked(lost, (mean, spread, densities))
             if self.sync and has_values(status) and status.all():
                 # Every process of a distributed job must report a gradient for every parameter.
                 log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.model.parameters())
-        first_step = self.first_step if trace.first_step is None else float(trace.first_step)
+        first_step = self.first_step if result.first_step is None else float(result.first_step)
         signature, channels = self.family.signature, data.y.shape[-1]
-        state = FilterState(trace.last, data.end_time, data.end_inputs, status, signature, channels, first_step)
+        state = FilterState(result.last, data.end_time, data.end_inputs, status, signature, channels, first_step)
         shaped = self._shaped
         return FilterOutput(
             t=self._times(),
@@ -86,7 +86,7 @@ class Call(abc.ABC):
             log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
             step_log_likelihood=shaped(log_evidence),
             state=state._map(lambda part: shaped(part).clone()),  # copies, so as not to keep the whole pass alive
-            prediction=self._prediction(trace, shaped(data.valid & ~lost)),
+            prediction=self._prediction(result, shaped(data.valid & ~lost)),
             _spread=shaped(spread),
             _family=self.family,
             _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
@@ -111,11 +111,11 @@ class Call(abc.ABC):
         """Checks the model against `data`, and sets `timeline`. `start` is each sequence's density before it."""
 
     @abc.abstractmethod
-    def _run(self, active: Tensor) -> Trace:
+    def _run(self, active: Tensor) -> Pass:
         """One pass of the driver over the `active` sequences."""
 
     @abc.abstractmethod
-    def _may_be_inexact(self, trace: Trace) -> Tensor | bool:
+    def _may_be_inexact(self, result: Pass) -> Tensor | bool:
         """Whether `_review` could find anything in a pass whose statuses are all 0. It must not wait for the device."""
 
     @abc.abstractmethod
@@ -124,10 +124,10 @@ class Call(abc.ABC):
 
     @abc.abstractmethod
     def _moments(self, densities: Any, known: Any) -> tuple[Tensor, Any]:
-        """The output's mean and spread. `known` is `Trace.moments`."""
+        """The output's mean and spread. `known` is `Pass.moments`."""
 
     @abc.abstractmethod
-    def _prediction(self, trace: Trace, usable: Tensor) -> BasePrediction: ...
+    def _prediction(self, result: Pass, usable: Tensor) -> BasePrediction: ...
 
     @abc.abstractmethod
     def _smooth(self) -> Smoothed: ...
@@ -156,16 +156,16 @@ class Call(abc.ABC):
         self._bind(start.expand(batch, -1))
 
     def _filter(self) -> Outcome:
-        def run(active: Tensor) -> Trace:
-            if not has_values((trace := self._run(active)).status):
-                return trace
+        def run(active: Tensor) -> Pass:
+            if not has_values((result := self._run(active)).status):
+                return result
             # One read says whether there is anything more to look at.
-            return trace._replace(clean=bool(active.all() & ~(trace.status.any() | self._may_be_inexact(trace))))
+            return result._replace(clean=bool(active.all() & ~(result.status.any() | self._may_be_inexact(result))))
 
         if not self.sync:
             return blank_failures(self._run(self.status == 0), self.status, mask=True)
         outcome = handle_failures(run, self.timeline, self.status, self.masking)
-        if not outcome.trace.clean and has_values(outcome.trace.status):
+        if not outcome.result.clean and has_values(outcome.result.status):
             self._review(outcome)
         return outcome
 

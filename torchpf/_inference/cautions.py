@@ -20,18 +20,18 @@ _MOST_NARROWING = 1e5  # likewise, the factor by which one reading may narrow th
 
 def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
     """Warns of a posterior that the nodes did not resolve, and of a reading that rounding may have swamped."""
-    trace, dtype = outcome.trace, outcome.trace.filtered.dtype
-    if cautioned := bool(trace.status.count_nonzero()):
+    result, dtype = outcome.result, outcome.result.filtered.dtype
+    if cautioned := bool(result.status.count_nonzero()):
         message = (
             "the posterior has modes narrower than the spacing of the nodes, so its likelihood is inexact. "
             "Try a sensor with more noise, or a narrower prior."
         )
-        timeline.warn(trace.status[:, 1::2] == INEXACT, message)
-    density = trace.filtered.detach()
+        timeline.warn(result.status[:, 1::2] == INEXACT, message)
+    density = result.filtered.detach()
     if not (isinstance(family, MeasuresRounding) and (cautioned or family.may_be_blurred(density))):
         return
-    blur, narrowing = family.rounding(trace.predicted, density)
-    thin = (trace.status[:, ::2] == THIN).cumsum(1) > 0
+    blur, narrowing = family.rounding(result.predicted, density)
+    thin = (result.status[:, ::2] == THIN).cumsum(1) > 0
     advice = "Pass y in float64." if dtype == torch.float32 else "Give the sensor or the states more noise."
     message = f"the reading is finer than {dtype} can follow the state, so the result may be inexact. {advice}"
     timeline.warn(((blur > _MOST_BLUR) | (thin & (narrowing > _MOST_NARROWING))) & ~outcome.lost, message)

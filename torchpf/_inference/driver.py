@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._bundles import flatten
-from .._execution.backends import compilable
+from .._execution.runners import compilable
 from .._execution.scan import scan
 from .._families.moves import Moves, Update
 from .._solvers.method import Belief
@@ -22,7 +22,7 @@ class Row(NamedTuple):
     reading: Any
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """What is kept of one step. Each status is a sequence's latest, so a failure first shows at its own move."""
 
     predicted: Any
@@ -37,22 +37,27 @@ class Record(NamedTuple):
 @compilable(
     "step", program=False, only_if=lambda moves, _, row: moves.short and Everyone.take_part(row.moving, row.observed)
 )
-def step(moves: Moves, before: Belief, row: Row) -> tuple[Belief, Record]:
+def step(moves: Moves, before: Belief, row: Row) -> tuple[Belief, StepRecord]:
     predicted = row.moving.apply(moves.predict, before, before, row.interval)
-    unread = Update(predicted.density, (first := flatten(before)[0]).new_zeros(len(first)), predicted.status)
-    filtered = row.observed.apply(moves.update, unread, predicted.density, row.reading)
+    no_reading = Update(predicted.density, _zero_for_each(before), predicted.status)
+    filtered = row.observed.apply(moves.update, no_reading, predicted.density, row.reading)
     after = predicted._replace(density=filtered.density, status=filtered.status)
     if moves.jump is not None:
         after = row.jumping.apply(moves.jump, after, after, row.reading.when)
     statuses = predicted.status, filtered.status, None if moves.jump is None else after.status
-    record = Record(predicted.density, filtered.density, filtered.log_evidence, *statuses)
+    record = StepRecord(predicted.density, filtered.density, filtered.log_evidence, *statuses)
     return after, record if moves.report is None else moves.report(record)
 
 
 def drive(
     moves: Moves, start: Belief, rows: Row, checkpoint: int = 0, stop_at_first: bool = False
-) -> tuple[Belief, Record]:
+) -> tuple[Belief, StepRecord]:
     """The belief after the last row, and each step's record. `rows` and the records are `(B, T, ...)`."""
     # An adaptive solver waits for the device anyway, so it can afford to look for a failure as it goes.
     failed = (lambda belief: bool((belief.status > 0).any())) if stop_at_first and moves.adaptive else None
     return scan(step, moves, start, rows, traceable=moves.traceable, checkpoint=checkpoint, until=failed)
+
+
+def _zero_for_each(belief: Belief) -> Tensor:
+    density, *_ = flatten(belief)
+    return density.new_zeros(len(density))

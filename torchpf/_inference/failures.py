@@ -13,7 +13,7 @@ from .._status import FilterError, Status, warn
 from .._timeline.breaks import Timeline
 
 
-class Trace(NamedTuple):
+class Pass(NamedTuple):
     """The result of one filtering pass. `predicted` and `filtered` are the densities `(B, T, ...)`."""
 
     predicted: Any
@@ -27,12 +27,12 @@ class Trace(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    trace: Trace
+    result: Pass
     status: Tensor  # (B,)
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
-def handle_failures(run: Callable[[Tensor], Trace], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
+def handle_failures(run: Callable[[Tensor], Pass], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without the failed sequences.
 
     Running again is what makes the others' values and gradients exactly those of a batch without the failed:
@@ -42,16 +42,16 @@ def handle_failures(run: Callable[[Tensor], Trace], timeline: Timeline, status: 
     before = None  # the previous pass's densities, which a failed sequence keeps up to its failure
     messages: list[str] = []
     while True:
-        trace = run(status == 0)
+        result = run(status == 0)
         if before is not None:
-            predicted, filtered, last = select(status != 0, before, (trace.predicted, trace.filtered, trace.last))
-            trace = trace._replace(predicted=predicted, filtered=filtered, last=last, moments=None)
-        if not has_values(trace.status):
-            return blank_failures(trace, status, mask)
-        if trace.clean or not (failed := (trace.status > 0).any(1)).any():
+            predicted, filtered, last = select(status != 0, before, (result.predicted, result.filtered, result.last))
+            result = result._replace(predicted=predicted, filtered=filtered, last=last, moments=None)
+        if not has_values(result.status):
+            return blank_failures(result, status, mask)
+        if result.clean or not (failed := (result.status > 0).any(1)).any():
             break
-        move, codes, after = _first_failures(trace.status)
-        earliest = int(move.masked_fill(~failed, trace.status.shape[1]).argmin())
+        move, codes, after = _first_failures(result.status)
+        earliest = int(move.masked_fill(~failed, result.status.shape[1]).argmin())
         error = _error(timeline, earliest, int(move[earliest]), Status(int(codes[earliest])))
         if not mask:
             raise FilterError(
@@ -60,11 +60,11 @@ def handle_failures(run: Callable[[Tensor], Trace], timeline: Timeline, status: 
         messages.append(str(error))
         status = torch.where(failed, codes, status)
         lost = lost | after
-        before = map_tensors(Tensor.detach, (trace.predicted, trace.filtered, trace.last))
+        before = map_tensors(Tensor.detach, (result.predicted, result.filtered, result.last))
     if messages:
         count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
         warn(f"{count}; see out.status. {messages[0]}")
-    return Outcome(trace, status, lost)
+    return Outcome(result, status, lost)
 
 
 def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,15 +74,15 @@ def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return move[:, 0], codes[:, 0], (codes > 0) & (steps >= move // 2)
 
 
-def blank_failures(trace: Trace, status: Tensor, mask: bool) -> Outcome:
+def blank_failures(result: Pass, status: Tensor, mask: bool) -> Outcome:
     """Zeroes the log-likelihood of failed sequences. Under `vmap`, export or `sync=False`, no pass can be repeated."""
-    _, codes, after = _first_failures(trace.status)
+    _, codes, after = _first_failures(result.status)
     message = 'The filter failed on a sequence. A plain call says where and why, and on_failure="mask" goes on.'
     if not mask and not holds_when_transformed(codes == 0, message):
         raise FilterError(message, 0, 0, Status(int(torch.func.debug_unwrap(codes).max())))
     status, lost = torch.where(status == 0, codes, status), (status != 0).unsqueeze(1)
-    log_evidence = trace.log_evidence.masked_fill((status != 0).unsqueeze(1), 0)
-    return Outcome(trace._replace(log_evidence=log_evidence), status, lost | after)
+    log_evidence = result.log_evidence.masked_fill((status != 0).unsqueeze(1), 0)
+    return Outcome(result._replace(log_evidence=log_evidence), status, lost | after)
 
 
 def _error(timeline: Timeline, sequence: int, move: int, status: Status) -> FilterError:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
 from .._compiler.internals import is_transformed
-from .._execution.backends import Compiler
 from .._execution.recompute import without_autocast
+from .._execution.runners import Compiler
 from .._model.prior import AnyPrior
 from .._status import FilterError
 from .call import Arguments, Call

@@ -21,8 +21,8 @@ from .._solvers.method import Belief
 from .._status import Status
 from .._timeline.breaks import Timeline
 from .call import Arguments, Call
-from .driver import Record, Row, drive, step
-from .failures import Outcome, Trace
+from .driver import Row, StepRecord, drive, step
+from .failures import Outcome, Pass
 from .filter import Filter
 from .heads_prediction import HeadsPrediction
 from .selection import Everyone
@@ -112,7 +112,7 @@ class _HeadsCall(Call):
         self.heads = Heads(self.family.unpack(start.to(self.data.t)), Transition(factors, centre), *sensor)
         self.timeline, self.family = Timeline(self.data, None, None), self.family.like(y)
 
-    def _run(self, active: Tensor) -> Trace:
+    def _run(self, active: Tensor) -> Pass:
         """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""
         y, seen, batch = self.data.y, self.data.observed & active[:, None, None], len(active)
         start = select(active, self.heads.start, self.family.at_rest(self.heads.start.mean))
@@ -136,9 +136,9 @@ class _HeadsCall(Call):
         failed = ~each.detach().sum(-1).isfinite() & active.unsqueeze(1)
         status = nn.functional.pad(failed.unsqueeze(-1) * int(Status.NON_FINITE_UPDATE), (1, 0)).flatten(1)
         last = self.family.pack(map_tensors(lambda x: x[:, -1], found.filtered)).to(y.dtype)
-        return Trace(None, found.filtered, log_evidence, status, last)
+        return Pass(None, found.filtered, log_evidence, status, last)
 
-    def _may_be_inexact(self, trace: Trace) -> Tensor:
+    def _may_be_inexact(self, result: Pass) -> Tensor:
         return self._too_sharp().any()
 
     def _review(self, outcome: Outcome) -> None:
@@ -151,15 +151,15 @@ class _HeadsCall(Call):
         mean = densities.mean.to(self.data.y.dtype, memory_format=torch.contiguous_format).flatten(2)
         return mean, BlockSpread(densities.covariance, mean[..., :0])
 
-    def _prediction(self, trace: Trace, usable: Tensor) -> HeadsPrediction:
-        return HeadsPrediction(self.heads, trace.filtered, usable)
+    def _prediction(self, result: Pass, usable: Tensor) -> HeadsPrediction:
+        return HeadsPrediction(self.heads, result.filtered, usable)
 
     def _smooth(self) -> Smoothed:
-        trace, status, _ = self._filter()
-        return self.heads.smooth(trace.filtered, status)
+        result, status, _ = self._filter()
+        return self.heads.smooth(result.filtered, status)
 
 
-def _without_predictions(record: Record) -> Record:
+def _without_predictions(record: StepRecord) -> StepRecord:
     """They would double what a pass writes, and are found again if they are asked for."""
     return record._replace(predicted=None)
 

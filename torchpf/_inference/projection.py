@@ -13,7 +13,7 @@ from .._analysis.pulses import PulseSearch, sharp_times
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
-from .._execution.backends import takes_programs
+from .._execution.runners import takes_programs
 from .._families.abilities import ForwardPass, MeasuresRounding, SamplesPaths, Smoothed, Smooths
 from .._families.family import Family, StateMoments
 from .._families.moves import Plan, Problem
@@ -26,8 +26,8 @@ from .._status import ModelError
 from .._timeline.breaks import cut, rows_at
 from .call import Arguments, Call
 from .cautions import review
-from .driver import Record, Row, drive, step
-from .failures import Outcome, Trace, handle_failures
+from .driver import Row, StepRecord, drive, step
+from .failures import Outcome, Pass, handle_failures
 from .output import Spread
 from .prediction import Prediction
 from .selection import Counts, Unfailed, count, scheduled
@@ -40,15 +40,16 @@ class _WithMoments(NamedTuple):
 
     family: Family
 
-    def __call__(self, record: Record) -> Record:
+    def __call__(self, record: StepRecord) -> StepRecord:
         return record._replace(moments=self.family.moments(record.filtered))
 
 
 class ProjectionCall(Call):
     def __init__(self, model: Any, given: Arguments) -> None:
         self.flow, self.solver, compiler = model.flow, model.solver, model._compiler
-        if compiler is not None and has_hooks(self.flow):
-            compiler.warn_once("compile() leaves the filter to run eagerly, because model.flow has hooks.", "hooks")
+        if compiler is not None and (hooked := has_hooks(self.flow)) | (not self.flow.family.compiles):
+            reason = "model.flow has hooks" if hooked else f"{self.flow.family} does not set `compiles = True`"
+            compiler.warn_once(f"compile() leaves the filter to run eagerly, because {reason}.", reason)
             compiler = None
         self._compiled = compiler is not None
         # With fixed steps, who takes part in each move is read once, together with the checks of the arguments.
@@ -125,7 +126,7 @@ class ProjectionCall(Call):
         data = self.timeline.data
         return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.given)]
 
-    def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Trace:
+    def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Pass:
         moves, start, embed = plan or self._plan
         data, masks = self.timeline.data, self._masks(active, tilt is not None)
         as_program = moves.traceable and self.runner.scans(step) and all(map(has_values, masks))
@@ -151,10 +152,10 @@ class ProjectionCall(Call):
         densities = found.predicted, found.filtered, end.density
         predicted, filtered, last = densities if embed is None else map(embed, densities)
         status = torch.stack([found.interval_status, read], -1).flatten(1)
-        return Trace(predicted, filtered, found.log_evidence, status, last, end.first_step, found.moments)
+        return Pass(predicted, filtered, found.log_evidence, status, last, end.first_step, found.moments)
 
-    def _may_be_inexact(self, trace: Trace) -> Tensor | bool:
-        return isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(trace.filtered.detach())
+    def _may_be_inexact(self, result: Pass) -> Tensor | bool:
+        return isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(result.filtered.detach())
 
     def _review(self, outcome: Outcome) -> None:
         review(outcome, self.timeline, self.family)
@@ -163,8 +164,8 @@ class ProjectionCall(Call):
         moments = StateMoments(*(known or self.family.moments(densities)))
         return moments.mean, Spread(moments.std, moments.covariance)
 
-    def _prediction(self, trace: Trace, usable: Tensor) -> Prediction:
-        predicted, when = self._shaped((self.timeline.at_steps(trace.predicted), self.data.when))
+    def _prediction(self, result: Pass, usable: Tensor) -> Prediction:
+        predicted, when = self._shaped((self.timeline.at_steps(result.predicted), self.data.when))
         return Prediction(self.family, self.sensor, predicted, when, usable)
 
     def _smooth(self) -> Smoothed:
@@ -173,14 +174,14 @@ class ProjectionCall(Call):
         return self.family.smooth(self._forward_pass())
 
     def _forward_pass(self) -> ForwardPass:
-        trace, status, _ = self._filter()
+        result, status, _ = self._filter()
 
         def tilted(family: Family, tilt: Tilt) -> tuple[Tensor, Tensor]:
             run = functools.partial(self._run, plan=family.plan(self._problem), tilt=tilt)
             outcome = handle_failures(run, self.timeline, status, self.masking)
-            return outcome.trace.log_evidence, outcome.status
+            return outcome.result.log_evidence, outcome.status
 
-        return ForwardPass(self._problem, trace.filtered, status, tilted)
+        return ForwardPass(self._problem, result.filtered, status, tilted)
 
     def _at_steps(self, by_row: Bundle) -> Bundle:
         """Padding repeats the last step, from before its jump."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._compiler.control import on_rows, select, when
+from .._compiler.control import branch, on_rows, select
 from .._status import ModelError
 
 Counts = Sequence[int] | None  # how many sequences take part at each step, or None if the host is not to know
@@ -34,7 +34,7 @@ class Unfailed(NamedTuple):
 
     def apply(self, move: Callable[..., Any], otherwise: Any, *given: Any) -> Any:
         try:
-            return when(chosen := self.mask & (otherwise.status <= 0), move, otherwise, *given)
+            return branch(chosen := self.mask & (otherwise.status <= 0), move, otherwise, *given)
         except ModelError as error:
             error.sequence = int(chosen.int().argmax())
             raise

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._compiler.control import repeat_times, select
-from .._execution.backends import compilable
+from .._execution.runners import compilable
 from .._model.calling import When
 from .._status import Status
 from .._timeline.data import Data

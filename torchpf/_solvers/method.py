@@ -57,7 +57,7 @@ class Coordinates(abc.ABC):
 
     def add_in_covariance(self, density: Tensor, change: Tensor) -> Tensor:
         """`density + change` to first order, along the line that is straight in the covariance."""
-        raise ValueError(f'{self} has no covariance among its coordinates. Use "euler" for "covariance_euler".')
+        raise ValueError(f'"covariance_euler" needs the method `add_in_covariance`, which {self} lacks. Use "euler".')
 
 
 class Equation(NamedTuple):
@@ -77,7 +77,7 @@ class Equation(NamedTuple):
     def evaluate(self, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         """What `Flow.forward` does for `rate`."""
         if density.dtype == self.dtype:
-            return self.family.rate(self.dynamics, when, density, step)
+            return self.family.rate(self.dynamics, when, density, step).to(self.dtype)
         return self.family.double_rate(self.dynamics, when, density, step, self.dtype)
 
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from .._checks import require_integer
-from .adaptive import Torchdiffeq
 from .fixed import FixedSteps
 from .method import Method, Settings
 from .runge_kutta import EULER, MIDPOINT, THREE_EIGHTHS
+from .shared_steps import Torchdiffeq
 
 METHODS: dict[str, Method] = {  # "auto" stands for each family's own `default_method`
     "dopri5": Torchdiffeq("dopri5", order=5),

@@ -38,8 +38,11 @@ class BoundedFamily(NormalFamily):
     def __init__(self, unbounded: Any, quadrature: Quadrature | None, box: Box) -> None:
         d = unbounded.d
         super().__init__(d, quadrature or (GaussHermite((15, 5)[d - 1]) if d <= 2 else Cubature()))
-        self.bounds, self.within = Bounds(box, d), unbounded.within
-        self._recipe = unbounded.within, (box,)
+        self.bounds, self._recipe = Bounds(box, d), (unbounded.within, (box,))
+
+    def within(self, box: Box) -> "BoundedFamily":
+        within, _ = self._recipe
+        return within(box)
 
     def smooth(self, forward: ForwardPass) -> Smoothed:
         return smoother.smooth(self, forward)

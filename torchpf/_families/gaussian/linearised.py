@@ -20,7 +20,7 @@ class Linearised(NormalFamily):
     """
 
     def __init__(self, family: NormalFamily) -> None:
-        vars(self).update(vars(family))
+        vars(self).update(vars(family), _fingerprint=None)
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         tilt = reading.tilt

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..._algebra.linalg import covariance_root, diagonal, identity
 from ..._bundles import map_tensors
-from ..._compiler.control import select, when
-from ..._execution.backends import compilable
+from ..._compiler.control import branch, select
+from ..._execution.runners import compilable
 from ..._execution.scan import scan
 from ..._model.calling import When
 from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
@@ -96,7 +96,7 @@ def kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ker
     frame = equations.family.frame(density.double())
     mean, zero = frame.mean.unsqueeze(-2), torch.zeros_like(frame.root)
     still = Kernel(mean, mean, zero + identity(zero), zero, zero)
-    return when(passage.moving | passage.jumping, functools.partial(_kernel, equations), still, density, passage)
+    return branch(passage.moving | passage.jumping, functools.partial(_kernel, equations), still, density, passage)
 
 
 def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
@@ -107,9 +107,11 @@ def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ke
 
     moments = at_start(start := family.frame(density.double()))
     if dynamics.jump_function is not None:
-        moments = when(passage.jumping, jump, moments, density, passage.at)
+        moments = branch(passage.jumping, jump, moments, density, passage.at)
     unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
-    moments, status = when(passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval)
+    moments, status = branch(
+        passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval
+    )
     end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
     least = least_deviations(equations, start, moments)
     joint, spread, noise = covariance_root(end.spread, end.noise, least, beside=start.root)

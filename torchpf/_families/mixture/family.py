@@ -50,7 +50,7 @@ class MixtureFamily(FramedFamily):
 
     default_tolerance, most_compiled_states = 1e-3, GaussianFamily.most_compiled_states
     takes_jumps = True  # by its own `plan`
-    smooth_likelihood = False  # it jumps where components split or group otherwise
+    continuous_likelihood = False  # it jumps where components split or group otherwise
 
     def __init__(self, d: int, components: int, quadrature: Quadrature | None = None) -> None:
         require_integer("components", components, 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._algebra.linalg import matmul
 from ..._compiler.control import select
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..._model.calling import When
 from ..._model.sde import Dynamics
 from ..._solvers.method import Belief

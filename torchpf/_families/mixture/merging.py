@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.grouping import ward_clusters
 from ..._algebra.linalg import identity, matmul, vecmat
-from ..._execution.backends import active_runner, compilable
+from ..._execution.runners import active_runner, compilable
 from ..gaussian.normal import NormalFamily
 from .components import Components
 

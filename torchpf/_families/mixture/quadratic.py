@@ -15,7 +15,7 @@ from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, log_det, matmul, reflection, vecmat
 from ..._algebra.nodes import sliced_rule
 from ..._bundles import map_tensors
-from ..._compiler.control import when
+from ..._compiler.control import branch
 from ..._model.calling import Reading
 from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
@@ -113,9 +113,9 @@ class _ComponentUpdate(NamedTuple):
 
     def update(self, density: Tensor, choice: _Choice, reading: Reading) -> Update:
         zero = torch.zeros_like(choice.search, dtype=torch.float64)
-        quick = when(~choice.search, self._corrected, _Quick(density, zero, zero), density, choice.direction, reading)
+        quick = branch(~choice.search, self._corrected, _Quick(density, zero, zero), density, choice.direction, reading)
         otherwise = Update(quick.density, quick.log_evidence, zero.long())
-        return when(choice.search, self._searched, otherwise, density, reading)
+        return branch(choice.search, self._searched, otherwise, density, reading)
 
     def _given(self, density: Tensor, reading: Reading) -> tuple[Frame, LogLikelihood]:
         return self.family.frame(density.double()), LogLikelihood(self.sensor, reading)

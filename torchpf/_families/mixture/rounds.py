@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import covariance_root, diagonal, invert_lower, matmul
 from ..._compiler.control import repeat, select
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..._model.calling import When
 from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
 from ..._solvers.default.solver import integrate

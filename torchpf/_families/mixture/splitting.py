@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity
 from ..._algebra.tables import Tables
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..gaussian.normal import NormalFamily
 from .bending import Bend
 from .components import Components

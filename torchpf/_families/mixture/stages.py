@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._algebra.linalg import diagonal
 from ..._compiler.control import repeat
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..._model.calling import Reading
 from ..._model.sensor import GaussianNoise
 from ..moves import Update, checked

@@ -11,7 +11,7 @@ from ..._algebra.monomials import GramMap, Monomials
 from ..._algebra.nodes import Nodes
 from ..._algebra.tables import Tables
 from ..._compiler.internals import forward_mode
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 
 _LOG_PEAK, _ENVELOPE = 2.0, 0.2  # log C and α
 _FIRST_BARRIER = 1e-2  # μ at the start of a fit

@@ -21,7 +21,7 @@ from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import diagonal
 from ..._analysis.structure import Structure
 from ..._compiler.control import is_traced
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..._model.calling import When
 from ..._model.sde import Dynamics
 from ..runge_kutta import Tableau

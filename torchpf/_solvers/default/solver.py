@@ -11,7 +11,7 @@ from ..._analysis.model import structure_of
 from ..._bundles import map_tensors
 from ..._compiler.control import attempt, repeat, select
 from ..._compiler.internals import has_hooks
-from ..._execution.backends import compilable
+from ..._execution.runners import compilable
 from ..._status import THIN, Status, warn
 from ..._timeline.data import Data
 from ..._timeline.interval import Interval
@@ -83,9 +83,10 @@ def _try_step(
     accepted, controller = controller.judge(plan, trial)
 
     done = accepted & plan.last
+    vanished = controller.proposed_step < 1e-13 * controller.position + 1e-30  # it would hardly change the position
     for failed, code in (
         (controller.trials >= equations.max_steps, Status.TOO_MANY_STEPS),
-        (~plan.finite | (controller.proposed_step < 1e-13 * controller.position + 1e-30), Status.DIVERGED),
+        (~plan.finite | vanished, Status.DIVERGED),
         (~plan.finite & (controller.trials == 1), Status.NON_FINITE_FLOW),
     ):
         status = status.masked_fill(failed & ~done, int(code))

@@ -42,11 +42,12 @@ _TRANSIENT = 12  # trials that are explicit, while the fastest motion dies down
 _GENTLE = 0.15  # time constants that it may last
 _CALM = 0.4  # the most that it may add to a variance, or to a mean's square, relative to the variance
 
+_SLACK = 0.999  # lets steps be this much longer than proposed, so that rounding does not add one
 _CHATTER = 64  # trials, after which explicit steps that keep meeting a jump in the drift are judged by what lasts
 _MOST_DAMPING = 1e3  # of an error by the next step. A larger error could leave the region where the model damps it.
 
 
-class Plan(NamedTuple):
+class TrialPlan(NamedTuple):
     """The next trial."""
 
     step: Tensor
@@ -63,39 +64,40 @@ class Controller(NamedTuple):
     position: Tensor
     proposed_step: Tensor
     trials: Tensor
-    setbacks: Tensor
+    setbacks: Tensor  # exponential steps that failed; once those are `_EXPLICIT_FROM`, every trial adds one
 
     @torch.no_grad()
-    def plan(self, equations: MomentEquations, moments: Tensor, first: Linearisation, interval: Interval) -> Plan:
-        # The interval in time constants. This norm is near the spectral radius, and as free of the states' units.
-        length = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
-        finite = (length + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
+    def plan(self, equations: MomentEquations, moments: Tensor, first: Linearisation, interval: Interval) -> TrialPlan:
+        # How many the interval lasts. This norm is near the spectral radius, and as free of the states' units.
+        time_constants = (first.slope * first.slope.mT).abs().sum((-2, -1)).sqrt() * interval.length
+        finite = (time_constants + first.velocity.sum((-2, -1)) + first.noise.sum((-2, -1))).isfinite()
         opening, remaining = self.trials == 0, 1 - self.position
         longest_first = explicit.STABLE if equations.rtol + equations.atol >= _LOOSE else _FIRST
-        longest = torch.full_like(length, explicit.STABLE).masked_fill(opening, longest_first)
-        stable_step = self.proposed_step.minimum(longest / length)
+        longest = torch.full_like(time_constants, explicit.STABLE).masked_fill(opening, longest_first)
+        stable_step = self.proposed_step.minimum(longest / time_constants)
 
         both_methods = (self.setbacks < _EXPLICIT_FROM) & (self.trials >= _TRANSIENT)
         halved, finishing = self.setbacks >= _HALVED_FROM, self._is_finishing()
-        stiff = both_methods & (length * self.proposed_step > _STIFF)
+        stiff = both_methods & (time_constants * self.proposed_step > _STIFF)
         probe = finishing | (both_methods & ~stiff & (self.trials.fmod(_PROBE_EVERY) == _PROBE_EVERY - 1))
         if equations.structure.reads_t:
             stable_step = torch.where(opening, stable_step.clamp(max=_FIRST_IF_TIMED), stable_step)
         elif interval.change is None:
             variance, duration = split(moments).spread.square().sum(-2), interval.length.unsqueeze(-1)
             change = diagonal(first.noise) * duration + (first.velocity[:, 0] * duration).square()
-            probe = probe | (opening & (length < _GENTLE) & (change <= _CALM * variance).all(-1))
+            probe = probe | (opening & (time_constants < _GENTLE) & (change <= _CALM * variance).all(-1))
 
         step = torch.where(stiff, self.proposed_step, torch.where(halved, stable_step / 2, stable_step))
         step = torch.where(probe, torch.where(finishing, remaining, 10 * self.proposed_step), step)
-        count = (remaining / step * 0.999).ceil().clamp(min=1)  # equal steps leave no sliver at the end
-        return Plan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite)
+        count = (remaining / step * _SLACK).ceil().clamp(min=1)  # equal steps leave no sliver at the end
+        return TrialPlan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite)
 
-    def judge(self, plan: Plan, trial: Trial) -> tuple[Tensor, "Controller"]:
+    def judge(self, plan: TrialPlan, trial: Trial) -> tuple[Tensor, "Controller"]:
         """Whether to accept the trial, and where each sequence then stands.
 
         An error that the next step will damp does not count, unless this step is the last. So where only that lets a
-        step pass, the steps must shrink towards the interval's end.
+        step pass, the steps must shrink towards the interval's end. An explicit step damps nothing, but the next one
+        undoes its error if a node slides along a jump in the drift, which is trusted after `_CHATTER` trials.
         """
         error = torch.where(~plan.exponential & (self.trials >= _CHATTER), trial.lasting_error, trial.error)
         lasting = torch.where(plan.exponential, trial.lasting_error, error).clamp(error / _MOST_DAMPING, error)
@@ -105,8 +107,8 @@ class Controller(NamedTuple):
         power = torch.full_like(error, -1 / explicit.ORDER).masked_fill(plan.exponential, -1 / exponential.ORDER)
         proposed = plan.step * (0.85 * lasting**power).clamp(0.2, 10)
         proposed = torch.where((error > 1) & (lasting <= 1), proposed.minimum((1 - position) / 2), proposed)
-        uninformative = plan.detour & (accepted != plan.exponential)  # a probe that failed, or a half step that passed
-        proposed = torch.where(uninformative, plan.stable_step, proposed)
+        failed_probe, passed_half_step = plan.exponential & ~accepted, ~plan.exponential & accepted
+        proposed = torch.where(plan.detour & (failed_probe | passed_half_step), plan.stable_step, proposed)
         setbacks = self.setbacks + ((plan.exponential & ~accepted) | (self.setbacks >= _EXPLICIT_FROM))
         return accepted, Controller(position, proposed, self.trials + 1, setbacks.masked_fill(self._is_finishing(), 0))
 

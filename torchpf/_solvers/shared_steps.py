@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._bundles import map_tensors
 from .._compiler.internals import is_transformed
-from .._execution.backends import compilable
+from .._execution.runners import compilable
 from .._status import Status
 from .._timeline.interval import Interval
 from .method import Belief, Equation, Method, Settings
