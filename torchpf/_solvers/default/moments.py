@@ -45,6 +45,11 @@ class Linearisation(NamedTuple):
     noise: Tensor
 
 
+class Nodes(NamedTuple):
+    rule: Any  # the family's `Rule`: the states x, and how to regress on them
+    root: Tensor  # of Σ, on which they stand
+
+
 class Trial(NamedTuple):
     """A step that has been tried. Its errors are ratios to what is allowed, so 1 is just acceptable."""
 
@@ -64,6 +69,7 @@ class MomentEquations(NamedTuple):
     rtol: float
     atol: float
     max_steps: int
+    switches: Any = None  # the model's `switching_values`, if a gradient must cross a switch on the state
 
 
 def at_start(frame: Frame) -> Tensor:
@@ -79,14 +85,23 @@ def split(moments: Tensor) -> Parts:
 @compilable("flow", program=False)  # a program takes the whole solver instead
 def linearise(equations: MomentEquations, moments: Tensor, when: When) -> Linearisation:
     """The statistical linearisation of the SDE, from the same nodes as the family's own flow takes."""
-    dynamics, family, (mean, spread, noise) = equations.dynamics, equations.family, split(moments)
+    dynamics, nodes = equations.dynamics, nodes_of(equations, moments)
+    x = nodes.rule.x.to(equations.dtype)
+    velocity, slope = regression(equations, nodes, dynamics.drift(when, x).double())
+    noise = dynamics.diffusion(when, x).mean_square(equations.family.weights)
+    return Linearisation(velocity, slope, noise.expand_as(slope))
+
+
+def nodes_of(equations: MomentEquations, moments: Tensor) -> Nodes:
+    mean, spread, noise = split(moments)
     root = _root_for_nodes(mean, noise.baddbmm(spread.mT, spread), equations.dtype)
-    rule = family.rule(mean, root)
-    x = rule.x.to(equations.dtype)
-    regression = rule.projector.expand(len(moments), -1, -1).bmm(dynamics.drift(when, x).double())
-    velocity, cross = regression.split([1, family.d], -2)
-    slope = torch.linalg.solve_triangular(root, cross, upper=False)
-    return Linearisation(velocity, slope, dynamics.diffusion(when, x).mean_square(family.weights).expand_as(slope))
+    return Nodes(equations.family.rule(mean, root), root)
+
+
+def regression(equations: MomentEquations, nodes: Nodes, drift: Tensor) -> tuple[Tensor, Tensor]:
+    """a and S, from the drift at the nodes."""
+    velocity, cross = nodes.rule.projector.expand(len(drift), -1, -1).bmm(drift).split([1, equations.family.d], -2)
+    return velocity, torch.linalg.solve_triangular(nodes.root, cross, upper=False)
 
 
 def rate(moments: Tensor, linear: Linearisation) -> Tensor:

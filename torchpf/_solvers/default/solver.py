@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..._algebra.linalg import covariance_root, diagonal, invert_lower
 from ..._analysis.model import structure_of
+from ..._analysis.switches import state_switches
 from ..._bundles import map_tensors
-from ..._compiler.control import attempt, repeat, select
+from ..._compiler.control import attempt, branch, repeat, select
 from ..._compiler.internals import has_hooks
 from ..._execution.runners import compilable
 from ..._status import THIN, Status, warn
@@ -19,6 +20,7 @@ from ..method import Belief, Equation, Method, Settings
 from ..runge_kutta import CASH_KARP
 from . import explicit, exponential, linear
 from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split
+from .saltation import Step, with_saltation
 from .step_size import Controller
 
 _THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
@@ -37,7 +39,10 @@ class MomentSolver(Method):
             warn('The default solver for a Gaussian does not call model.flow or its hooks. Try Solver("dopri5").')
         structure = structure_of(equation.dynamics, data, equation.family.recorded_nodes)
         model = equation.dynamics, structure, equation.family, equation.dtype
-        return MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
+        equations = MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
+        if structure.linear or not torch.is_grad_enabled():
+            return equations
+        return equations._replace(switches=state_switches(equation.dynamics, data, equation.family.recorded_nodes))
 
     def propagate(self, prepared: MomentEquations, start: Belief, interval: Interval) -> Belief:
         return _propagate(prepared, start.density, interval)
@@ -78,9 +83,14 @@ def _try_step(
     plan = controller.plan(equations, moments, first, interval)
     unknown = torch.full_like(plan.step, torch.inf)
     trial, given = Trial(unknown, unknown, moments), (moments, first, controller.position, plan.step, interval)
-    for chosen, step in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
-        trial = attempt(chosen & plan.finite, functools.partial(step, equations), trial, *given)
+    for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
+        trial = attempt(chosen & plan.finite, functools.partial(method, equations), trial, *given)
+    step = Step(moments, trial.moments, first, controller.position, plan.step)
     accepted, controller = controller.judge(plan, trial)
+    if equations.switches is not None and torch.is_grad_enabled():
+        moments = branch(accepted, functools.partial(with_saltation, equations), moments, step, interval)
+    else:
+        moments = select(accepted, trial.moments, moments)
 
     done = accepted & plan.last
     vanished = controller.proposed_step < 1e-13 * controller.position + 1e-30  # it would hardly change the position
@@ -90,7 +100,7 @@ def _try_step(
         (~plan.finite & (controller.trials == 1), Status.NON_FINITE_FLOW),
     ):
         status = status.masked_fill(failed & ~done, int(code))
-    return ~done & (status == 0), (Integrated(select(accepted, trial.moments, moments), status), controller)
+    return ~done & (status == 0), (Integrated(moments, status), controller)
 
 
 MOMENT_SOLVER = MomentSolver()

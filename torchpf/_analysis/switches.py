@@ -1,0 +1,113 @@
+"""Finds where a model's functions can be discontinuous: at the comparisons, signs and roundings that they make."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._compiler.errors import Impure
+from .._model.sde import Dynamics
+from .._timeline.data import Data
+from .structure import ModelFunction
+
+
+def _difference(input: Any, other: Any) -> Any:
+    return input - other
+
+
+def _at_integers(input: Any, *_: Any, **__: Any) -> Any:
+    return torch.sin(math.pi * input)
+
+
+def _at_multiples(input: Any, other: Any) -> Any:
+    return _at_integers(input / other)
+
+
+def _at_entries(table: Tensor, values: Any) -> Any:
+    """The distance to a sorted table's nearest entry, whose sign alternates from one gap to the next."""
+    if table.ndim != 1 or not isinstance(values, Tensor):
+        return None
+    gap, infinity = torch.searchsorted(table.detach(), values.detach().contiguous()), table.new_full((1,), 1e30)
+    distance = torch.minimum(values - torch.cat([-infinity, table])[gap], torch.cat([table, infinity])[gap] - values)
+    return distance * (1 - 2 * gap.to(values.dtype).fmod(2))
+
+
+# For each of torch's functions that has steps, a continuous function of the same arguments that is zero at those.
+_VALUES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"), _difference),
+    **dict.fromkeys(("sign", "sgn", "signbit", "heaviside"), lambda input, *_, **__: input * 1),
+    **dict.fromkeys(("floor", "ceil", "trunc", "frac", "long", "int"), _at_integers),
+    **dict.fromkeys(("remainder", "mod", "fmod", "floordiv", "floor_divide"), _at_multiples),
+    **dict.fromkeys(("rmod", "rfloordiv"), lambda input, other: _at_multiples(other, input)),
+    "div": lambda input, other, rounding_mode=None: _at_multiples(input, other) if rounding_mode else None,
+    "copysign": lambda input, other: other * 1,
+    "round": lambda input, decimals=0: _at_integers(input * 10**decimals + 0.5),
+    "to": lambda input, dtype=None, *_, **__: _at_integers(input) if dtype in (torch.int32, torch.int64) else None,
+    "searchsorted": lambda sorted_sequence, input, **_: _at_entries(sorted_sequence, input),
+    "bucketize": lambda input, boundaries, **_: _at_entries(boundaries, input),
+}
+
+
+class _Collector(TorchFunctionMode):
+    def __init__(self, batch_shape: torch.Size) -> None:
+        super().__init__()
+        self._shape, self.found = batch_shape, list[Tensor]()
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        rule, kwargs = _VALUES.get(getattr(function, "__name__", "").strip("_")), kwargs or {}
+        if rule and "out" not in kwargs and any(isinstance(x, Tensor) and x.is_floating_point() for x in args):
+            value, shape = rule(*args, **kwargs), self._shape
+            # One that has no row for each state is made of constants.
+            if isinstance(value, Tensor) and (
+                value.shape[: len(shape)] == shape or value.shape[:1] == (shape.numel(),)
+            ):
+                self.found.append(value.reshape(*shape, -1))
+        return function(*args, **kwargs)
+
+
+def switching_values(*functions: Callable[..., Any]) -> Callable[..., Tensor]:
+    """A function of the same `(t, x, u)` that gives values g `(..., n)`, with gradients.
+
+    There is one for each step that the functions take, such as a − b for `a > b`. So they can be discontinuous only
+    where some g changes sign.
+    """
+
+    def values(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+        with _Collector(x.shape[:-1]) as collector:
+            for function in functions:
+                function(t, x, *u)
+        return torch.cat([x[..., :0], *(value.to(x.dtype) for value in collector.found)], -1)
+
+    return values
+
+
+def state_switches(dynamics: Dynamics, data: Data, nodes: int) -> ModelFunction | None:
+    """The `switching_values` of recorded dynamics, if any of them may depend on the state."""
+    parts = [x for x in (dynamics.drift_function, dynamics.diffusion_term) if isinstance(x, ModelFunction)]
+    if not (data.moving.any() and (stepping := [part.function for part in parts if _may_step(part, nodes)])):
+        return None
+    switches = ModelFunction(switching_values(*stepping), parts[0].examples, (0, 1, 0))
+    with torch.no_grad():
+        try:
+            if not switches.function(*switches.arguments(torch.Size((1, nodes)))).shape[-1]:
+                return None
+        except (ValueError, RuntimeError, IndexError, TypeError):
+            return None  # a fault of the model's comes again in the solver, where its place is known
+    try:
+        return switches if switches.traits(nodes).reads_x else None
+    except Exception:  # it cannot be recorded
+        return switches
+
+
+def _may_step(function: ModelFunction, nodes: int) -> bool:
+    """False for one whose only kinks are those of `relu`, `abs` and the like."""
+    try:
+        calls = function.record(torch.Size((1, nodes))).calls if function.traits(nodes).has_kinks else []
+    except Impure:  # further calls would have effects
+        return False
+    except Exception:  # it cannot be recorded
+        return True
+    return any(call.name in _VALUES or not all(x.is_floating_point for x in call.results.values()) for call in calls)
