@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from torch import Tensor
 
 from .._algebra.frame import Frame, Tilt
+from .._algebra.sigma_points import Groups
 from .._model.bounds import Box
 from .._model.calling import When
 from .._model.likelihood import Sensor
@@ -34,6 +35,12 @@ class Smoothed(NamedTuple):
 class Predicts(Protocol):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         """For `out.prediction`: states `(..., nodes, d)` and weights `(..., nodes)` that stand for the density."""
+
+
+@runtime_checkable
+class GroupsNodes(Protocol):
+    def group_nodes(self, weights: Tensor, values: Tensor, deviations: Tensor) -> Groups:
+        """For `weighted_nodes` with negative weights: groups that have none, from h and std at the nodes."""
 
 
 @runtime_checkable

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._algebra.sigma_points import Groups
 from .._bundles import map_tensors
 from .._checks import as_tensor
 from .._execution.recompute import without_autocast
-from .._families.abilities import Predicts
+from .._families.abilities import GroupsNodes, Predicts
 from .._families.family import Family
 from .._families.posterior import checked_levels, normal_quantile
 from .._model.calling import When
@@ -176,8 +177,12 @@ class Prediction(BasePrediction):
     def _gaussian_moments(self, sensor: GaussianNoise, density: Tensor, when: When) -> Tensor:
         x, weights = self._nodes(density)
         centre, offsets = sensor.around(when, self._family.centre(density).unsqueeze(1), x)
-        shift = (weights := weights.double().unsqueeze(-2)) @ offsets
-        mean, spread = centre + shift, weights @ (offsets - shift).square()
+        deviations = sensor.deviations(when, x)
+        group = self._family.group_nodes if isinstance(self._family, GroupsNodes) else Groups.of_nodes
+        # A missing channel's std need not be finite.
+        weights, offsets, within, noise = group(weights.double(), offsets, deviations.nan_to_num(1, 1, 1))
+        shift = (weights := weights.unsqueeze(-2)) @ offsets
+        mean, spread = centre + shift, weights @ ((offsets - shift).square() + within)
         if sensor.std is None and sensor.limits is None:
             return torch.stack([mean, (sensor.variances + spread).sqrt()], -1).squeeze(1).to(density.dtype)
 
@@ -185,8 +190,6 @@ class Prediction(BasePrediction):
             """Never zero, so that a reading which is sure to be at its limit has an innovation of 0."""
             return variance.clamp(min=1e-60 if density.dtype == torch.float32 else 1e-300).sqrt()
 
-        deviations = sensor.deviations(when, x)
-        noise = deviations.masked_fill(~deviations.isfinite(), 1).square()  # as a missing channel's may be
         variance = weights @ noise + spread
         unknown = ~deviations.isfinite().all(-2, keepdim=True) | (variance < 0)
         parts = [mean, (std := root(variance)).masked_fill(unknown, torch.nan)]
@@ -194,7 +197,7 @@ class Prediction(BasePrediction):
             if self._normal:
                 middle, variance = clipped(mean, std, *sensor.limits.values)
             else:
-                means, variances = clipped(centre + offsets, root(noise), *sensor.limits.values)
+                means, variances = clipped(centre + offsets, root(noise + within), *sensor.limits.values)
                 anchor = sensor.limits.clip(mean.detach())
                 middle = anchor + weights @ (means - anchor)
                 variance = weights @ (variances + (means - middle).square())

@@ -166,12 +166,12 @@ class GaussianNoise(NamedTuple):
         expected = f"shape (..., {m}) or (..., 1), as y has {m} channels"
         return checked_result("The sensor's std", result, x, fits, expected).double()
 
-    def averaged_std(self, reading: Reading, x: Tensor, weights: Tensor) -> Tensor:
+    def averaged_std(self, reading: Reading, x: Tensor, mean_square: Callable[[Tensor], Tensor]) -> Tensor:
         """The root mean square of `std` over the nodes, or NaN unless that is positive and finite."""
         if self.std is None:
             return self.root
         std = torch.where(reading.observed.unsqueeze(-2), self.deviations(reading.when, x), 1)
-        variance = (weights.unsqueeze(-1) * std.square()).sum(-2)
+        variance = mean_square(std)
         return torch.where((variance > 0) & (variance < torch.inf), variance, torch.nan).sqrt()
 
     def around(self, when: When, centre: Tensor, x: Tensor, observed: Tensor | None = None) -> tuple[Tensor, Tensor]:

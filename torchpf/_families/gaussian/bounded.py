@@ -9,7 +9,8 @@ from torch.distributions import Distribution, constraints
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, log_det, matmul
 from ..._algebra.nodes import dense_nodes
-from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature
+from ..._algebra.quadrature import GaussHermite, Quadrature
+from ..._algebra.sigma_points import SigmaPoints
 from ..._model.bounds import Bounds, Box
 from ..._model.calling import Reading
 from ..._model.likelihood import Sensor
@@ -37,7 +38,7 @@ class BoundedFamily(NormalFamily):
 
     def __init__(self, unbounded: Any, quadrature: Quadrature | None, box: Box) -> None:
         d = unbounded.d
-        super().__init__(d, quadrature or (GaussHermite((15, 5)[d - 1]) if d <= 2 else Cubature()))
+        super().__init__(d, quadrature or (GaussHermite((15, 5)[d - 1]) if d <= 2 else None))
         self.bounds, self._recipe = Bounds(box, d), (unbounded.within, (box,))
 
     def within(self, box: Box) -> "BoundedFamily":
@@ -50,13 +51,14 @@ class BoundedFamily(NormalFamily):
     def sample_paths(self, forward: ForwardPass, samples: int) -> Tensor:
         return smoother.sample_paths(self, forward, samples)
 
-    def rule(self, mean: Tensor, root: Tensor) -> Rule:
+    def rule(self, mean: Tensor, root: Tensor, points: SigmaPoints | None = None) -> Rule:
         """Nodes within the bounds. They miss the moments a little, so the projector is made exact for linear maps."""
-        x = self.place(mean, root, self.z)
-        offset, cross = matmul(self.projector, x - mean).split([1, self.d], -2)
+        points = points or self.flow_points
+        x = self.place(mean, root, points.z)
+        offset, cross = matmul(points.projector, x - mean).split([1, self.d], -2)
         cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound
-        slopes = torch.linalg.solve_triangular(cross, self.projector[1:].expand(*cross.shape[:-1], -1), upper=False)
-        projector = torch.cat([self.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
+        slopes = torch.linalg.solve_triangular(cross, points.projector[1:].expand(*cross.shape[:-1], -1), upper=False)
+        projector = torch.cat([points.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
         return Rule(x, torch.linalg.solve_triangular(root, x - mean, upper=False, left=False), projector)
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:

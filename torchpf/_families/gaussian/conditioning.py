@@ -18,7 +18,7 @@ class Regression(NamedTuple):
 
     innovation: Tensor  # (B, m): the reading minus its prediction. Missing channels hold zeros, also in the next two.
     slope: Tensor  # (B, d, m)
-    residuals: Tensor  # (B, nodes, m): what the linear fit misses at each node
+    residuals: Tensor  # (B, nodes, m): what the linear fit misses. See `Residuals`.
     weights: Tensor  # (nodes,)
     observed: Tensor
     std: Tensor  # (B, m) or (m,), the noise's standard deviations. Unused if the sensor has a covariance.

@@ -20,7 +20,7 @@ class GaussianFamily(NormalFamily):
     Args:
         d: The number of states.
         quadrature: The rule for those expectations, and for a `GaussianSensor`. The default is
-            `GaussHermite(3)` up to two states and `Cubature()` beyond.
+            `GaussHermite(3)` up to two states. Beyond, it is the centre and nodes at ±√3 on each axis.
     """
 
     def __init__(self, d: int, quadrature: Quadrature | None = None) -> None:

@@ -11,7 +11,7 @@ from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import add_product, covariance_root, diagonal, invert_lower, matmul, triangularise, vecmat
 from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
-from ..._checks import has_values
+from ..._algebra.sigma_points import DividedDifferences, Groups, SigmaPoints
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Sensor
 from ..._model.sde import Diffusion, Dynamics
@@ -48,11 +48,14 @@ class NormalFamily(FramedFamily):
 
     def __init__(self, d: int, quadrature: Quadrature | None = None) -> None:
         super().__init__(d, 0, f"GaussianFamily(d={d})")
-        self.z, self.weights = checked_rule(quadrature or (GaussHermite(3) if d <= 2 else Cubature()), d)
-        self.recorded_nodes = len(self.weights)
-        self._positive = has_values(self.weights) and bool((self.weights >= 0).all())
-        # One product with this gives both E[f] and E[zᵀf].
-        self.projector = torch.cat([self.weights.unsqueeze(0), self.z.T * self.weights])
+        if quadrature is None and d > 2:
+            self.points: SigmaPoints = DividedDifferences(d)
+        else:
+            self.points = SigmaPoints(*checked_rule(quadrature or GaussHermite(3), d))
+        # The flow takes only means and slopes. In three states the centre has no weight in those, so it is left out.
+        self.flow_points = SigmaPoints(*Cubature()(d)) if quadrature is None and d == 3 else self.points
+        self.z, self.weights = self.flow_points.rule
+        self.recorded_nodes = len(self.z)
 
     def start(self, prior: Frame) -> Tensor:
         return self.pack(prior.mean, prior.whitener)
@@ -73,8 +76,17 @@ class NormalFamily(FramedFamily):
         """The mean, put back if only the solver's error took it past a bound on its way from `start`."""
         return mean
 
-    def rule(self, mean: Tensor, root: Tensor) -> Rule:
-        return Rule(self.place(mean, root, self.z), self.z, self.projector)
+    def rule(self, mean: Tensor, root: Tensor, points: SigmaPoints | None = None) -> Rule:
+        """These points on a density. By default they are the flow's."""
+        points = points or self.flow_points
+        return Rule(self.place(mean, root, points.z), points.z, points.projector)
+
+    def mean_noise(self, diffusion: Diffusion) -> Tensor:
+        """E[ϱϱᵀ], from ϱ at the flow's nodes."""
+        if diffusion.constant or not isinstance(points := self.flow_points, DividedDifferences):
+            return diffusion.mean_square(self.weights)
+        values = diffusion.values.double()
+        return points.mean_square(values).diag_embed() if diffusion.diagonal else points.mean_outer(values)
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         return self.double_rate(sde, when, density.double(), step, density.dtype).to(density.dtype)
@@ -84,7 +96,10 @@ class NormalFamily(FramedFamily):
     ) -> Tensor:
         frame = self.frame(density)
         velocity, cross, diffusion = self._dynamics(sde, when, frame, dtype)
-        part = diffusion.half_covariance_rate(cross, frame.whitener, self.weights)
+        if diffusion.constant or not isinstance(self.flow_points, DividedDifferences):
+            part = diffusion.half_covariance_rate(cross, frame.whitener, self.weights)
+        else:
+            part = matmul(cross.add(matmul(frame.whitener.mT, self.mean_noise(diffusion)), alpha=0.5), frame.whitener)
         if not sde.noise_everywhere:
             part = part.add(floor(frame, part + part.mT, dtype), alpha=0.5)
         return self._pack_rate(frame, velocity, self.triangle.fold(part))
@@ -101,7 +116,8 @@ class NormalFamily(FramedFamily):
             if reading.power is not None:
                 fit, lack = tempered(fit, sensor, reading.power)
                 gain = lack if gain is None else lack + reading.power * gain
-            inner, log_evidence = (condition if fit.side is None else condition_censored)(fit, sensor, self._positive)
+            conditioned = condition if fit.side is None else condition_censored
+            inner, log_evidence = conditioned(fit, sensor, self.points.positive)
             posterior = frame.compose(inner)
         log_evidence = log_evidence if gain is None else log_evidence + gain
         return Update(self.start(posterior).to(dtype), log_evidence.to(dtype))
@@ -122,22 +138,25 @@ class NormalFamily(FramedFamily):
 
     def transport(self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype) -> Parts:
         """The jump's statistical linearisation: its result is a mean, plus z times a matrix, plus independent noise."""
-        x, z, projector = self.rule(frame.mean.unsqueeze(-2), frame.root)
+        x, z, projector = self.rule(frame.mean.unsqueeze(-2), frame.root, self.points)
         values = sde.jump(when, x.to(dtype)).double()
         offset, spread = matmul(projector, change := values - values[:, :1]).split([1, self.d], -2)
-        residuals = change - offset - matmul(z, spread)
-        return Parts(values[:, :1] + offset, spread, matmul(residuals.mT * self.weights, residuals))
+        residuals, weights = self.points.residuals(change, offset, z, spread)
+        return Parts(values[:, :1] + offset, spread, matmul(residuals.mT * weights, residuals))
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
-        z, weights = self.z, self.weights
+        z, weights = self.points.z, self.points.weights
         if not isinstance(sensor, GaussianNoise):
             nodes = dense_nodes(self.d).like(z)
             z, weights = nodes.z, (nodes.log_volume + _standard_log_pdf(nodes.z)).softmax(0)
         x = self.frame(density.double()).place(z)
         return x.to(density.dtype), weights.to(density.dtype).expand(*density.shape[:-1], -1)
+
+    def group_nodes(self, weights: Tensor, values: Tensor, deviations: Tensor) -> Groups:
+        return self.points.groups(weights, values, deviations)
 
     def distribution(self, density: Tensor) -> Distribution:
         frame = self.frame(density.double())
@@ -158,18 +177,18 @@ class NormalFamily(FramedFamily):
 
     def _regress(self, sensor: GaussianNoise, reading: Reading, around: Frame, inner: Frame | None) -> Regression:
         """The regression of h on the nodes of `around`. That frame is `inner` in the predicted density's z."""
-        x, z, projector = self.rule(around.mean.unsqueeze(-2), around.root)
+        x, z, projector = self.rule(around.mean.unsqueeze(-2), around.root, self.points)
         x = x.to(reading.y.dtype)
         centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
         offset, slope = matmul(projector, values).split([1, self.d], -2)
-        residuals = add_product(values - offset, z, slope, -1)
+        residuals, weights = self.points.residuals(values, offset, z, slope)
         y, side = (reading.y, None) if sensor.limits is None else sensor.limits.censor(reading.y, reading.observed)
         innovation = sensor.wrap(y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:
             slope = matmul(inner.whitener, slope)
             innovation = innovation + vecmat(inner.mean, slope)
-        std = sensor.averaged_std(reading, x, self.weights)
-        return Regression(innovation, slope, residuals, self.weights, reading.observed, std, side)
+        std = sensor.averaged_std(reading, x, self.points.mean_square)
+        return Regression(innovation, slope, residuals, weights, reading.observed, std, side)
 
 
 def _standard_log_pdf(z: Tensor) -> Tensor:

@@ -53,7 +53,6 @@ class Stencil(Tables):
         wanted = np.concatenate([0 * eye[:1], steps, (steps[:, None] + steps).reshape(-1, d)])
         nodes, index = np.unique(wanted, axis=0, return_inverse=True)
         self.d, self.z, self._index = d, torch.from_numpy(_STEP * nodes), torch.from_numpy(index.ravel())
-        self._slant = torch.from_numpy(np.sqrt(np.arange(d) + math.e))  # at a right angle to no likely direction
 
     def place(self, family: NormalFamily, frame: Frame) -> Float[Tensor, "N nodes d"]:
         return family.place(frame.mean.unsqueeze(-2), frame.root, self.z)
@@ -79,7 +78,10 @@ class Stencil(Tables):
         for _ in range(_SQUARINGS * (self.d > 1)):
             power = power / diagonal(power).sum(-1)[:, None, None]
             power = matmul(power.mT, power)
-        direction = (power * self._slant).sum(-1)
+        # The start is at a right angle to no likely direction. It counts only the axes that bend.
+        sizes = diagonal(matrix.detach())
+        counts = (sizes > 1e-20 * sizes.sum(-1, keepdim=True)).double().cumsum(-1)
+        direction = vecmat((counts + (math.e - 1)).sqrt(), power)
         direction = direction / direction.square().sum(-1, keepdim=True).sqrt()
         size = (vecmat(direction, matrix) * direction).sum(-1).clamp(min=0).sqrt()
         if not family.bounded:

@@ -13,6 +13,7 @@ from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, matmul
 from ..._algebra.nodes import small_rule
 from ..._algebra.quadrature import Quadrature
+from ..._algebra.sigma_points import Groups
 from ..._analysis.model import is_affine, simplified
 from ..._checks import has_values, require_integer, require_memory
 from ..._execution.recompute import recomputed
@@ -112,9 +113,12 @@ class MixtureFamily(FramedFamily):
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         (each, log_weight), family = self.mixtures.slots(density, trimmed=True), self.mixtures.component
         frame, gaussian = family.frame(each.double()), isinstance(sensor, GaussianNoise)
-        z, weights = (family.z, family.weights) if gaussian else small_rule(self.d).like(family.z).rule
+        z, weights = family.points.rule if gaussian else small_rule(self.d).like(family.z).rule
         x = family.place(frame.mean.unsqueeze(-2), frame.root, z).flatten(-3, -2)
         return x.to(density.dtype), (log_weight.exp().unsqueeze(-1) * weights).flatten(-2).to(density.dtype)
+
+    def group_nodes(self, weights: Tensor, values: Tensor, deviations: Tensor) -> Groups:
+        return self.mixtures.component.group_nodes(weights, values, deviations)
 
     def distribution(self, density: Tensor) -> Distribution:
         each, log_weight = self.mixtures.slots(density)

@@ -63,7 +63,7 @@ def _assess(constants: tuple[Mixtures, GaussianNoise], density: Tensor, reading:
     assert reading.power is not None
     x = stencil.place(family, frame := family.frame(density.double())).to(y.dtype)
     centre, change = sensor.around(reading.when, frame.mean.unsqueeze(-2), x, observed)
-    std = sensor.averaged_std(reading, x[:, :1], torch.ones_like(stencil.z[:1, 0]))
+    std = sensor.averaged_std(reading, x[:, :1], lambda std: std[:, 0].square())
     white, _ = sensor.whiten(observed, std, torch.cat([sensor.wrap(y.unsqueeze(-2) - centre), change], -2))
     white = white * reading.power.sqrt()[:, None, None]
     fit = stencil.differences(white[:, 1:])

@@ -88,7 +88,7 @@ def linearise(equations: MomentEquations, moments: Tensor, when: When) -> Linear
     dynamics, nodes = equations.dynamics, nodes_of(equations, moments)
     x = nodes.rule.x.to(equations.dtype)
     velocity, slope = regression(equations, nodes, dynamics.drift(when, x).double())
-    noise = dynamics.diffusion(when, x).mean_square(equations.family.weights)
+    noise = equations.family.mean_noise(dynamics.diffusion(when, x))
     return Linearisation(velocity, slope, noise.expand_as(slope))
 
 
