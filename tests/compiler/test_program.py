@@ -40,6 +40,10 @@ def in_place(x):
     return y.clamp_(max=2).exp_()
 
 
+def whole(x):
+    return (7 * x).long()
+
+
 def definite(x):
     return x @ x.mT + torch.eye(3)
 
@@ -58,6 +62,15 @@ FUNCTIONS = {
     "arithmetic": lambda x: (1 - x) / (2 + x * x) - 3 * x.mT + 2**x,
     "remainder": lambda x: x % 0.3 + x % -0.4,
     "floor division": lambda x: x.detach() // 0.3 + x.detach() // -0.4,
+    "remainder of a number": lambda x: 1 % x.detach() + 7 % (whole(x).abs() + 1),
+    "integer division": lambda x: whole(x) // 3 + 20 // (whole(x) * 2 + 1) + whole(x).div(-2, rounding_mode="trunc"),
+    "sgn": lambda x: x.sgn() * x,
+    "normal tails": lambda x: torch.special.log_ndtr(30 * x) + torch.special.erfcx(20 * x.abs() - 2),
+    "fmax": lambda x: torch.fmax(x, 2 * x.mT) + torch.fmin(x.detach().log(), x) + torch.fmax(x, x.detach().log()),
+    "determinants": lambda x: x.det() + x.mT.sin().det() + x.mT.slogdet()[1] * x.detach().slogdet()[0],
+    "a singular determinant": lambda x: (x.detach() * torch.tensor([0, 1, 1])).det(),
+    "casts in reductions": lambda x: sum(f(3 * x.detach(), -1, dtype=torch.int64) for f in (torch.sum, torch.prod)),
+    "extremes of NaN": lambda x: x.log().argmax(-1) + 3 * x.log().argmin(1) + 9 * x.log().max(-1).indices,
     "logic": lambda x: torch.where(((x > 0) & ~(x.mT >= 0.5)) | ((x < -1) ^ (x <= 0)), x, -x * x),
     "any and all": lambda x: (x > 0).any(-1) & (x > -1).all(1),
     "clamp": lambda x: x.clamp(-0.3, 0.5) + torch.maximum(x, x.mT * 2) + x.minimum(x.flip(1) / 2),
@@ -129,6 +142,21 @@ def test_tanh_is_right_to_a_few_units_in_the_last_place():
     tanh = traced(torch.tanh, [x])
     assert (tanh(x)[0] / exact - 1).abs().max() < 4 * 2**-52
     close(tanh(torch.tensor([0, math.inf, -math.inf, 1e308, math.nan]))[0], [0, 1, -1, 1, math.nan], 0)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_matrix_exponential_keeps_fast_decays_slow_rates_and_large_gradients(size):
+    rates = torch.tensor([[0.1, 0.2], [40, 41], [1e-9, 600], [300, 1e-3]], requires_grad=True)
+
+    def chain(rates):
+        """Of two compartments, the first of which feeds the second."""
+        matrix = (-rates).diag_embed() + rates[:, :1].diag_embed(-1)
+        return F.pad(matrix, (0, size - 2, 0, size - 2)).matrix_exp()[:, :2, :2].flatten(1)[:, [0, 2, 3]]
+
+    (found,), (a, b) = traced(chain, [rates[:1].detach().requires_grad_()])(rates), rates.T
+    exact = torch.stack([(-a).exp(), a * ((-a).exp() - (-b).exp()) / (b - a), (-b).exp()], 1)
+    close(found.log(), exact.log(), 1e-11)
+    close(*(torch.autograd.grad(x[:2].log().sum(), rates)[0] for x in (found, exact)), 1e-9)
 
 
 def test_a_sequence_that_is_nan_leaves_the_others_alone():

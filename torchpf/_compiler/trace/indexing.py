@@ -35,6 +35,7 @@ def _locate(lowering: Any, x: Tensor, indices: Sequence[Tensor | None]) -> _Posi
         count = graph.constant(size)
         index = graph.dot((index, graph.apply("lt", index, ZERO)), (ONE, count))
         inside = graph.multiply(graph.apply("le", ZERO, index), graph.apply("lt", index, count))
+        lowering.conditions.append(inside)
         return graph.dot((before, graph.apply("where", inside, index, graph.constant(math.nan))), (count, ONE))
 
     shape = torch.broadcast_shapes(*(index.shape for index in used.values()))

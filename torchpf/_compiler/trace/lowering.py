@@ -13,6 +13,7 @@ from ..errors import Unsupported
 from ..internals import FACTORIES, Mode, Operation, describe, tree_leaves, tree_map_only
 from ..ir.graph import Graph
 from ..ir.schedule import COMPARISONS, FUNCTIONS, ONE, UNARY, ZERO
+from .conditions import CONDITIONS
 from .indexing import INDEXING_RULES
 from .recipes import RECIPES
 
@@ -37,6 +38,7 @@ class Lowering(Mode):
         self._shadows: dict[torch.UntypedStorage, np.ndarray] = {}
         self._decomposing: list[Any] = []  # to stop a decomposition that leads back to itself
         self._paused = self._exact = False
+        self.conditions: list[int] = []  # nodes that must be true, or else torch would have raised
 
     @contextlib.contextmanager
     def using(self, paused: bool, exact: bool = False) -> Iterator[None]:
@@ -82,6 +84,8 @@ class Lowering(Mode):
         if info.composite and info.name not in RECIPES:
             with self:
                 return info.composite(*args, **kwargs)
+        if info.name == "_efficientzerotensor":  # which has no storage, as in the gradient of `sgn`
+            return torch.zeros(*args, **kwargs)
         if info.random:
             raise Unsupported("it draws random numbers")
         if info.view or info.name in FACTORIES or not self._varies(*args, *kwargs.values()):
@@ -120,6 +124,10 @@ class Lowering(Mode):
     def _lower(self, operation: Any, info: Operation, args: Any, kwargs: Any) -> Any:
         """The nodes of an operation's results: from a recipe, else from a rule, else from torch's decomposition."""
         name = info.name
+        if name in CONDITIONS:
+            with self:
+                holds = CONDITIONS[name](*args, **kwargs)
+            self.conditions += [] if holds is None else self.nodes(holds).flatten().tolist()
         if name in RECIPES:
             with self:
                 result = RECIPES[name](*args, **kwargs)

@@ -61,7 +61,7 @@ def _lu(matrix: Tensor, *, pivot: bool = True, check_errors: bool = False) -> tu
         pivots.append(matrix[..., j:, j].abs().argmax(-1) + j + 1)
         matrix = _swap(matrix, j, pivots[-1])
         info = torch.where((matrix[..., j, j] != 0) | (info > 0), info, j + 1)
-        matrix[..., j + 1 :, j] *= matrix[..., j, j, None].reciprocal()
+        matrix[..., j + 1 :, j] *= (matrix[..., j, j, None] + (matrix[..., j, j, None] == 0)).reciprocal()
         matrix[..., j + 1 :, j + 1 :] -= matrix[..., j + 1 :, j, None] * matrix[..., j, None, j + 1 :]
     return matrix, torch.stack(pivots, -1), info
 
@@ -89,16 +89,47 @@ def _invert(matrix: Tensor, *, check_errors: bool = False) -> tuple[Tensor, Tens
     return _lu_solve(lu, pivots, torch.eye(matrix.shape[-1], dtype=matrix.dtype)), info
 
 
+def _signed_factors(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Numbers whose product is the determinant, then the LU factors and pivots that torch's backward pass expects."""
+    lu, pivots, _ = _lu(matrix.mT if matrix.is_contiguous() else matrix)
+    factors = lu.diagonal(dim1=-2, dim2=-1) * torch.where(pivots == torch.arange(1, lu.shape[-1] + 1), 1, -1)
+    return factors, lu, pivots
+
+
+def _determinant(matrix: Tensor) -> tuple[Tensor, ...]:
+    factors, lu, pivots = _signed_factors(matrix)
+    return factors.prod(-1), lu, pivots
+
+
+def _log_determinant(matrix: Tensor) -> tuple[Tensor, ...]:
+    factors, lu, pivots = _signed_factors(matrix)
+    return factors.sign().prod(-1), factors.abs().log().sum(-1), lu, pivots
+
+
+def _norm_for_scaling(matrix: Tensor) -> Tensor:
+    """The largest absolute row sum. In [[A, G], [0, B]], the form of torch's backward pass, G's size does no harm."""
+    sizes, half = matrix.abs(), matrix.shape[-1] // 2
+    if half:
+        sizes[..., :half, half:] *= sizes[..., half:, :half].sum((-2, -1), keepdim=True) != 0
+    return sizes.sum(-1).amax(-1)
+
+
 def _exponential(matrix: Tensor) -> Tensor:
-    """exp(A), by scaling and squaring exp(A) − I, which keeps small entries. NaN for a norm above eight million."""
-    squarings = (2 * matrix.abs().sum(-1).amax(-1)).log2().ceil().clamp(min=0)[..., None, None]
+    """exp(A), by scaling and squaring. NaN for a norm above eight million.
+
+    The result is held as diag(ones) + rest. A diagonal entry keeps its 1 apart while it is near 1, so that a slow rate
+    is not rounded away. It gives that up when it falls below ½, so that a fast decay does not cancel to 0.
+    """
+    squarings = (2 * _norm_for_scaling(matrix)).log2().ceil().clamp(min=0)[..., None, None]
     scaled = matrix * torch.where(squarings <= _MOST_SQUARINGS, 0.5**squarings, torch.nan)
-    growth = scaled
+    rest, ones = scaled, torch.ones_like(matrix[..., 0])
     for order in range(14, 1, -1):
-        growth = scaled + scaled @ growth * (1 / order)
+        rest = scaled + scaled @ rest * (1 / order)
     for done in range(_MOST_SQUARINGS):
-        growth = torch.where(squarings > done, 2 * growth + growth @ growth, growth)
-    return growth + torch.eye(matrix.shape[-1], dtype=matrix.dtype)
+        moved = ones * (rest.diagonal(dim1=-2, dim2=-1) < -0.5)
+        rest, ones = rest + moved.diag_embed(), ones - moved
+        rest = torch.where(squarings > done, (ones.unsqueeze(-1) + ones.unsqueeze(-2)) * rest + rest @ rest, rest)
+    return rest + ones.diag_embed()
 
 
 MATRIX_RECIPES: dict[str, Callable[..., Any]] = {
@@ -109,6 +140,8 @@ MATRIX_RECIPES: dict[str, Callable[..., Any]] = {
     "linalg_lu_solve": _lu_solve,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _invert,
+    "_linalg_det": _determinant,
+    "_linalg_slogdet": _log_determinant,
     "linalg_matrix_exp": _exponential,
-    "_linalg_check_errors": lambda *_, **__: None,  # a singular matrix gives infinity, and that sequence fails
+    "_linalg_check_errors": lambda *_, **__: None,  # see conditions.py
 }

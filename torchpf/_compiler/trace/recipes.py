@@ -1,5 +1,6 @@
 """ATen operations in terms of simpler ones, where torch has no such decomposition or its own would be slow here."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,9 +21,34 @@ def _power(base: Any, exponent: Any) -> Tensor:
     return base * base ** (exponent - 1) if exponent else torch.ones_like(base)
 
 
-def _remainder(a: Tensor, b: Any) -> Tensor:
-    left = torch.fmod(a, b)
+def _remainder(a: Any, b: Any) -> Tensor:
+    left = torch.fmod(a if isinstance(a, Tensor) else torch.tensor(a, dtype=torch.result_type(a, b)), b)
     return torch.where(left * b < 0, left + b, left)
+
+
+def _divide_integers(a: Any, b: Any, *, rounding_mode: str | None = None) -> Tensor:
+    if rounding_mode is None or torch.result_type(a, b).is_floating_point:
+        return NotImplemented
+    quotient = torch.as_tensor(a, dtype=torch.float64) / b
+    return (quotient.floor() if rounding_mode == "floor" else quotient).to(torch.result_type(a, b))
+
+
+def _scaled_erfc(x: Tensor) -> Tensor:
+    """exp(x²) erfc(x), by its asymptotic series where those factors would leave the range of floating point."""
+    wide = x.double()
+    series, ratio = torch.ones_like(wide), 0.5 / wide.square()
+    for odd in range(15, 0, -2):
+        series = 1 - odd * ratio * series
+    return torch.where(wide < 15, wide.square().exp() * wide.erfc(), series / (wide * math.sqrt(math.pi))).to(x.dtype)
+
+
+def _after_cast(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A reduction with a `dtype` casts each entry first, which may truncate it."""
+
+    def recipe(x: Tensor, *axes: Any, dtype: torch.dtype | None = None) -> Tensor:
+        return NotImplemented if dtype in (None, x.dtype) else reduce(x.to(dtype), *axes, dtype=dtype)
+
+    return recipe
 
 
 def _variance(x: Tensor, dim: Any = None, *, correction: float | None = None, keepdim: bool = False) -> Tensor:
@@ -39,8 +65,9 @@ def _for_booleans(recipe: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return checked
 
 
-def _first_true(found: Tensor, dim: int, keepdim: bool) -> Tensor:
-    """The index of the first entry that is true."""
+def _position_of(extreme: Tensor, x: Tensor, dim: int, keepdim: bool) -> Tensor:
+    """The index of the first entry that equals the extreme. As in torch, NaN is more extreme than any number."""
+    found = (x == extreme) | (x != x)
     size = found.shape[dim]
     indices = torch.arange(size).view(size, *[1] * (found.ndim - 1 - dim % found.ndim))
     return torch.where(found, indices, size - 1).amin(dim, keepdim)
@@ -50,7 +77,7 @@ def _max_or_min(pairwise: Callable[..., Tensor], reduce: Callable[..., Tensor]) 
     def recipe(x: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
         if dim is None or isinstance(dim, Tensor):
             return reduce(x) if dim is None else pairwise(x, dim)
-        return reduce(x, dim, keepdim), _first_true(x == reduce(x, dim, True), dim, keepdim)
+        return reduce(x, dim, keepdim), _position_of(reduce(x, dim, True), x, dim, keepdim)
 
     return recipe
 
@@ -58,7 +85,7 @@ def _max_or_min(pairwise: Callable[..., Tensor], reduce: Callable[..., Tensor]) 
 def _arg_extreme(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def recipe(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
         x, dim = (x.flatten(), 0) if dim is None else (x, dim)
-        return _first_true(x == reduce(x, dim, True), dim, keepdim)
+        return _position_of(reduce(x, dim, True), x, dim, keepdim)
 
     return recipe
 
@@ -161,6 +188,12 @@ RECIPES: dict[str, Callable[..., Any]] = {
     "exp2": lambda x: 2**x,
     "var": _variance,
     "remainder": _remainder,
+    "div": _divide_integers,
+    "fmax": lambda a, b: torch.where((a >= b) | (b != b), a, b),
+    "fmin": lambda a, b: torch.where((a <= b) | (b != b), a, b),
+    "special_erfcx": _scaled_erfc,
+    "sum": _after_cast(torch.sum),
+    "prod": _after_cast(torch.prod),
     "gt": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) < a,
     "ge": lambda a, b: torch.as_tensor(b, dtype=torch.result_type(a, b)) <= a,
     "bitwise_not": _for_booleans(lambda x: x == 0),

@@ -263,7 +263,8 @@ class _Escapes(TorchFunctionMode):
             raise Unsupported("it builds a tensor from a list of tensors, so torch cannot trace it whole")
         if name == "one_hot" and (classes := args[1] if len(args) > 1 else kwargs.get("num_classes", -1)) > 0:
             # torch's own reads the indices to check them.
-            return torch.eye(classes, dtype=torch.int64, device=args[0].device)[args[0]]
+            rows = torch.eye(classes, dtype=torch.int64, device=args[0].device)
+            return rows.index_select(0, args[0].flatten()).view(*args[0].shape, classes)
         return function(*args, **kwargs)
 
     def _varies(self, values: Sequence[Any]) -> bool:

@@ -12,7 +12,7 @@ from ..control import current
 from ..errors import Unsupported
 from ..internals import version, without_hooks
 from ..ir.graph import Graph, Node, Subgraph
-from ..ir.schedule import ZERO, Schedule, Signature, TensorType
+from ..ir.schedule import ONE, ZERO, Schedule, Signature, TensorType
 from ..ir.scheduler import schedule
 from .lowering import Lowering
 from .recording import Record, Recorder, UserFunction
@@ -93,10 +93,21 @@ class Tracer:
                 with self.lowering.using(paused=True):
                     self.records[key] = function.record_afresh(batch_shape)
             expected, group = self.records[key], 1 + list(self.records).index(key)
+            self.lowering.conditions.clear()
             result, record = _LoweringRecorder(self, function, group, expected.overwritten).run(function, arguments)
         if (record.calls, record.result) != (expected.calls, expected.result):
             raise Unsupported("it does something else at each call")
-        return result if torch.is_grad_enabled() else result.detach()
+        return self._nan_where_torch_raises(result if torch.is_grad_enabled() else result.detach())
+
+    def _nan_where_torch_raises(self, result: Tensor) -> Tensor:
+        """The result of a user's function, or NaN throughout if it broke one of the lowering's conditions."""
+        graph, conditions = self.graph, sorted(set(self.lowering.conditions) - {ONE})
+        if not conditions:
+            return result
+        all_hold = graph.apply("eq", graph.add(conditions), graph.constant(len(conditions)))
+        like = torch.zeros((), dtype=result.dtype if result.is_floating_point() else torch.float64)
+        (zero_or_nan,) = self._tensors([like], [graph.apply("where", all_hold, ZERO, graph.constant(torch.nan))])
+        return result + zero_or_nan
 
     def loop(self, going: Tensor, function: Any, state: Sequence[Tensor], given: Sequence[Any]) -> tuple[Tensor, ...]:
         """Traces `while going: going, *state = function(*state, *given)`, and returns the last state."""

@@ -21,6 +21,7 @@ from .encoding import OPCODES
 _FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"]
 _SIMD_FLAGS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mfma"]}
 _OPTIONAL_FLAGS: tuple[list[str], ...] = ["-fopenmp", "-DVECTOR_LIBM"], ["-fopenmp"], []  # tried in this order
+_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft, which keeps its settings
 _C_NAMES = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where they are not torch's
 
 
@@ -79,10 +80,25 @@ def _sources() -> dict[str, str]:
 
 def _open(path: Path) -> ctypes.CDLL:
     """Loads the library, and declares the entry points of `library.cpp`."""
-    loaded, pointer, size = ctypes.CDLL(str(path)), ctypes.c_void_p, ctypes.c_int64
-    loaded.forward.argtypes, loaded.forward.restype = (*[pointer] * 3, *[size] * 4), pointer
-    loaded.backward.argtypes = *[pointer] * 3, size, pointer, size, size, pointer
-    loaded.backward.restype = ctypes.c_bool
+    loaded, api = ctypes.PyDLL(str(path)), ctypes.pythonapi  # a PyDLL raises any exception that a call leaves set
+    pointer, size, flag = ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
+    loaded.forward.argtypes, loaded.forward.restype = (*[pointer] * 3, *[size] * 4, flag), pointer
+    loaded.backward.argtypes, loaded.backward.restype = (*[pointer] * 3, size, pointer, size, size, pointer, flag), flag
     loaded.release.argtypes, loaded.release.restype = (pointer,), None
-    loaded.ward.argtypes, loaded.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size), ctypes.c_bool
+    loaded.ward.argtypes, loaded.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size, flag), flag
+    loaded.connect_python(api.PyEval_SaveThread, api.PyEval_RestoreThread, api.PyErr_CheckSignals)
+    _survive_forks(loaded)
     return loaded
+
+
+def _survive_forks(loaded: ctypes.CDLL) -> None:
+    """A fork copies no threads, but GNU OpenMP in the child would wait for its pool of them for ever.
+
+    So the pool, which torch shares, is ended before a fork. Each process starts another when it next needs one.
+    """
+    if not (hasattr(os, "register_at_fork") and hasattr(loaded, "GOMP_parallel")):
+        return
+    if hasattr(loaded, "omp_pause_resource_all"):
+        os.register_at_fork(before=functools.partial(loaded.omp_pause_resource_all, _SOFT_PAUSE))
+    else:  # before OpenMP 5
+        os.register_at_fork(after_in_child=functools.partial(torch.set_num_threads, 1))

@@ -1,6 +1,7 @@
 """Calls the C++ library on tensors."""
 
 import struct
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -40,13 +41,14 @@ class Interpreter:
         batch, steps, threads = leading[0], leading[1:].numel(), torch.get_num_threads()
         uniform = np.concatenate([shared.detach().numpy(), code.constants])[code.uniform_order]
         io = _series([*arguments, *results], self._forward_lengths, batch)
-        saved = _checked(native.forward(self._program, uniform.ctypes.data, io, len(arguments), batch, steps, threads))
+        job = self._program, uniform.ctypes.data, io, len(arguments)
+        saved = _call(native.forward, *job, batch, steps, threads)
 
         def backward(grad_results: list[Tensor | None], grad_arguments: list[Tensor]) -> Tensor:
             accumulators = np.zeros((threads, len(code.targets)))
             io = _series([*grad_results, *grad_arguments], self._backward_lengths, batch)
             job = self._program, uniform.ctypes.data, io, len(grad_results)
-            _checked(native.backward(*job, saved, steps, threads, accumulators.ctypes.data))
+            _call(native.backward, *job, saved, steps, threads, accumulators.ctypes.data)
             with np.errstate(all="ignore"):
                 return torch.from_numpy(np.bincount(code.targets, accumulators.sum(0), count + 1)[:-1])
 
@@ -59,7 +61,7 @@ def ward(points: Tensor, weight: Tensor, sizes: Tensor, most: int, free: float) 
     starts, leader = torch.nn.functional.pad(sizes.cumsum(0), (1, 0)), sizes.new_empty(len(weight))
     tensors = points.contiguous(), weight.contiguous(), starts, leader
     numbers = len(sizes), points.shape[1], most, free, torch.get_num_threads()
-    _checked(library().ward(*(x.data_ptr() for x in tensors), *numbers))
+    _call(library().ward, *(x.data_ptr() for x in tensors), *numbers)
     return leader
 
 
@@ -77,8 +79,8 @@ def _series(tensors: Sequence[Tensor | None], lengths: list[int], batch: int) ->
     return struct.pack(f"{len(words)}q", *words)
 
 
-def _checked(result: int) -> int:
-    """Each function of the library returns null or false if memory ran out."""
-    if not result:
+def _call(function: Callable[..., int], *arguments: Any) -> int:
+    """Calls an entry point of the library. It raises what a signal's handler does, such as `KeyboardInterrupt`."""
+    if not (result := function(*arguments, threading.current_thread() is threading.main_thread())):
         raise MemoryError("There is not enough memory for the compiled pass.")
     return result

@@ -16,9 +16,11 @@ INLINE Vec fast_tanh(Vec x) {
   return (Vec)((Bits)((less * even + more * odd) / (more * even + less * odd)) | sign);
 }
 
+constexpr double pi = 3.141592653589793;
+
 // By the recurrence up to 10, then the asymptotic series; and by reflection below zero.
 double digamma(double x) {
-  if (x <= 0) return x == std::floor(x) ? (x == 0 ? -1 / x : NAN) : digamma(1 - x) - M_PI / std::tan(M_PI * x);
+  if (x <= 0) return x == std::floor(x) ? (x == 0 ? -1 / x : NAN) : digamma(1 - x) - pi / std::tan(pi * x);
   double sum = 0;
   for (; x < 10; ++x) sum -= 1 / x;
   const double z = 1 / (x * x);

@@ -65,6 +65,7 @@ INLINE const int32_t* run_tanh(const int32_t* p, Lanes<L>* frame) {
 template <int L>
 const int32_t* Interpreter<L>::run(const int32_t* p, Slot* frame, Slot* free, const Slot& mask) {
   using V = typename Part<L>::Type;
+  poller_.tick();
   const V one = V{} + 1;
   for (;;) {
     switch (*p++) {

@@ -20,8 +20,9 @@ class Interpreter {
   friend class Interpreter<widest>;
 
  public:
-  Interpreter(const Job& job, Group& group, Arena& arena, double* accumulators, double* scratch, Slot* frames)
-      : job_(job), code_(job.program.code), uniform_(job.uniform), group_(group), arena_(arena),
+  Interpreter(const Job& job, Group& group, Arena& arena, Poller& poller, double* accumulators, double* scratch,
+              Slot* frames)
+      : job_(job), code_(job.program.code), uniform_(job.uniform), group_(group), arena_(arena), poller_(poller),
         accumulators_(accumulators), scratch_(scratch), memory_(frames) {
     for (int i = 0; i < L; ++i) present_.lane[i] = i < group.count;
   }
@@ -163,7 +164,7 @@ class Interpreter {
 
   Narrow narrow() const {
     auto* frames = reinterpret_cast<Lanes<width>*>(memory_ + job_.program.slots);
-    return {job_, group_, arena_, accumulators_, scratch_, frames};
+    return {job_, group_, arena_, poller_, accumulators_, scratch_, frames};
   }
 
   // Finishes a loop in narrow groups. Each leaves a record that holds its own history.
@@ -201,6 +202,7 @@ class Interpreter {
   const double* const uniform_;
   Group& group_;
   Arena& arena_;
+  Poller& poller_;
   double *const accumulators_, *const scratch_;
   Slot *memory_, present_;
 };

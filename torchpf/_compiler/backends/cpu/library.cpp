@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -9,6 +10,7 @@
 #include <mutex>
 #include <new>
 #include <numeric>
+#include <thread>
 #include <vector>
 
 // glibc has vector forms of these, which the compiler uses in a loop once it is told of them.
@@ -30,46 +32,49 @@ namespace {
 #include "tensors.h"       // copying between tensors and slots
 #include "products.h"      // sums of products, and matrix products
 #include "arena.h"         // memory for saved values
+#include "signals.h"       // work on threads that Ctrl-C can stop
 #include "interpreter.h"   // steps and loops, forward and backward
 #include "instructions.h"  // the switch over opcodes
 #include "threads.h"       // dividing a batch
 #include "ward.h"          // clustering, which is no part of the interpreter
 }  // namespace
 
+// Python calls the entry points with the GIL, and they release it while they work. A result that is null or false means
+// that a signal's handler raised, or else that memory ran out.
+
+extern "C" void connect_python(void* (*release_gil)(), void (*acquire_gil)(void*), int (*check_signals)()) {
+  python = {release_gil, acquire_gil, check_signals};
+}
+
 // The first `read` of the series are read, and the rest are written. Returns what `backward` needs, which must be
-// released, or null if memory ran out.
+// released.
 extern "C" void* forward(const Program* program, const double* uniform, const Series* series, int64_t read,
-                         int64_t batch, int64_t steps, int64_t threads) try {
+                         int64_t batch, int64_t steps, int64_t threads, bool in_main_thread) try {
   const Job job{*program, uniform, series, series + read, steps};
   auto tasks = std::make_unique<Tasks>(divide(job, batch, threads));
-  return run_all(job, *tasks, nullptr, threads) ? tasks.release() : nullptr;
+  return run_all(job, *tasks, nullptr, threads, in_main_thread) ? tasks.release() : nullptr;
 } catch (const std::bad_alloc&) {
   return nullptr;
 }
 
-// `threads` must be the forward pass's. Returns whether the memory sufficed.
+// `threads` must be the forward pass's.
 extern "C" bool backward(const Program* program, const double* uniform, const Series* series, int64_t read, void* tasks,
-                         int64_t steps, int64_t threads, double* accumulators) {
-  return run_all({*program, uniform, series, series + read, steps}, *static_cast<Tasks*>(tasks), accumulators, threads);
+                         int64_t steps, int64_t threads, double* accumulators, bool in_main_thread) {
+  const Job job{*program, uniform, series, series + read, steps};
+  return run_all(job, *static_cast<Tasks*>(tasks), accumulators, threads, in_main_thread);
 }
 
 extern "C" void release(void* tasks) { delete static_cast<Tasks*>(tasks); }
 
-// Set s is the rows from starts[s] to starts[s + 1]. Returns whether the memory sufficed.
+// Set s is the rows from starts[s] to starts[s + 1].
 extern "C" bool ward(const double* points, const double* weight, const int64_t* starts, int64_t* leader, int64_t sets,
-                     int64_t size, int64_t most, double free, int64_t threads) {
-  std::atomic<bool> fits{true};
-#pragma omp parallel for num_threads(threads) schedule(dynamic) if (sets > 1 && starts[sets] > 64)
-  for (int64_t set = 0; set < sets; ++set) {
+                     int64_t size, int64_t most, double free, int64_t threads, bool in_main_thread) {
+  return for_each(sets, threads, sets > 1 && starts[sets] > 64, in_main_thread, [&](int64_t set, Call& call) {
     thread_local Clusters clusters;
     const int64_t first = starts[set];
-    try {
-      clusters.measure(points + first * size, weight + first, starts[set + 1] - first, size);
-      clusters.join_all();
-      clusters.cut(most, free, first, leader + first);
-    } catch (const std::bad_alloc&) {
-      fits = false;
-    }
-  }
-  return fits;
+    clusters.measure(points + first * size, weight + first, starts[set + 1] - first, size);
+    clusters.join_all();
+    clusters.cut(most, free, first, leader + first);
+    call.poll();
+  });
 }

@@ -23,29 +23,28 @@ Tasks divide(const Job& job, int64_t batch, int64_t threads) {
 }
 
 template <int L>
-void run_group(const Job& job, Group& group, Arena& arena, double* accumulators) {
-  thread_local std::vector<Line> kept;  // the scratch, a stack of frames, and one for a narrow group
+void run_group(const Job& job, Group& group, Arena& arena, Poller& poller, double* accumulators) {
+  thread_local std::vector<Line> kept;
+  // The scratch, a stack of frames, and one for a narrow group. It is taken, as a signal's handler may run a pass too.
+  std::vector<Line> memory = std::move(kept);
   const size_t scratch = (job.program.scratch * L + 7) / 8, lines = scratch + (job.program.slots * (L + width) + 7) / 8;
-  if (kept.size() < lines) kept.resize(lines);
-  auto* frames = reinterpret_cast<Lanes<L>*>(kept.data() + scratch);
-  Interpreter<L> interpreter(job, group, arena, accumulators, kept[0].numbers, frames);
+  if (memory.size() < lines) memory.resize(lines);
+  auto* frames = reinterpret_cast<Lanes<L>*>(memory.data() + scratch);
+  Interpreter<L> interpreter(job, group, arena, poller, accumulators, memory[0].numbers, frames);
   accumulators ? interpreter.backward() : interpreter.forward();
+  kept = std::move(memory);
 }
 
-// Runs backward if there are accumulators. Each thread has its own row of them, so its timing cannot change the sums.
-bool run_all(const Job& job, Tasks& tasks, double* accumulators, int64_t threads) {
-  std::atomic<bool> fits{true};
-  const int64_t parts = tasks.size();
-#pragma omp parallel for num_threads(threads) if (parts > 1)
-  for (int64_t part = 0; part < parts; ++part) {
-    try {
-      for (Group& group : tasks[part].groups) {
-        const auto run = group.count > width ? run_group<widest> : group.count > 1 ? run_group<width> : run_group<1>;
-        run(job, group, tasks[part].arena, accumulators ? accumulators + part * job.program.accumulators : nullptr);
-      }
-    } catch (const std::bad_alloc&) {
-      fits = false;
+constexpr int64_t words_between_polls = 20000;
+
+// Runs backward if there are accumulators. Each task has its own row of them, so timing cannot change the sums.
+bool run_all(const Job& job, Tasks& tasks, double* accumulators, int64_t threads, bool in_main_thread) {
+  return for_each(tasks.size(), threads, tasks.size() > 1, in_main_thread, [&](int64_t part, Call& call) {
+    Poller poller(call, 1 + words_between_polls / job.program.words);
+    double* own = accumulators ? accumulators + part * job.program.accumulators : nullptr;
+    for (Group& group : tasks[part].groups) {
+      const auto run = group.count > width ? run_group<widest> : group.count > 1 ? run_group<width> : run_group<1>;
+      run(job, group, tasks[part].arena, poller, own);
     }
-  }
-  return fits;
+  });
 }
