@@ -8,7 +8,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
+EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 _UNNAMED = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
 
 
@@ -26,10 +28,17 @@ def holds_when_transformed(holds: Tensor, message: str) -> bool:
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """Returns a tensor as it is, converts an array in its own dtype, and converts Python floats to float64."""
+    """Returns a tensor as it is, converts an array in its own dtype, and converts Python floats to float64.
+
+    The masked entries of a masked array become NaN.
+    """
+    if type(value) is MaskedTensor:
+        data, present = value.get_data(), value.get_mask()
+        value = data.masked_fill(~present, torch.nan) if data.is_floating_point() else np.ma.array(data, mask=~present)
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(np.array(value))
+            array = np.asarray(_unmasked(value))
+            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
         except (TypeError, ValueError) as error:
             dated = "datetime" in str(error) or "timedelta" in str(error)
             cause = "it holds dates or durations, which from_table turns into numbers." if dated else error
@@ -37,6 +46,37 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if value.is_complex():
         raise ValueError(f"{name} must be real, but has dtype {value.dtype}.")
     return value
+
+
+def _unmasked(value: Any) -> Any:
+    """An array, or nested lists of them, with NaN for each masked entry. numpy would take the fill value for data."""
+    if isinstance(value, list | tuple):
+        return value if set(map(type, value)) <= {float, int} else [_unmasked(part) for part in value]
+    if isinstance(value, Tensor) or not np.ma.is_masked(value := np.asanyarray(value)):
+        return value
+    if value.dtype.kind in "biu":
+        largest = np.abs(value.compressed().astype(np.float64)).max(initial=0)
+        if largest > EXACT_INTEGERS:
+            raise ValueError("it has masked integers too large for float64. Subtract an origin from them first.")
+        as_usual = largest <= 2**24 and torch.get_default_dtype() == torch.float32
+        value = value.astype(np.float32 if as_usual else np.float64)
+    return value.filled(np.nan) if value.dtype.kind == "f" else value
+
+
+def blurred_gaps(times: Tensor) -> Tensor:
+    """For integer times `(..., T)`, the gaps `(..., T − 1)` that float64 could change by more than a millionth."""
+    size, gaps = times[..., 1:].double().abs(), times.long().diff()
+    return (size > EXACT_INTEGERS) & (gaps != 0) & (gaps.abs() < 1e6 * torch.finfo(torch.float64).eps * size)
+
+
+def require_exact_gaps(times: Tensor) -> None:
+    """Refuses integer times, such as nanoseconds since 1970, whose gaps would be lost in float64."""
+    if times.dtype in (torch.int64, torch.uint64) and times.ndim:
+        message = (
+            "t holds integers so large that float64 would round the gaps between them. Subtract an origin, such as "
+            "the first time, while they are still integers, or read them with from_table."
+        )
+        require(~blurred_gaps(times), lambda *_: message)
 
 
 class Checks:

@@ -3,10 +3,13 @@
 import datetime
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+
+from .._checks import EXACT_INTEGERS, blurred_gaps
 
 _DATE, _DURATION, _NUMBER = "datetime", "duration", "number"
 _TERM = r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d_]+)[\s,]*"  # a count and a unit, as in "1.5h"
@@ -28,6 +31,18 @@ def as_numbers(column: Any, advice: str = "") -> np.ndarray:
     return values
 
 
+def filled_in(values: np.ndarray, times: np.ndarray, codes: np.ndarray, hold: str) -> np.ndarray:
+    """An input with its gaps filled, for sorted rows. A sequence's last value holds. Before its first, NaN stays."""
+    known = pd.DataFrame({"value": values, "time": np.where(np.isnan(values), np.nan, times)}).groupby(codes)
+    before, start = known.ffill().to_numpy().T
+    if hold == "constant":
+        return before
+    after, end = known.bfill().to_numpy().T
+    between = end > start
+    share = (times - start) / np.where(between, end - start, 1)
+    return np.where(between, before + share * (after - before), before)
+
+
 def refuse_cells(column: Any, faulty: np.ndarray, fault: str, advice: str = "") -> None:
     if faulty.any():
         first = column.iloc[[faulty.argmax()]]
@@ -47,8 +62,10 @@ def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:
             warnings.warn(
                 f"unit={unit!r} has no effect: column {column.name!r} holds numbers, which become t as they are. "
                 "Leave unit out, or convert the column with pandas.to_datetime or pandas.to_timedelta.",
-                stacklevel=3,
+                stacklevel=4,
             )
+        if np.nanmax(np.abs(times), initial=0) > EXACT_INTEGERS and (integers := _as_integers(column)) is not None:
+            return _elapsed_integers(integers, origin)
         return times - float(origin or 0), origin
     length = _nanoseconds(unit)
     if column.isna().all():
@@ -63,6 +80,39 @@ def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:
         since = column.dt.as_unit("us") - origin.as_unit("us")  # nanoseconds reach only 292 years
     tick = np.timedelta64(1, since.dt.unit)
     return since.to_numpy() / tick * (tick / np.timedelta64(1, "ns")) / length, origin
+
+
+class Rounding(NamedTuple):
+    """How far the arithmetic that made a column's times may have moved them."""
+
+    eps: float  # relative to their size before the origin was taken off
+    origin: float = 0.0
+    tick: float = 0.0  # and besides that, in units of t
+
+
+def rounding(column: Any, unit: Any, origin: Any) -> Rounding:
+    """Integers are exact. Computed dates and durations are cut off at a nanosecond."""
+    kind, column = _decoded(column)
+    if kind != _NUMBER:
+        return Rounding(float(np.finfo(np.float64).eps), tick=1 / _nanoseconds(unit))
+    if column.dtype.kind in "biu" or (column.dtype.kind != "f" and _as_integers(column) is not None):
+        return Rounding(0.0)
+    is_single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) <= 4
+    return Rounding(float(np.finfo(np.float32 if is_single else np.float64).eps), float(origin or 0))
+
+
+def _as_integers(column: Any) -> np.ndarray | None:
+    """The column with all its digits, if it holds only integers."""
+    values = pd.to_numeric(column.astype(object), errors="coerce")
+    return values.to_numpy() if values.dtype.kind in "iu" else None
+
+
+def _elapsed_integers(times: np.ndarray, origin: Any) -> tuple[np.ndarray, Any]:
+    """Takes the origin off before rounding. If there is none and the gaps need one, it is the earliest time."""
+    if origin is None and blurred_gaps(torch.from_numpy(np.unique(times))).any():
+        origin = int(times.min())
+    whole = int(origin or 0)
+    return (times.astype(object) - whole).astype(np.float64) - float((origin or 0) - whole), origin
 
 
 def _decoded(column: Any) -> tuple[str, Any]:
@@ -101,15 +151,20 @@ def _start(cell: Any) -> Any:
 
 
 def _parsed_origin(origin: Any, kind: str, name: Any) -> Any:
-    read: Any = {_DATE: pd.Timestamp, _DURATION: pd.Timedelta, _NUMBER: float}[kind]
+    read: Any = {_DATE: pd.Timestamp, _DURATION: pd.Timedelta, _NUMBER: _number}[kind]
     found: Any
     try:
         found = read(_start(origin)) if isinstance(origin, str) or _kind(origin) == kind else None
     except (TypeError, ValueError):
         found = None
-    if pd.isna(found) or (kind == _NUMBER and np.isinf(found)):
+    if pd.isna(found) or (kind == _NUMBER and abs(found) == np.inf):
         raise ValueError(f"origin must be a {kind}, as the times in column {name!r} are, but is {origin!r}.")
     return found
+
+
+def _number(value: Any) -> int | float:
+    """An integer keeps all its digits."""
+    return int(value) if re.fullmatch(r"\s*[-+]?\d+\s*", str(value)) else float(value)
 
 
 def _nanoseconds(unit: Any) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._checks import as_tensor, require_exact_gaps
 from .._inference.output import FilterOutput, Moments
 
 _MOST_VALUES = 2**30  # in the padded tensors, to refuse what would exhaust the memory
@@ -24,7 +25,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
 
     Attributes:
         y, t, inputs: `(B, T, m)`, `(B, T)` in float64, and `(B, T, k)` or None. NaN pads all three.
-        ids: The id of each sequence, in sorted order.
+        ids: The id of each sequence, in sorted order. After `like`, the first table's ids keep their order there.
         origin: The datetime at which t is 0. For numbers and durations it is as given, and by default None.
     """
 
@@ -36,6 +37,9 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     _keys: Any = dataclasses.field(repr=False)  # the id and time columns, in the order of the tensors
     _layout: dict[str, Any] = dataclasses.field(repr=False)  # the arguments of `from_table`
 
+    def __post_init__(self) -> None:
+        _alive[id(self)] = self
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -45,11 +49,17 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
 
     def like(self, table: Any, *, readings: bool = True) -> "Sequences":
         """Reads another `table` with the same columns and origin. If not `readings`, it needs no channels: y is NaN."""
-        if not readings and hasattr(table, "columns"):
+        table = _as_frame(table)
+        if not readings:
             table = table.copy()
             for name in self._layout["channels"]:
                 table[name] = np.nan
-        other = from_table(table, **self._layout)
+        other = _read(table, self.ids, **self._layout)
+        if self.origin is None and other.origin is not None:
+            raise ValueError(
+                f"This table's times need an origin, such as {other.origin!r}, but the first table's have none. Give "
+                "both the same kind of times, and for large integers pass origin= to the first from_table."
+            )
         moved = [label for label, before in zip(other.ids, self.ids, strict=False) if label != before]
         if moved and len(other) == len(self) and not set(other.ids).isdisjoint(self.ids):
             warnings.warn(
@@ -65,11 +75,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         `states` names the states, which are otherwise x0, x1 and so on. With a `level` such as 0.9, the table also has
         each channel's predicted median, and the ends of the central interval that holds this probability.
         """
-        if out.mean.shape[:-1] != self.t.shape:
-            raise ValueError(
-                f"out is for shape {tuple(out.mean.shape[:-1])}, but the data has {tuple(self.t.shape)}. For other "
-                "times, read a table of them with data.like(table, readings=False), and use its t and its to_table."
-            )
+        self._require_own(out)
         if level is not None and not isinstance(out, FilterOutput):
             raise ValueError("level needs the output of a call or a forecast. The smoother predicts no readings.")
         d = out.mean.shape[-1]
@@ -90,6 +96,31 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         valid = ~self.t.isnan().cpu()
         return self._keys.assign(**{name: values.detach().cpu()[valid].numpy() for name, values in columns.items()})
 
+    def _require_own(self, out: Moments) -> None:
+        """Refuses results that would get the wrong rows' labels. The readings may have been transformed or hidden."""
+        advice = "For other times, read a table of them with data.like(table, readings=False), and use its to_table."
+        if (shape := out.mean.shape[:-1]) != self.t.shape:
+            raise ValueError(f"out is for shape {tuple(shape)}, but the data has {tuple(self.t.shape)}. {advice}")
+        t, own = out.t.detach().cpu(), self.t.detach().cpu()
+        if not (same := _equal(t, own) | _equal(t, own.float())).all():
+            b, j = (~same).nonzero()[0].tolist()
+            raise ValueError(
+                f"out is not for this table: in sequence {b} at step {j} its time is {t[b, j].item()}, and the "
+                f"table's is {own[b, j].item()}. {advice}"
+            )
+        if isinstance(out, FilterOutput) and not (self._has_readings(out._y) or out._y.isnan().all()):
+            others = (ref() for ref in _alive.valuerefs())
+            if any(other is not None and other._has_readings(out._y) for other in others):
+                raise ValueError(
+                    "out is for the readings of another table with the same times. Use that one's to_table."
+                )
+
+    def _has_readings(self, y: Tensor) -> bool:
+        return y.shape == self.y.shape and bool(_equal(y, self.y.to(y)).all())
+
+
+_alive = weakref.WeakValueDictionary[int, Sequences]()  # to tell another table's readings from transformed ones
+
 
 def from_table(
     table: Any,
@@ -99,6 +130,7 @@ def from_table(
     inputs: Columns = (),
     *,
     events: Columns = (),
+    hold: str = "constant",
     unit: str = "s",
     origin: Any = None,
     dtype: torch.dtype | None = None,
@@ -106,25 +138,50 @@ def from_table(
     """Makes padded tensors from a table.
 
     Args:
-        table: A DataFrame with a row for each reading, in any order. Rows that have the same time keep their order.
+        table: A pandas, polars or Arrow table with a row for each reading, in any order. Rows that have the same time,
+            or the same but for rounding, keep their order.
         time: The column or index level of times: numbers, datetimes in any time zone, periods, or durations.
         channels: The columns of y. An empty cell is a missing channel.
         sequence: The column or index level that says which sequence a row belongs to. Without it, B is 1.
-        inputs: The columns of inputs. An empty cell repeats the sequence's last value.
+        inputs: The columns of inputs. An empty cell is filled in as `hold` says.
         events: More columns of inputs, such as doses, in which an empty cell is 0. They come after `inputs`.
+        hold: With "constant", an empty cell of `inputs` repeats the sequence's last value. With "linear", it lies on
+            the line between the values before and after it. Give the filter the same `hold`.
         unit: What one unit of t is for datetimes and durations, such as "s", "h", "D" or "15min".
-        origin: The time at which t is 0: by default the earliest datetime, or zero. To read a second table on the
-            same clock, use `like`.
+        origin: The time at which t is 0: by default the earliest datetime, or zero. Integers whose gaps float64
+            would round count from the earliest too. To read a second table on the same clock, use `like`.
         dtype: That of y and inputs. The default is torch's.
     """
+    return _read(_as_frame(table), (), time, channels, sequence, inputs, events, unit, origin, dtype, hold)
+
+
+def _as_frame(table: Any) -> Any:
     try:
-        import pandas as pd
+        from .frames import as_frame  # it imports pandas, which is optional
     except ImportError as error:
         raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
-    from .columns import as_numbers, elapsed, refuse_cells  # it imports pandas, which is optional
+    return as_frame(table)
 
-    if not isinstance(table, pd.DataFrame) or table.empty:
-        raise ValueError("table must be a pandas DataFrame with at least one row.")
+
+def _read(
+    table: Any,
+    known_ids: Sequence[Any],
+    time: Hashable,
+    channels: Columns,
+    sequence: Hashable | None,
+    inputs: Columns,
+    events: Columns,
+    unit: str,
+    origin: Any,
+    dtype: torch.dtype | None,
+    hold: str = "constant",
+) -> Sequences:
+    """`from_table` for a DataFrame, in which the `known_ids` of an earlier table keep their order."""
+    from .columns import as_numbers, elapsed, filled_in, refuse_cells, rounding
+    from .ordering import sequence_codes, without_rounding
+
+    if hold not in ("constant", "linear"):
+        raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
     channels, inputs, events = _as_list(channels), _as_list(inputs), _as_list(events)
     keys = [time] if sequence is None else [sequence, time]
     if not all(isinstance(name, Hashable) for name in keys):
@@ -148,9 +205,8 @@ def from_table(
     refuse_cells(_column_or_level(table, time), np.isnan(times), "is empty, but every row needs a time")
     codes, ids = np.zeros(len(table), dtype=np.int64), [None]
     if sequence is not None:
-        codes, labels = pd.factorize(_column_or_level(table, sequence), sort=True)
-        refuse_cells(_column_or_level(table, sequence), codes < 0, "is empty, but every row needs a sequence")
-        ids = labels.tolist()
+        codes, ids = sequence_codes(_column_or_level(table, sequence), known_ids)
+    times = without_rounding(times, codes, rounding(_column_or_level(table, time), unit, origin))
     order = np.lexsort((times, codes))
     codes, lengths = codes[order], np.bincount(codes)
     steps = np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
@@ -163,9 +219,7 @@ def from_table(
         return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
 
     advice = " If these are categories, make a column of each with pandas.get_dummies."
-    input_columns = [
-        pd.Series(as_numbers(table[name], advice)[order]).groupby(codes).ffill().to_numpy() for name in inputs
-    ]
+    input_columns = [filled_in(as_numbers(table[name], advice)[order], times[order], codes, hold) for name in inputs]
     for name, values in zip(inputs, input_columns, strict=True):
         fault = "is empty, and its sequence has no earlier input to hold"
         refuse_cells(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
@@ -173,7 +227,7 @@ def from_table(
     y = padded([as_numbers(table[name])[order] for name in channels], dtype)
     t = padded([times[order]], torch.float64).squeeze(-1)
     layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
-    layout |= {"unit": unit, "origin": origin, "dtype": y.dtype}
+    layout |= {"unit": unit, "origin": origin, "dtype": y.dtype, "hold": hold}
     u = padded(input_columns, dtype) if input_columns else None
     return Sequences(y, t, u, ids, origin, table[keys].iloc[order], layout)
 
@@ -190,10 +244,16 @@ def collate(items: Sequence[Sequence[Any]]) -> tuple[Tensor, ...]:
             shape = parts[0].shape if constant else (len(items[i][0]), *parts[0].shape[1:])
             if part.shape != shape:
                 raise ValueError(f"{name} of item {i} must have shape {tuple(shape)}, but has {tuple(part.shape)}.")
+            if name == "t":
+                require_exact_gaps(part)
         dtype = parts[0].dtype if parts[0].is_floating_point() else torch.get_default_dtype()
         parts = [part.to(torch.float64 if name == "t" else dtype) for part in parts]
         batch.append(torch.nn.utils.rnn.pad_sequence(parts, batch_first=True, padding_value=torch.nan))
     return tuple(batch)
+
+
+def _equal(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b) | (a.isnan() & b.isnan())
 
 
 def _as_list(names: Any) -> list[Hashable]:

@@ -26,6 +26,7 @@ from .._status import ModelError
 from .._timeline.breaks import cut, rows_at
 from .call import Arguments, Call
 from .cautions import review
+from .coarse_readings import may_be_coarse, review_coarse_readings
 from .driver import Row, StepRecord, drive, step
 from .failures import Outcome, Pass, handle_failures
 from .output import Spread
@@ -155,10 +156,13 @@ class ProjectionCall(Call):
         return Pass(predicted, filtered, found.log_evidence, status, last, end.first_step, found.moments)
 
     def _may_be_inexact(self, result: Pass) -> Tensor | bool:
-        return isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(result.filtered.detach())
+        blurred = isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(result.filtered.detach())
+        coarse = may_be_coarse(self.timeline.data, self.sensor)
+        return blurred if coarse is False else blurred | coarse
 
     def _review(self, outcome: Outcome) -> None:
         review(outcome, self.timeline, self.family)
+        review_coarse_readings(outcome, self.timeline, self.family, self.sensor)
 
     def _moments(self, densities: Tensor, known: Any) -> tuple[Tensor, Spread]:
         moments = StateMoments(*(known or self.family.moments(densities)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, may_read, require, require_double
+from .._checks import as_tensor, may_read, require, require_double, require_exact_gaps
 from .._model.calling import When
 from .interval import Interval
 
@@ -41,7 +41,7 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     if y.dtype not in (torch.float32, torch.float64):
         y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
     y = y.unsqueeze(0) if single else y
-    t, valid, unpadded = _times(t, y)
+    t, valid, unpadded = _times(given_t := as_tensor("t", t), y)
     observed = ~y.isnan()
     if not unpadded:
         observed = observed & valid.unsqueeze(-1)
@@ -50,6 +50,8 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
         lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
     )
     start = t[:, :1] if t0 is None else _start(t0, t, resumed).unsqueeze(1)
+    if not given_t.is_floating_point():
+        _require_exact(given_t.to(t.device).expand_as(t), t0, start)
     last = None if unpadded else torch.arange(t.shape[1] + 1, device=t.device).minimum(valid.sum(1, keepdim=True))
     times, end_time = _filled(start, t, last)
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
@@ -75,9 +77,9 @@ def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, T
     return torch.where(filled.isnan(), 0, filled), filled[:, -1]
 
 
-def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+def _times(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
     """Returns the times `(B, T)`, a mask that is false on padding, and whether the batch is free of padding."""
-    t, (batch, steps) = as_tensor("t", t).to(y.device, torch.float64), y.shape[:2]
+    t, (batch, steps) = t.to(y.device, torch.float64), y.shape[:2]
     if t.shape not in ((steps,), (1, steps), (batch, steps)):
         raise ValueError(
             f"t must have shape ({steps},) or ({batch}, {steps}) for y with {batch} sequences of {steps} steps, "
@@ -97,6 +99,15 @@ def _times(t: Any, y: Tensor) -> tuple[Tensor, Tensor, bool]:
         lambda b, j: f"t decreases in sequence {b} at step {j + 1}, from {t[b, j].item()} to {t[b, j + 1].item()}.",
     )
     return t, valid, False
+
+
+def _require_exact(t: Tensor, t0: Any, start: Tensor) -> None:
+    """Checks the gaps of integer times, and that from the `start`. One in float64 may have been rounded already."""
+    if t0 is not None and t.dtype == torch.int64:
+        given = as_tensor("t0", t0).to(t.device)
+        before = start.detach().long() - 1 if given.is_floating_point() else given.long().expand(len(t)).unsqueeze(1)
+        t = torch.cat([before, t], 1)
+    require_exact_gaps(t)
 
 
 def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
