@@ -17,10 +17,9 @@ SHAPES = {
 }
 
 
-def build(drift, noise=0.1, **options):
-    return pf.ProjectionFilter(
-        pf.SDE(drift, noise), pf.GaussianSensor(lambda t, x, *u: x, 1.0), pf.Prior([0.0], 1.0), **options
-    )
+def build(drift, noise=0.1, breaks=None, **options):
+    sde, sensor = pf.SDE(drift, noise, breaks=breaks), pf.GaussianSensor(lambda t, x, *u: x, 1.0)
+    return pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0), **options)
 
 
 @given(st.sampled_from(list(SHAPES)), st.floats(0.1, 0.9), st.floats(-2.69, -1.4))
@@ -57,11 +56,127 @@ def test_a_pulse_behind_a_python_if_is_found():
     close(model([[NAN]], [4.0], t0=0).mean, [[5.0]], 1e-3)
 
 
-def test_fixed_steps_warn_of_a_pulse_and_not_of_what_they_follow():
-    y, t, solver = torch.zeros(2, 3, 1), torch.tensor([[0, 0.1, 0.2], [0, 0.1, 4]]), pf.Solver("rk4")
-    with pytest.warns(pf.FilterWarning, match="sequence 1 at step 2.*breaks="):
-        build(lambda t, x: 9 * ((t > 1.3) & (t < 1.31)) + 0 * x, solver=solver)(y, t)
-    build(lambda t, x: (t - 1).relu() + (-t).exp() + 0 * x, solver=solver)(y, t)
+def test_a_function_that_leaves_torch_is_searched_in_its_inputs_and_at_unequal_states():
+    def exchange(t, x, u):
+        return torch.from_numpy(2.0 * (abs(u.numpy() - 23) < 0.75)) * (x.flip(-1) - x)
+
+    sde, sensor = pf.SDE(exchange, 0.01), pf.GaussianSensor(lambda t, x, u: x, 0.01)
+    model = pf.ProjectionFilter(sde, sensor, pf.Prior([5.0, 5.0], 3.0), hold="linear")
+    out = model([[9.0, 1.0], [NAN, NAN]], [0.0, 10.0], inputs=[[0.0], [30.0]])
+    close(out.mean[1, 0], 5 + 4 * math.exp(-2), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        (lambda t: 1.0 * ((t - 3.3) ** 2 < 1e-12), 2e-6),
+        (lambda t: (1 - ((t - 3.3) / 1e-5) ** 2).relu(), 4e-5 / 3),
+        (lambda t: 1 / (1 + ((t - 3.3) / 1e-5) ** 2), math.pi * 1e-5),
+        (lambda t: torch.exp(-(t - 5).abs() / 1e-5), 2e-5),
+        (lambda t: torch.exp(-(((t - 5) / 1e-7) ** 2)), math.pi**0.5 * 1e-7),
+        (lambda t: (1e6 * (t - 3.3)).clamp(0, 1) - (1e6 * (t - 3.301)).clamp(0, 1), 1e-3),
+        (lambda t: 1.0 * (t % 0.7 < 1e-5), 15e-5),
+        (lambda t: 1.0 * ((t * math.pi).sin() > math.cos(1e-4)), 1e-3 / math.pi),
+        (lambda t: (t * math.pi).sin() ** 2000, 10 * math.comb(2000, 1000) / 2**2000),
+        (lambda t: torch.tensor([0.0, 1, 0])[torch.bucketize(t.contiguous(), torch.tensor([3.3, 3.3001]))], 1e-4),
+        (lambda t: torch.eye(1001)[330][(100 * t).long()], 0.01),
+    ],
+)
+def test_however_a_pulse_is_written_none_is_too_short(pulse, area):
+    model = build(lambda t, x: pulse(t) / area + 0 * x).compile()
+    close(model([[NAN]], [10.0], t0=0).mean, [[1.0]], 2e-3)
+
+
+def test_a_side_that_only_touches_zero_is_no_burden():
+    model = build(lambda t, x: (t * t - 6.6 * t + 3.3**2).abs() + (1 + t.cos()).relu() + 0 * x)
+    close(model([[NAN]], [4.0], t0=0).mean, [[(3.3**3 + 0.7**3) / 3 + 4 + math.sin(4)]], 1e-5)
+
+
+WAYS = [
+    ({}, False),
+    ({}, True),
+    ({"solver": pf.Solver("dopri5")}, False),
+    ({"solver": pf.Solver("rk4", steps=4)}, True),
+]
+
+
+@pytest.mark.parametrize(("options", "compiled"), [*WAYS, ({"degree": 4}, False), ({"components": 2}, False)])
+@pytest.mark.parametrize("test", [torch.gt, torch.ge])
+def test_a_lag_has_its_gradient_even_at_the_start_or_on_a_reading(options, compiled, test):
+    """Each sequence has its own lag, and is switched off again in the same interval or the next."""
+    lags, hours = torch.tensor([[0.0], [0.4], [1.0], [3.0]], requires_grad=True), torch.tensor(0.3, requires_grad=True)
+    model = build(lambda t, x, u: 3.0 * (test(t, u) & (t < u + hours)) - x / 2, **options)
+    found = (model.compile() if compiled else model)(torch.full((4, 2, 1), NAN), [1.0, 2.0], inputs=lags, t0=0).mean
+    exact = 6 * (((lags + hours).clamp(max=2) / 2 - 1).exp() - (lags.clamp(max=2) / 2 - 1).exp())
+    close(found[:, 1], exact, 1e-3)
+    for ours, theirs in zip(*(torch.autograd.grad(x.sum(), (lags, hours)) for x in (found[:, 1], exact)), strict=True):
+        close(ours, theirs, 1e-3)
+
+
+@pytest.mark.parametrize(("options", "compiled"), WAYS)
+@pytest.mark.parametrize(("level", "dtype"), [(290.3, torch.float64), (290.7, torch.float64), (290.5, torch.float32)])
+def test_a_threshold_on_a_running_input_has_its_gradient(options, compiled, level, dtype):
+    """The input rises by 0.6 and then 1.2 an hour. A threshold on a reading's own value is counted once."""
+    threshold, u = torch.tensor(level, dtype=dtype, requires_grad=True), [[290.1], [290.7], [291.9]]
+    model = build(lambda t, x, u: 1.0 * (u > threshold) + 0 * x, hold="linear", **options)
+    model = model.compile() if compiled else model
+    hours = model(torch.full((3, 1), NAN, dtype=dtype), [0.0, 1.0, 2.0], inputs=u).mean[2, 0]
+    close(hours, 1 + (290.7 - level) / 0.6, 1e-3)
+    close(torch.autograd.grad(hours, threshold)[0], -1 / (0.6 if level < 290.7 else 1.2), 1e-3)
+
+
+@pytest.mark.parametrize("breaks", [None, [0.25, 0.65]])
+def test_a_schedules_phase_period_and_duty_have_gradients_under_torch_func_too(breaks):
+    def hours(p):
+        model = build(lambda t, x: 1.0 * ((t - p[0]) % p[1] < p[2]) * t + 0 * x, breaks=breaks)
+        return model([[NAN]], [2.9], t0=0).mean.sum()
+
+    def exact(p):
+        return sum(p[2] * (p[0] + k * p[1] + p[2] / 2) for k in range(3))
+
+    p = torch.tensor([0.25, 1.0, 0.4], requires_grad=True)
+    close(torch.autograd.grad(hours(p), p)[0], torch.func.grad(exact)(p), 1e-6)
+    close(torch.func.grad(hours)(p), torch.func.grad(exact)(p), 1e-6)
+
+
+def test_a_lag_is_not_counted_again_beside_a_switch_on_the_state():
+    lag = torch.tensor(0.3, requires_grad=True)
+    model = build(lambda t, x: ((t + 100 - lag) % 50 < 20) * torch.where(x > -50, 2.0, 0.0))
+    close(torch.autograd.grad(model([[NAN]], [1.0], t0=0).mean.sum(), lag)[0], -2, 1e-6)
+
+
+def test_switches_on_one_time_warn_only_if_they_move_differently():
+    lags = torch.tensor([0.5, 0.5], requires_grad=True)
+    with pytest.warns(pf.FilterWarning, match="at step 0.*different values"):
+        build(lambda t, x: 1.0 * (t > lags[0]) - x * (t > lags[1]))([[NAN]], [1.0], t0=0)
+    out = build(lambda t, x: 1.0 * (t > lags[0]) - 2.0 * (t <= lags[0]) + 0 * x)([[NAN]], [1.0], t0=0)
+    close(torch.autograd.grad(out.mean.sum(), lags)[0], [-3, 0], 1e-6)
+
+
+@pytest.mark.parametrize(("method", "gap"), [("auto", 80), ("auto", 4000), ("dopri5", 90), ("bosh3", 16)])
+@pytest.mark.parametrize("phase", [lambda t, x, u: t, lambda t, x, u: u, lambda t, x, u: t + 0 * x])
+def test_a_cycle_is_not_aliased(method, gap, phase):
+    solver = pf.Solver(method, rtol=1e-4, max_steps=10**5)
+    model = build(lambda t, x, u: (2 * math.pi * phase(t, x, u)).cos() + 0 * x, solver=solver, hold="linear")
+    close(model.compile()([[NAN], [NAN]], [0.0, gap], inputs=[[0.0], [gap]]).mean[1], [0.0], 0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "dopri5"])
+@pytest.mark.parametrize("cycle", [lambda t: (2 * math.pi * t).cos(), lambda t: 1.0 * (t % 1 < 0.5)])
+def test_too_many_periods_fail_their_own_sequence(method, cycle):
+    model = build(lambda t, x: cycle(t) + 0 * x, solver=pf.Solver(method, max_steps=200), on_failure="mask")
+    with pytest.warns(pf.FilterWarning, match="max_steps"):
+        out = model(torch.zeros(2, 1, 1), [[2.0], [4e9]], t0=0)
+    assert out.status.tolist() == [0, pf.Status.TOO_MANY_STEPS]
+
+
+def test_fixed_steps_end_at_switches_and_warn_of_what_they_cannot_follow():
+    y, t, solver = torch.full((2, 3, 1), NAN), torch.tensor([[0, 0.1, 0.2], [0, 0.1, 4]]), pf.Solver("rk4")
+    close(build(lambda t, x: 9 * ((t > 1.3) & (t < 1.31)) + 0 * x, solver=solver)(y, t).mean[:, 2, 0], [0, 0.09], 1e-9)
+    for fast in (lambda t: (-(((t - 1.3) / 0.01) ** 2)).exp(), lambda t: (9 * t).sin()):
+        with pytest.warns(pf.FilterWarning, match="sequence 1 at step 2.*breaks="):
+            build(lambda t, x, fast=fast: fast(t) + 0 * x, solver=solver)(y, t)
+    build(lambda t, x: (t - 1).relu() + (-t).exp() + (-(t - 1).abs()).exp() + t.sin() + 0 * x, solver=solver)(y, t)
 
 
 @pytest.mark.parametrize(

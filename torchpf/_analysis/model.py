@@ -1,18 +1,25 @@
 """Wraps the model's functions so that they can be recorded, and says what the records prove about the model."""
 
+import enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._compiler.errors import Branching, Impure
+from .._compiler.errors import Branching, Impure, Unsupported
 from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianNoise
 from .._timeline.data import Data
-from .pulses import PulseSearch
 from .structure import ModelFunction, Structure, Traits
+
+
+class PulseSearch(enum.Enum):
+    NEVER = enum.auto()  # there can be no pulse or cycle, or the functions must not be called
+    SIGNALS = enum.auto()  # by watching the functions' operations
+    TOGETHER = enum.auto()  # on a grid, with many times in each call
+    SINGLY = enum.auto()  # on a grid, with one time in each call, for a function with a Python `if`
 
 
 def recorded_dynamics(dynamics: Dynamics, data: Data, mean: Tensor) -> Dynamics:
@@ -73,33 +80,42 @@ def structure_of(dynamics: Dynamics, data: Data, nodes: int) -> Structure:
 def pulse_search(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> PulseSearch:
     """How to search recorded dynamics for pulses. `moves` says whether there is any interval, if that is known."""
     try:
-        may_pulse = any(traits.may_pulse for traits in _traits(dynamics, data, nodes, moves))
-        return PulseSearch.TOGETHER if may_pulse else PulseSearch.NEVER
+        timed = any(traits.may_pulse or traits.may_cycle for traits in _traits(dynamics, data, nodes, moves))
+        return PulseSearch.SIGNALS if timed else PulseSearch.NEVER
     except Impure:  # the search's extra calls would have effects
         return PulseSearch.NEVER
     except Exception as error:
-        if all(_ignores_time(function, nodes) for function in _functions(dynamics)):
+        if all(_ignores_time(function, nodes, data) for function in functions_of(dynamics)):
             return PulseSearch.NEVER
         return PulseSearch.SINGLY if isinstance(error, Branching) else PulseSearch.TOGETHER
 
 
-def _functions(dynamics: Dynamics) -> list[ModelFunction]:
+def functions_of(dynamics: Dynamics) -> list[Any]:
     """The drift, and the diffusion if it is a function."""
-    return [part for part in (dynamics.drift_function, dynamics.diffusion_term) if isinstance(part, ModelFunction)]
+    return [part for part in (dynamics.drift_function, dynamics.diffusion_term) if callable(part)]
+
+
+def parameters_of(dynamics: Dynamics, nodes: int) -> list[Tensor]:
+    """The tensors with gradients that recorded dynamics read, so far as a record shows them."""
+    try:
+        return [x for function in functions_of(dynamics) for x in function.record(torch.Size((1, nodes))).parameters]
+    except Unsupported:
+        return []
 
 
 def _traits(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> list[Traits]:
     if not (has_values(data.t) and (data.moving.any() if moves is None else moves)):
         raise Impure("there is no interval")  # so the functions must not be called at all
-    return [function.traits(nodes) for function in _functions(dynamics)]
+    return [function.traits(nodes) for function in functions_of(dynamics)]
 
 
 @torch.no_grad()
-def _ignores_time(function: ModelFunction, nodes: int) -> bool:
-    """For a function that cannot be recorded: whether it gives values even for a t that has none."""
-    t, *others = function.arguments(torch.Size((1, nodes)))
+def _ignores_time(function: ModelFunction, nodes: int, data: Data) -> bool:
+    """For a function that cannot be recorded: whether it gives values even if t and any running inputs have none."""
+    t, x, *u = function.arguments(torch.Size((1, nodes)))
+    u = [part.clone() if data.interval.change is None else part.to("meta") for part in u]
     try:
-        return not function.function(t.to("meta"), *(x.clone() for x in others)).is_meta
+        return not function.function(t.to("meta"), x.clone(), *u).is_meta
     except Exception:
         return False
 

@@ -1,121 +1,183 @@
-"""Finds pulses: features of the dynamics in t, such as a short dose, that a solver could step over unawares.
+"""Keeps a solver from passing over what the model does in time: switches, pulses, bands of an input, and cycles.
 
-The drift and the diffusion are evaluated on a fine grid in each interval, at a fixed state. Large fourth differences
-mark a sharp feature, and the caller then splits the interval around it.
+Switches and pulses get breaks, and a cycle bounds the length of a step.
 """
 
-import enum
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import pad
 
-from .._bundles import map_tensors
-from .._model.calling import When
+from .._bundles import flatten, map_tensors
 from .._model.sde import Dynamics
+from .._timeline.breaks import Timeline, cut, rounding_of
 from .._timeline.data import Data
 from .._timeline.interval import Interval
+from .crossings import with_gradients
+from .features import Features, Places, find_features, joined
+from .grid import find_on_grid
+from .model import PulseSearch, functions_of, parameters_of, plain, pulse_search
+from .signals import Signals, signals_of
 
-_POINTS = 513  # of the grid, so that a pulse of 1/500 of the interval covers one
-_BLOCK = 128  # intervals that are searched at once, which bounds the memory
-# A fourth difference of this share of the function's range comes from a feature under a twentieth of the interval.
-_SHARP = 1e-5
-_MISSED = 0.1  # the share of its range by which a function may stray from the lines between the times of fixed steps
-_HALVINGS = 46  # which narrow a cell of the grid down to rounding
+_MOST_ROWS = 2**26  # that breaks may add to a batch
+_FOLLOWED = 4  # fixed steps follow a smooth feature if each is at most this many times its width
+
+_TOO_FAST = "the model changes faster with time than fixed steps look. Use Solver(), or give more steps or breaks=."
+_TIED = (
+    "two switches that move differently fall on the same time, so the gradient cannot tell them apart. Start their "
+    "lags or thresholds at different values."
+)
 
 
-class PulseSearch(enum.Enum):
-    NEVER = enum.auto()  # there can be no pulse, or the functions must not be called
-    TOGETHER = enum.auto()  # many times in each call
-    SINGLY = enum.auto()  # one time in each call, for a function with a Python `if`
+class Stepping(NamedTuple):
+    """What the search must know of the solver."""
+
+    fixed: int | None = None  # its steps in each interval, if it does not choose them
+    most: int = 10_000  # that it may choose
 
 
-class _Intervals(NamedTuple):
-    """Some intervals, each with the state at which the dynamics are evaluated."""
+def cut_at_features(
+    dynamics: Dynamics,
+    data: Data,
+    breaks: Tensor | None,
+    states: Callable[[], Tensor],
+    stepping: Stepping,
+    nodes: int = 2,
+    moves: bool | None = None,
+) -> Timeline | None:
+    """`cut(data, breaks)`, with a break at each feature in time and each interval's `longest_step`.
 
-    dynamics: Dynamics
-    interval: Interval
-    x: Tensor
-    singly: bool
+    It is None if the model has no such feature. Fixed steps get breaks at switches, and a warning of the rest.
 
-    def evaluate(self, which: Tensor, fractions: Tensor) -> Tensor:
-        """The drift and the noise's variances `(n, functions)`, at those fractions of the intervals `which`."""
-        t, inputs = map_tensors(lambda part: part[which], self.interval).at(fractions)
-        found, size = [], 1 if self.singly else len(which)
-        for part in (slice(first, first + size) for first in range(0, len(which), size)):
-            when, x = When(t[part], None if inputs is None else inputs[part]), self.x[which[part], None]
-            drift, diffusion = self.dynamics.drift(when, x), self.dynamics.diffusion(when, x)
-            found.append(drift if diffusion.constant else torch.cat([drift, diffusion.variances()], -1))
-        return torch.cat(found).squeeze(1)
+    Args:
+        dynamics: From `recorded_dynamics`.
+        states: Gives a few valid states `(B, n, d)` for each sequence. It is called only if there is a search.
+        nodes, moves: As for `pulse_search`.
+    """
+    if (search := pulse_search(dynamics, data, nodes, moves)) is PulseSearch.NEVER:
+        return None
+    x, rounding, features = states(), rounding_of(data.interval, data.y.dtype), None
+    with _faults_left_to_the_solver():
+        features = _search(plain(dynamics), data, x, rounding, search, stepping)
+    if features is None:
+        return None
+    switches, bends, longest = features
+    uncut, length = Timeline(data, None, None), data.interval.length.detach()
+    if stepping.fixed is not None:
+        missed = (longest * stepping.fixed < 1).flatten()
+        missed[bends.which[bends.width * stepping.fixed * _FOLLOWED < 1]] = True
+        uncut.warn(missed.view_as(length), _TOO_FAST)
+        bends = joined([], length.flatten())
+    elif (longest < 1).any():
+        data = data._replace(interval=data.interval._replace(longest_step=(longest * length).nan_to_num(torch.inf)))
+    elif not len(switches.which) + len(bends.which):
+        return None
+
+    which, times = _distinct(switches, data, rounding)
+    if len(which) and torch.is_grad_enabled() and search is not PulseSearch.SINGLY:
+        with _faults_left_to_the_solver():
+            times, tied = with_gradients(
+                functions_of(plain(dynamics)),
+                parameters_of(dynamics, nodes),
+                times,
+                rounding.flatten()[which],
+                map_tensors(lambda part: part.flatten(0, 1)[which], data.interval),
+                x[which // length.shape[1], 0],
+            )
+            uncut.warn(torch.bincount(which[tied], minlength=length.numel()).view_as(length) > 0, _TIED)
+    places, bend_times = _distinct(bends, data, rounding)
+    which, times = torch.cat([which, places]), torch.cat([times, bend_times])
+    return cut(data, _with_given(breaks, which, times, rounding) if len(which) else breaks)
+
+
+@contextlib.contextmanager
+def _faults_left_to_the_solver() -> Iterator[None]:
+    """A fault of the model's comes again in the solver, where its place is known."""
+    with contextlib.suppress(ValueError, RuntimeError, IndexError, TypeError):
+        yield
 
 
 @torch.no_grad()
-def sharp_times(dynamics: Dynamics, data: Data, x: Tensor, steps: int | None, scan: PulseSearch) -> Tensor | None:
-    """Times `(B, n)`, padded with NaN, that enclose each sharp feature of the dynamics at the states x `(B, d)`.
+def _search(
+    dynamics: Dynamics, data: Data, x: Tensor, rounding: Tensor, search: PulseSearch, stepping: Stepping
+) -> Features:
+    """The features, with the intervals numbered as in a flattened `(B, T)`, and `longest_step` `(B, T)`."""
+    (batch, steps), whole = data.t.shape, map_tensors(Tensor.detach, data.interval)
+    alike = all(torch.equal(part, part[:1].expand_as(part)) for part in (*flatten(whole), x))
+    b, j = (whole.length[: 1 if alike else None] > 0).nonzero(as_tuple=True)
+    interval = map_tensors(lambda part: part[b, j], whole)
+    if search is PulseSearch.SIGNALS:
+        finest = rounding[b, j] / interval.length / 4
+        found = find_features(_watcher(dynamics, data, interval, (b, j), x[b, :1]), finest, stepping.most)
+    else:
+        found = find_on_grid(dynamics, interval, x[b], search is PulseSearch.SINGLY and alike, stepping.fixed)
+    longest = torch.full_like(whole.length, torch.inf).index_put((b, j), found.longest_step)
+    offsets = steps * torch.arange(batch if alike else 1, device=b.device).unsqueeze(1)
 
-    Given a number of fixed `steps`, only the features that those would miss count. None if there are none.
-    """
-    alike = all(torch.equal(part, part[:1].expand_as(part)) for part in (*data.interval, x) if part is not None)
-    sequences, rows = (data.interval.length[: 1 if alike else None] > 0).nonzero(as_tuple=True)
-    found = []
-    for b, j in zip(sequences.split(_BLOCK), rows.split(_BLOCK), strict=True):
-        interval = Interval._make(part if part is None else part[b, j].detach() for part in data.interval)
-        which, fractions = _search(_Intervals(dynamics, interval, x[b], scan is PulseSearch.SINGLY and alike), steps)
-        found.append((b[which], interval.start[which] + fractions * interval.length[which]))
-    owners, times = (torch.cat(part) for part in zip(*found, strict=True))
-    if not len(times):
-        return None
-    lists = times[owners.argsort(stable=True)].split(owners.bincount(minlength=1 if alike else len(x)).tolist())
-    return torch.nn.utils.rnn.pad_sequence(list(lists), batch_first=True, padding_value=torch.nan).expand(len(x), -1)
+    def numbered(places: Places) -> Places:
+        which, fraction, width = map_tensors(lambda part: part[found.longest_step[places.which] > 0], places)
+        return Places(
+            ((b * steps + j)[which] + offsets).flatten(), *(x.repeat(len(offsets)) for x in (fraction, width))
+        )
 
-
-def _search(some: _Intervals, steps: int | None) -> tuple[Tensor, Tensor]:
-    """Where a sharp stretch begins, ends, bends most or is steepest: in which intervals, and at what fractions."""
-    start, length, eps = some.interval.start, some.interval.length, torch.finfo(some.x.dtype).eps
-    rounding = (4 * eps * (start.abs() + length) / length).clamp(max=0.5 / _POINTS).unsqueeze(1)
-    grid = torch.linspace(0, 1, _POINTS).to(start).clamp(rounding, 1 - rounding)  # a jump at an end is not inside
-    which = torch.arange(len(start), device=start.device)
-    values = some.evaluate(which.repeat_interleave(_POINTS), grid.flatten()).view(len(start), _POINTS, -1).mT
-    low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
-    span = high - low
-    sharp = values.diff(n=4).abs() > span * (_SHARP + 64 * rounding.unsqueeze(1)) + 64 * eps * high.maximum(-low)
-    if steps is not None:  # the stages of a step see its ends and its middle
-        seen = interpolate(values, 2 * steps + 1, mode="linear", align_corners=True)
-        missed = (values - interpolate(seen, _POINTS, mode="linear", align_corners=True)).abs() > _MISSED * span
-        which, points = (sharp & missed.any(-1, keepdim=True)).any(1).nonzero(as_tuple=True)
-        return which, grid[which, points + 2]
-    if not sharp.any():
-        return which[:0], start[:0]
-    sharp = _extended(sharp)
-    stretch, bends = pad(sharp.any(1), (1, 1)), (sharp & pad(_peaks(values.diff(n=2).abs()), (1, 1))).any(1)
-    which, points = (bends | (~stretch[:, 1:-1] & (stretch[:, :-2] | stretch[:, 2:]))).nonzero(as_tuple=True)
-    steep, function, cell = (sharp[..., 1:] & _peaks(values.diff().abs())).nonzero(as_tuple=True)
-    edges = _steepest(some, steep, function, grid[steep, cell], grid[steep, cell + 1]) if len(steep) else start[:0]
-    return torch.cat([which, steep]), torch.cat([grid[which, points], edges])
+    return Features(numbered(found.switches), numbered(found.bends), longest[:1].repeat(batch, 1) if alike else longest)
 
 
-def _extended(x: Tensor) -> Tensor:
-    """With two more copies of the entry at each end."""
-    return torch.cat([x[..., :1], x[..., :1], x, x[..., -1:], x[..., -1:]], -1)
+def _watcher(
+    dynamics: Dynamics, data: Data, interval: Interval, rows: tuple[Tensor, Tensor], x: Tensor
+) -> Callable[[Tensor, Tensor], Signals]:
+    """It meets each row's own time and inputs exactly, so that two intervals agree on which of them has a switch."""
+    end, end_inputs = map_tensors(lambda part: part.detach()[rows], data.when)
+
+    def watch(which: Tensor, fractions: Tensor) -> Signals:
+        t = torch.lerp(interval.start[which], end[which], fractions)
+        arguments = [t[:, None, None].to(x.dtype), x[which]]
+        if interval.inputs is not None:
+            inputs = interval.inputs[which]
+            if interval.change is not None and end_inputs is not None:
+                inputs = torch.lerp(inputs.double(), end_inputs[which].double(), fractions.unsqueeze(1)).to(inputs)
+            arguments.append(inputs.unsqueeze(1))
+        return signals_of(functions_of(dynamics), arguments, interval.change is not None)
+
+    return watch
 
 
-def _peaks(sizes: Tensor) -> Tensor:
-    """Marks the local maxima, but not those of a flat stretch."""
-    around = _extended(sizes).unfold(-1, 5, 1)
-    return (sizes >= 0.999 * around[..., 1:4].amax(-1)) & (sizes > 1.001 * around.amin(-1))
+@torch.no_grad()
+def _distinct(places: Places, data: Data, rounding: Tensor) -> tuple[Tensor, Tensor]:
+    """The intervals and the times, in order, without those that rounding or their width cannot tell from the last."""
+    order = places.fraction.argsort()
+    which, fraction, width = map_tensors(lambda part: part[order[places.which[order].argsort(stable=True)]], places)
+    start, length, end = (
+        part.detach().flatten()[which] for part in (data.interval.start, data.interval.length, data.t)
+    )
+    times = (start + fraction * length).minimum(end.nextafter(start))
+    apart = times.diff() > (2 * rounding.flatten()[which]).maximum(width * length / 8)[1:]
+    kept = pad(apart | (which.diff() > 0), (1, 0), value=True)[: len(which)]
+    return which[kept], times[kept]
 
 
-def _steepest(some: _Intervals, which: Tensor, function: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Bisects each cell, keeping the half in which its function changes more. That ends on a jump, if there is one."""
-
-    def evaluate(fractions: Tensor) -> Tensor:
-        return some.evaluate(which, fractions).gather(1, function.unsqueeze(1)).squeeze(1)
-
-    left, right = evaluate(low), evaluate(high)
-    for _ in range(_HALVINGS):
-        value = evaluate(middle := (low + high) / 2)
-        later = (right - value).abs() > (value - left).abs()
-        low, left = torch.where(later, middle, low), torch.where(later, value, left)
-        high, right = torch.where(later, high, middle), torch.where(later, right, value)
-    return high
+def _with_given(given: Tensor | None, which: Tensor, times: Tensor, rounding: Tensor) -> Tensor:
+    """All breaks `(B, n)`. Where the user gave one that was also found, the one with a gradient stays."""
+    batch, steps = rounding.shape
+    order = which.argsort(stable=True)
+    owner, counts = which[order] // steps, (which // steps).bincount(minlength=batch)
+    if batch * (most := int(counts.max())) > _MOST_ROWS:
+        raise ValueError(
+            f"The model switches {most:,} times in a sequence, too often for {batch:,} at once. Pass fewer."
+        )
+    index = owner, torch.arange(len(owner), device=owner.device) - (counts.cumsum(0) - counts)[owner]
+    found = times.new_full((batch, most), torch.nan).index_put(index, times[order])
+    if given is None or not given.numel():
+        return found
+    given = given.to(found.device).expand(batch, -1)
+    ordered, places = given.detach().nan_to_num(torch.inf).sort(1)
+    radius = torch.zeros_like(found).index_put(index, 2 * rounding.flatten()[which[order]])
+    nearest = torch.searchsorted(ordered, found.detach() - radius).clamp(max=given.shape[1] - 1)
+    twice = (ordered.gather(1, nearest) - found).abs() <= radius
+    if found.requires_grad and not given.requires_grad:
+        dropped = torch.zeros_like(places).scatter_add(1, places.gather(1, nearest), twice.long()) > 0
+        return torch.cat([found, given.masked_fill(dropped, torch.nan)], 1)
+    return torch.cat([found.masked_fill(twice, torch.nan), given], 1)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._algebra.frame import Tilt
-from .._analysis.model import plain, pulse_search, recorded_dynamics
-from .._analysis.pulses import PulseSearch, sharp_times
+from .._analysis.model import recorded_dynamics
+from .._analysis.pulses import Stepping, cut_at_features
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
@@ -94,24 +94,19 @@ class ProjectionCall(Call):
         checks.read()  # which is left to do only if no mask has values
 
     def _look_for_pulses(self) -> None:
-        """Adds breaks around whatever the model does in t that steps would miss. Fixed steps get a warning."""
-        data, steps = self.timeline.data, self.solver.steps if self.solver._fixed else None
+        """Adds breaks wherever the model does something in time that steps would miss."""
+        stepping = Stepping(self.solver.steps if self.solver._fixed else None, self.solver.max_steps)
         moving = None if self._counts is None or self._counts[0] is None else any(self._counts[0])
-        if (search := pulse_search(self.dynamics, data, self.family.recorded_nodes, moving)) is PulseSearch.NEVER:
-            return
+        model = self.dynamics, self.data, self.model.sde._break_times(), self._typical_states
+        if (timeline := cut_at_features(*model, stepping, self.family.recorded_nodes, moving)) is not None:
+            self.timeline, self._counts = timeline, None
+
+    def _typical_states(self) -> Tensor:
+        """Two for each sequence, on opposite sides of its first mean. No two entries lie equally far from theirs."""
         mean, std, _ = self.family.moments(self.start.detach())
-        x = self.family.from_normal(mean.double(), std.double(), torch.full_like(mean, 0.7)).to(mean)
-        try:
-            times = sharp_times(plain(self.dynamics), data, x, steps, search)
-        except (ValueError, RuntimeError, IndexError, TypeError):
-            return  # a fault of the model's comes again in the loop, where its place is known
-        if times is not None and steps is None:
-            breaks = self.model.sde._break_times()
-            given = [] if breaks is None else [breaks.to(times.device).expand(len(times), -1)]
-            self.timeline = cut(self.data, torch.cat([times, *given], 1))
-        elif times is not None:
-            message = "the model changes faster with t than fixed steps look. Give the SDE breaks=, or use Solver()."
-            self.timeline.warn((data.interval.start < times[:, :1]) & (times[:, :1] <= data.t), message)
+        offsets = torch.linspace(0.7, 1.4, mean.shape[-1]).to(mean).expand_as(mean)
+        states = [self.family.from_normal(mean.double(), std.double(), z) for z in (offsets, -offsets)]
+        return torch.stack(states, 1).to(mean)
 
     @functools.cached_property
     def _problem(self) -> Problem:

@@ -58,13 +58,14 @@ class Torchdiffeq(Method):
         return start._replace(status=status)
 
     def _solve(self, control: "_Control", first_step: float) -> Tensor:
+        longest = control.longest_step()
         if is_transformed():
-            return _solve_under_transform(control, first_step)
+            return _solve_under_transform(control, first_step, longest)
         import torchdiffeq  # it imports scipy, which takes longer than all of torchpf
 
         span = torch.arange(2, dtype=torch.float64, device=control.first.device)
         # `step_t` and `first_step` keep the flow from being evaluated past the end of the interval.
-        options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:]}
+        options = {"norm": control.norm, "first_step": first_step, "step_t": span[1:], "max_step": longest}
         path = torchdiffeq.odeint(control, control.first, span, rtol=0, atol=1, method=self.name, options=options)
         # dopri5's last stage is the end of its step: exact, and a smaller graph than the interpolant.
         return control.latest if self.name == "dopri5" else path[-1]
@@ -76,7 +77,7 @@ def _scaled_rate(equation: Equation, density: Tensor, fraction: Tensor, speed: T
     return equation.rate(interval.at(fraction), density) * (speed * interval.length).to(density.dtype).unsqueeze(-1)
 
 
-def _solve_under_transform(control: "_Control", step: float) -> Tensor:
+def _solve_under_transform(control: "_Control", step: float, longest: float) -> Tensor:
     """torchdiffeq does not run under `torch.func`. There Cash and Karp's pair keeps to the same tolerance."""
     density, tableau, u = control.first, CASH_KARP.like(control.first), 0.0
 
@@ -84,7 +85,7 @@ def _solve_under_transform(control: "_Control", step: float) -> Tensor:
         return control(u + tableau.times[stage] * step, state.to(density.dtype))
 
     while u < 1:
-        control.callback_step(u, density, step := min(step, 1 - u))
+        control.callback_step(u, density, step := min(step, longest, 1 - u))
         end, slopes = runge_kutta(tableau, slope, density, torch.full_like(control.interval.length, step))
         control.latest = end.to(density.dtype)
         if (error := float(control.norm(step * combine(FIFTH_LESS_FOURTH, slopes).detach()))) <= 1:
@@ -140,6 +141,17 @@ class _Control:
             return rate * slope.to(rate.dtype).unsqueeze(-1)
         fraction, speed = self.warp.at(float(u.detach() if isinstance(u, Tensor) else u))
         return _scaled_rate(self.equation, density, fraction, speed, self.interval)
+
+    def longest_step(self) -> float:
+        """In u: the longest on which no sequence's cycle is aliased. Stops those that would need too many."""
+        if self.interval.longest_step is None:
+            return math.inf
+        fractions = (self.interval.longest_step / self.interval.length.detach()).nan_to_num(math.inf)
+        if (hopeless := fractions * self.settings.max_steps < 1).any():
+            raise _Stopped(Status.TOO_MANY_STEPS, hopeless, self.first.detach())
+        self(0.0, self.first)  # which sets the clock
+        assert self.warp is not None
+        return float((fractions / self.warp.at(1.0)[1]).min())
 
     @torch.no_grad()
     def norm(self, error: Tensor) -> Tensor:

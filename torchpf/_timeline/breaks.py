@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._checks import has_values
 from .._status import warn
-from .data import Data, needs_integrating
+from .data import Data
 from .interval import Interval
 
 _ROUNDING = 4  # a model's own test of t against a break may be off by this many units in the last place
@@ -56,14 +57,19 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
 
     start = torch.cat([whole.start[:, :1], t[:, :-1]], 1)
     length, inputs, change = t - start, by_row(whole.inputs), by_row(whole.change)
+    valid, rounding = by_row(data.valid) & ~spare, by_row(rounding_of(whole, data.y.dtype))
+    with torch.no_grad():
+        margin = (rounding / length).nan_to_num(0).clamp(max=0.5)
+        # A break on one of the user's rows leaves an empty piece, whose length still has a gradient. That needs the
+        # model from the piece's own side of the break, so it is evaluated just outside the interval.
+        outwards = given.double() - pad(given[:, :-1], (1, 0), value=True).double()
+        outwards = outwards * (valid & (length < 2 * rounding) & length.requires_grad)
+    start = start + outwards * rounding
     if change is not None:
         span = by_row(whole.length)
         done, share = (x / span.masked_fill(span == 0, 1) for x in (start - by_row(whole.start), length))
         inputs, change = inputs + change * done.to(change).unsqueeze(-1), change * share.to(change).unsqueeze(-1)
-    with torch.no_grad():
-        rounding = _ROUNDING * torch.finfo(data.y.dtype).eps * torch.maximum(start.abs(), t.abs())
-        margin = (rounding / length).nan_to_num(0).clamp(max=0.5)
-    interval, valid = Interval(start, length, inputs, change, margin), by_row(data.valid) & ~spare
+    interval = Interval(start, length, inputs, change, margin, by_row(whole.longest_step))
     rows = data._replace(
         y=by_row(data.y),
         observed=by_row(data.observed) & given.unsqueeze(-1),
@@ -72,9 +78,20 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
         t=t,
         inputs=by_row(data.inputs),
         interval=interval,
-        moving=needs_integrating(interval, valid),
+        moving=valid if whole.length.requires_grad else (length > 0) | (outwards != 0),
     )
     return Timeline(rows, steps, order.argsort(1)[:, :count])
+
+
+@torch.no_grad()
+def rounding_of(interval: Interval, dtype: torch.dtype) -> Tensor:
+    """How far from a break a model's own test, of t or of a running input, may still give the other side's answer."""
+    start, length, eps = interval.start.detach(), interval.length.detach(), torch.finfo(dtype).eps
+    share = torch.full_like(length, eps**0.75)  # for a t that is first added to something larger
+    if interval.inputs is not None and interval.change is not None and interval.change.shape[-1]:
+        slowest = (interval.inputs.detach() / interval.change.detach()).abs().nan_to_num(0, 0).amax(-1)
+        share = share + (2 * _ROUNDING * eps * slowest).clamp(max=eps**0.5)
+    return _ROUNDING * eps * torch.maximum(start.abs(), (start + length).abs()) + share * length
 
 
 def rows_at(tensor: Tensor, index: Tensor) -> Tensor:

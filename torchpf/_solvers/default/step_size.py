@@ -14,6 +14,8 @@ rest, one of them goes all the way. So `setbacks` counts their failures, and the
 both methods; explicit steps only; explicit steps of half the length, since at the edge of stability whole ones never
 let the density rest; and one probe to the interval's end, after which the count starts again.
 
+No step is longer than the interval's `longest_step`, so that its stages cannot all meet a cycle at one phase.
+
 Positions and steps are fractions of the interval. A time constant is that of the model's fastest motion.
 """
 
@@ -56,6 +58,7 @@ class TrialPlan(NamedTuple):
     detour: Tensor  # whether it is a probe or a half step, whose error may say nothing of the proposed step
     stable_step: Tensor  # the proposed step, cut to what is stable: where to go on from after a detour
     finite: Tensor  # whether the model is finite where it starts
+    hopeless: Tensor | None  # whether the interval holds more cycles than steps are allowed
 
 
 class Controller(NamedTuple):
@@ -89,8 +92,12 @@ class Controller(NamedTuple):
 
         step = torch.where(stiff, self.proposed_step, torch.where(halved, stable_step / 2, stable_step))
         step = torch.where(probe, torch.where(finishing, remaining, 10 * self.proposed_step), step)
+        hopeless = None
+        if interval.longest_step is not None:
+            step = step.minimum((interval.longest_step / interval.length).clamp(min=0.5 / equations.max_steps))
+            hopeless = interval.longest_step * equations.max_steps < interval.length
         count = (remaining / step * _SLACK).ceil().clamp(min=1)  # equal steps leave no sliver at the end
-        return TrialPlan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite)
+        return TrialPlan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite, hopeless)
 
     def judge(self, plan: TrialPlan, trial: Trial) -> tuple[Tensor, "Controller"]:
         """Whether to accept the trial, and where each sequence then stands.
@@ -110,7 +117,8 @@ class Controller(NamedTuple):
         failed_probe, passed_half_step = plan.exponential & ~accepted, ~plan.exponential & accepted
         proposed = torch.where(plan.detour & (failed_probe | passed_half_step), plan.stable_step, proposed)
         setbacks = self.setbacks + ((plan.exponential & ~accepted) | (self.setbacks >= _EXPLICIT_FROM))
-        return accepted, Controller(position, proposed, self.trials + 1, setbacks.masked_fill(self._is_finishing(), 0))
+        trials = self.trials + 1 if plan.hopeless is None else (self.trials + 1).masked_fill(plan.hopeless, torch.inf)
+        return accepted, Controller(position, proposed, trials, setbacks.masked_fill(self._is_finishing(), 0))
 
     def _is_finishing(self) -> Tensor:
         return self.setbacks >= _FINISH_FROM + (self.trials / 16).clamp(max=_MOST_HALVED)
