@@ -39,9 +39,14 @@ def plain(dynamics: Dynamics) -> Dynamics:
     return Dynamics._make(part.function if isinstance(part, ModelFunction) else part for part in dynamics)
 
 
+def reading_examples(data: Data, mean: Tensor) -> list[Tensor]:
+    """Vectors t, x and u at which the sensor can be called."""
+    return _examples(data.observed.any(-1), data.t, mean, data.inputs)
+
+
 def recorded_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
     """With recordable functions, whose degree counts x alone."""
-    examples = _examples(data.observed.any(-1), data.t, mean, data.inputs)
+    examples = reading_examples(data, mean)
     h, std = (part if part is None else ModelFunction(part, examples, (0, 1, 0)) for part in (sensor.h, sensor.std))
     return sensor._replace(h=h, std=std)
 

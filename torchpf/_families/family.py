@@ -102,6 +102,11 @@ class Family(Tables, abc.ABC):
     def takes_jumps(self) -> bool:
         return isinstance(self, Jumps)
 
+    @property
+    def reduces_sensors(self) -> bool:
+        """Whether its update can use what is proved of a distribution: the directions that it reads, and its kind."""
+        return False
+
     def is_valid(self, density: Tensor) -> Tensor:
         return density.isfinite().all(-1)
 
@@ -131,11 +136,13 @@ class Family(Tables, abc.ABC):
 
     def plan(self, problem: Problem) -> Plan:
         """The moves for the driver, made of the solver and the methods above."""
-        predict, traceable = problem.propagator(self), self.traceable(problem.sensor)
+        predict, sensor = problem.propagator(self), problem.sensor_for(self)
         jump = None if problem.dynamics.jump_function is None else Jumper(self, problem.dynamics)
-        method, update = predict.method, Updater(self, problem.sensor_for(self))
+        method, update, traceable = predict.method, Updater(self, sensor), self.traceable(sensor)
         short = traceable and method.evaluations(problem.solver.steps) <= _MOST_IN_GRAPH and not predict.adjoint
-        traits = {"traceable": traceable and not method.shares_steps, "short": short}
+        traits: dict[str, Any] = {"traceable": traceable and not method.shares_steps, "short": short}
+        if (form := getattr(sensor, "traceable", None)) is not None and not method.shares_steps:
+            traits["trial_update"] = Updater(self, form)
         return Plan(Moves(predict, update, jump, method.adaptive, method.shares_steps, **traits), problem.start)
 
 

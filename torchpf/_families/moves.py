@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._analysis.distributions import analysed
 from .._analysis.model import recorded_sensor
 from .._compiler.control import select
 from .._execution.runners import active_runner, compilable
 from .._model.calling import Reading, When
-from .._model.likelihood import Sensor
+from .._model.likelihood import Likelihood, Sensor
 from .._model.sde import Dynamics
 from .._solvers.method import Belief, Equation, Propagator
 from .._solvers.settings import METHODS, Solver
@@ -37,6 +38,8 @@ class Moves(NamedTuple):
     traceable: bool = False  # whether the CPU backend can follow all three
     short: bool = False  # whether they are few enough operations for one graph of `torch.compile`
     report: Any = None  # (StepRecord) -> StepRecord: changes what the driver keeps of each step
+    # An update that makes all three traceable. A pass in which it gives a status of its own is run again with `update`.
+    trial_update: Any = None
 
 
 class Plan(NamedTuple):
@@ -66,10 +69,13 @@ class Problem(NamedTuple):
         return Propagator(method, prepared, self.solver.adjoint)
 
     def sensor_for(self, family: Any) -> Sensor:
-        """The sensor, whose functions are recorded if this family's update is to be a program."""
-        if active_runner().native and family.traceable(self.sensor):
-            return recorded_sensor(self.sensor, self.timeline.data, family.centre(self.start))
-        return self.sensor
+        """The sensor, with what this family can use of its structure, and recorded if the update is to be a program."""
+        sensor, data = self.sensor, self.timeline.data
+        if isinstance(sensor, Likelihood) and family.reduces_sensors:
+            sensor = analysed(sensor, data, family.centre(self.start), family.recorded_nodes)
+        if active_runner().native and family.traceable(sensor):
+            return recorded_sensor(sensor, data, family.centre(self.start))
+        return sensor
 
 
 class Updater(NamedTuple):

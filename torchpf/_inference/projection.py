@@ -123,7 +123,13 @@ class ProjectionCall(Call):
         return [x & active[:, None] for x in (data.moving, data.valid if tilted else data.observed.any(-1), data.given)]
 
     def _run(self, active: Tensor, plan: Plan | None = None, tilt: Tilt | None = None) -> Pass:
-        moves, start, embed = plan or self._plan
+        moves, start, embed = plan = plan or self._plan
+        if moves.trial_update is not None and self.runner.scans(step):
+            trial = moves._replace(update=moves.trial_update, traceable=True, trial_update=None)
+            result = self._run(active, plan._replace(moves=trial), tilt)
+            intervals, readings = result.status.unflatten(1, (-1, 2)).unbind(-1)
+            if not ((readings != intervals) & (readings != 0)).any():
+                return result
         data, masks = self.timeline.data, self._masks(active, tilt is not None)
         as_program = moves.traceable and self.runner.scans(step) and all(map(has_values, masks))
         if moves.adaptive or as_program:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 from typing import Any
 
 import torch
@@ -27,6 +28,20 @@ def base_of(dist: Any) -> Distribution | None:
 def name_of(dist: Distribution) -> str:
     base = base_of(dist)
     return type(dist).__name__ + ("" if base is None else f"({name_of(base)})")
+
+
+def tensors_of(part: Any) -> list[Tensor]:
+    """All that a distribution holds, at any depth. Raises TypeError if it could hide one, as in a closure."""
+    if isinstance(part, Tensor):
+        return [part]
+    if isinstance(part, Distribution | Transform | constraints.Constraint) and "<locals>" not in repr(type(part)):
+        # A transform and its inverse refer to each other, one way weakly.
+        part = [value for value in vars(part).values() if not isinstance(value, weakref.ref)]
+    if isinstance(part, list | tuple):
+        return [tensor for item in part for tensor in tensors_of(item)]
+    if part is None or isinstance(part, int | float | str):
+        return []
+    raise TypeError(f"A {type(part).__name__} may hold tensors that cannot be seen.")
 
 
 def with_equal_batches(dist: Any) -> Distribution:

@@ -12,11 +12,20 @@ from torch.distributions import Distribution, Independent, Normal
 from .._bundles import map_tensors
 from .._status import ModelError
 from .calling import Reading, When
+from .channels import Channels, LinearNormal
 from .distribution_density import log_prob
 from .distribution_moments import components_of, total_moments, wrapped
 from .distributions import base_of, invalid_parameters, is_standard, name_of, period_of, with_equal_batches
 from .modes import Seeded, Unvalidated
 from .sensor import GaussianNoise, GaussianSensor
+
+
+class Reduced(NamedTuple):
+    """The same sensor as one of fewer variables s, which are affine in x."""
+
+    predictors: Callable[..., Tensor]  # s, as a function of (t, x, u)
+    sensor: Any  # a `Likelihood` that takes s for x
+    size: int
 
 
 class Likelihood(NamedTuple):
@@ -26,6 +35,9 @@ class Likelihood(NamedTuple):
     channels: int | None  # the number in y, or None to accept any
     name: str = "distribution"  # this and the next are filled in by `described`
     period: Tensor | None = None  # each channel's period, if the distribution is circular
+    # What the analysis of the user's function has proved:
+    reduced: tuple[Reduced, ...] = ()  # the smallest first
+    traceable: Channels | LinearNormal | None = None  # the same sensor in a form that can be compiled
 
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
         y, observed = reading.y.unsqueeze(-2), reading.observed.unsqueeze(-2)
@@ -90,7 +102,7 @@ class Likelihood(NamedTuple):
 
         def part(name: str, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
             with Unvalidated():
-                dist = self._checked(self.function(t, x, *u), x)
+                dist = self.of(t, x, *u)
             if type(dist) is not Normal:
                 raise ModelError(f"The sensor has returned both a Normal and a {name_of(dist)}. Keep to one kind.")
             value = _per_channel(getattr(dist, name), x)
@@ -98,6 +110,10 @@ class Likelihood(NamedTuple):
 
         h, std = (functools.partial(part, name) for name in ("loc", "scale"))
         return GaussianNoise(h, torch.ones(self.channels or 1, dtype=torch.float64, device=device), (), None, 1, std)
+
+    def of(self, t: Tensor, x: Tensor, *u: Tensor) -> Distribution:
+        """The user's distribution, checked against the channels."""
+        return self._checked(self.function(t, x, *u), x)
 
     def _distribution(self, when: When, x: Tensor) -> Distribution:
         return self._checked(when.call("sensor", self.function, x), x)

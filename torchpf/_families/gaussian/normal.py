@@ -23,6 +23,7 @@ from ..bayes.update import bayes_update
 from ..framed import FramedFamily, floor
 from ..moves import Update
 from ..posterior import NormalPosterior
+from . import distributions
 from .censoring import condition_censored
 from .conditioning import Regression, condition, tempered, unwrap_angles
 
@@ -106,7 +107,7 @@ class NormalFamily(FramedFamily):
 
     def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         if not isinstance(sensor, GaussianNoise):
-            return self.search(sensor, reading, density)
+            return distributions.update(self, sensor, reading, density)
         (frame, _), dtype = self.unpack(density.double()), density.dtype
         posterior, inner = frame, None
         for _ in range(sensor.iterations):
@@ -146,6 +147,10 @@ class NormalFamily(FramedFamily):
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)
+
+    @property
+    def reduces_sensors(self) -> bool:
+        return not self.bounded
 
     def weighted_nodes(self, density: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
         z, weights = self.points.z, self.points.weights

@@ -21,6 +21,7 @@ from ..._model.likelihood import Sensor
 from ..._model.sensor import GaussianNoise
 from ..bayes.residuals import residuals
 from ..bayes.target import LogLikelihood
+from ..gaussian import distributions
 from ..gaussian.normal import NormalFamily
 from ..moves import Update, checked
 from .bending import Bend, Differences, Stencil, gram
@@ -162,7 +163,7 @@ class _ComponentUpdate(NamedTuple):
     def _searched(self, density: Tensor, reading: Reading) -> Update:
         """A component whose search fails where the reading has no probability is ruled out."""
         frame, likelihood = self._given(density, reading)
-        found = checked(self.family, self.family.search(self.sensor, reading, density))
+        found = checked(self.family, distributions.update(self.family, self.sensor, reading, density))
         with torch.no_grad():
             impossible = likelihood(self.stencil.place(self.family, frame)).isneginf().all(-1)
         ruled_out = (found.status > 0) & impossible

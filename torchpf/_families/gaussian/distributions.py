@@ -1,0 +1,149 @@
+"""The update of a normal density by a sensor that returns a distribution, in the directions that the sensor reads.
+
+Only those are integrated. The reading says nothing more of the others, so they follow by Gaussian conditioning.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._algebra.frame import Frame
+from ..._algebra.linalg import diagonal, identity, invert_lower, log_det, matmul, triangularise, vecmat
+from ..._algebra.nodes import dense_nodes
+from ..._bundles import map_tensors
+from ..._compiler.control import branch
+from ..._execution.runners import compilable
+from ..._model.calling import Reading
+from ..._model.channels import Channels, LinearNormal
+from ..._model.likelihood import Likelihood, Reduced, Sensor
+from ..._model.sensor import factor_rows, log_normaliser
+from ..._model.tails import normal_log_pdf
+from ..._status import INEXACT
+from ..bayes.lines import Normals, integrate
+from ..bayes.propagation import Approximation, Predictors, propagate
+from ..bayes.target import LogLikelihood
+from ..bayes.update import bayes_update
+from ..moves import Update, checked
+from .conditioning import condition_whitened
+
+_GRID_DIMENSIONS = 3  # up to here the adaptive update has a grid, and is far more accurate than on scattered points
+_TOLERANCE, _SCATTERED_TOLERANCE = 1e-3, 0.02  # on the estimated error of expectation propagation, in those two cases
+_MOST_SEARCHED = 8  # directions. In more, scattered points are no help where expectation propagation fails.
+_DEPENDENT = 1e-4  # the share of a predictor's deviation that must be left, given the others
+
+
+class _Linear(NamedTuple):
+    """An affine function of the prior's z."""
+
+    centre: Tensor  # (B, 1, k)
+    slope: Tensor  # (B, d, k)
+
+
+def update(family: Any, sensor: Sensor | Channels | LinearNormal, reading: Reading, density: Tensor) -> Update:
+    """The sensor's traceable form goes first. The adaptive update takes over where that cannot vouch for itself."""
+    if isinstance(sensor, Channels | LinearNormal):
+        return _traceable((family, sensor), density, reading)
+    if not isinstance(sensor, Likelihood) or reading.tilt is not None:
+        return family.search(sensor, reading, density)
+    search = functools.partial(_search, family, sensor, sensor.reduced)
+    if sensor.traceable is None:
+        return search(density, reading)
+    found = (first := functools.partial(_traceable, (family, sensor.traceable)))(density, reading)
+    if isinstance(sensor.traceable, LinearNormal) or not found.status.any():
+        return found
+    few = min([family.d, *(x.size for x in sensor.reduced)]) <= _MOST_SEARCHED
+    searched = found.status != 0 if few else found.status > 0
+    if found.log_evidence.requires_grad:  # again without those, since a NaN in one would reach shared gradients
+        found = branch(~searched, first, map_tensors(Tensor.detach, found), density, reading)
+    return branch(searched, search, found, density, reading)
+
+
+@compilable("update", graph=False)
+def _traceable(constants: tuple[Any, Channels | LinearNormal], density: Tensor, reading: Reading) -> Update:
+    family, sensor = constants
+    if isinstance(sensor, LinearNormal):
+        return _kalman(family, sensor, reading, density)
+    return _by_channels(family, sensor, reading, density)
+
+
+def _linear(function: Callable[..., Tensor], reading: Reading, frame: Frame) -> _Linear:
+    x = frame.mean.unsqueeze(-2) + torch.nn.functional.pad(frame.root, (0, 0, 1, 0))
+    values = reading.when.call("sensor", function, x.to(reading.y.dtype)).double()
+    return _Linear(values[:, :1], values[:, 1:] - values[:, :1])
+
+
+def _result(family: Any, density: Tensor, posterior: Frame, log_evidence: Tensor, status: Tensor | None) -> Update:
+    return checked(family, Update(family.start(posterior).to(density.dtype), log_evidence.to(density.dtype), status))
+
+
+def _kalman(family: Any, sensor: LinearNormal, reading: Reading, density: Tensor) -> Update:
+    frame, observed = family.frame(density.double()), reading.observed.unsqueeze(-2)
+    centre, slope = _linear(sensor.mean, reading, frame)
+    root = reading.when.call("sensor", sensor.root, frame.mean.unsqueeze(-2).to(reading.y.dtype)).double()
+    root = root[:, 0].unflatten(-1, (observed.shape[-1], -1)).tril()
+    root = torch.where(diagonal(root).unsqueeze(-1) > 0, root, torch.nan)
+    # Each missing channel becomes an independent standard normal that is read at 0.
+    noise = factor_rows(torch.cat([torch.where(observed, root.mT, 0), identity(root) * ~observed], -2), None)
+    rows = torch.where(observed, torch.cat([slope, reading.y.unsqueeze(-2) - centre], -2), 0)
+    inner, log_evidence = condition_whitened(matmul(invert_lower(noise), rows.mT))
+    log_evidence = log_evidence - log_normaliser(log_det(noise), reading.observed)
+    return _result(family, density, frame.compose(inner), log_evidence, None)
+
+
+def _by_channels(family: Any, sensor: Channels, reading: Reading, density: Tensor) -> Update:
+    """By integrals on lines. The status is `INEXACT` wherever those cannot vouch for the result."""
+    frame = family.frame(density.double())
+    centre, slope = _linear(sensor.predictors, reading, frame)
+    # A predictor whose channels are all missing may be anything, as may their inputs.
+    read = sensor.totals(reading.observed.unsqueeze(-2).double()) > 0
+    centre, slope = torch.where(read, centre, 0), torch.where(read, slope, 0)
+    # One with no slope, as under weights of zero, gets nodes close enough together to give only its derivatives.
+    constant = (variance := slope.square().sum(1, keepdim=True)) == 0
+    tiny = torch.finfo(reading.y.dtype).eps ** 0.4 * (1 + centre.detach().abs())
+    std = torch.where(constant, tiny.square(), variance).sqrt()
+    predictors = Predictors(centre, std, slope / std, constant)
+    found = (_along_one if centre.shape[-1] == 1 else propagate)(sensor, reading, predictors)
+    tolerance = _TOLERANCE if min(slope.shape[1:]) <= _GRID_DIMENSIONS else _SCATTERED_TOLERANCE
+    return _result(
+        family, density, frame.compose(found.frame), found.log_evidence, ~(found.error < tolerance) * INEXACT
+    )
+
+
+def _along_one(sensor: Channels, reading: Reading, predictors: Predictors) -> Approximation:
+    found = integrate(sensor, reading, Normals(predictors.mean, predictors.std), None, 2)
+    (first, second), scale = found.moments.split(1, 1), found.origin.std / predictors.std
+    mean = (found.origin.mean - predictors.mean) / predictors.std + scale * first
+    inner = _extended(predictors.directions, mean[:, 0], (scale * (second - first.square()).sqrt()).reciprocal())
+    return Approximation(inner, found.log_evidence[:, 0, 0], torch.where(found.accurate, 0.0, torch.inf))
+
+
+def _extended(directions: Tensor, mean: Tensor, whitener: Tensor) -> Frame:
+    """The posterior of z ~ N(0, I), given the mean and the whitener of its coordinates along orthonormal directions."""
+    rows = identity(directions.mT) + matmul(matmul(directions, whitener.mT - identity(whitener)), directions.mT)
+    return Frame.of(vecmat(mean, directions.mT), triangularise(rows))
+
+
+def _search(family: Any, sensor: Likelihood, reduced: tuple[Reduced, ...], density: Tensor, reading: Reading) -> Update:
+    """The adaptive update, in the first of the `reduced` forms whose predictors are independent, or else in x."""
+    if not reduced:
+        return family.search(sensor, reading, density)
+    with torch.no_grad():
+        _, slope = _linear(reduced[0].predictors, reading, family.frame(density.double()))
+        prior = Frame.of_moments(slope[:, 0], matmul(slope.mT, slope))
+        independent = (diagonal(prior.root) > _DEPENDENT * prior.std).all(-1)
+    found = Update(density, torch.zeros_like(density[:, 0]), torch.zeros_like(independent, dtype=torch.int64))
+    found = branch(independent, functools.partial(_search_along, family, reduced[0]), found, density, reading)
+    return branch(~independent, functools.partial(_search, family, sensor, reduced[1:]), found, density, reading)
+
+
+def _search_along(family: Any, reduced: Reduced, density: Tensor, reading: Reading) -> Update:
+    frame = family.frame(density.double())
+    centre, slope = _linear(reduced.predictors, reading, frame)
+    prior, likelihood = Frame.of_moments(centre[:, 0], matmul(slope.mT, slope)), LogLikelihood(reduced.sensor, reading)
+    found = bayes_update(dense_nodes(reduced.size).like(centre), prior, lambda z: normal_log_pdf(z).sum(-1), likelihood)
+    mean, whitener = vecmat(found.frame.mean - prior.mean, prior.whitener), matmul(prior.root, found.frame.whitener)
+    inner = _extended(matmul(slope, prior.whitener), mean, whitener)
+    return _result(family, density, frame.compose(inner), found.log_evidence, found.status)
