@@ -33,6 +33,7 @@ _HERMITE = [np.pad(herme2poly([0] * n + [1]), (0, _ORDER - n)).tolist() for n in
 _MOST_SWEEPS = 30
 _CONVERGED = {torch.float64: 1e-3, torch.float32: 1e-2}  # on a₁ and a₂, which the correction then takes in
 _MOST_PRECISION = 1e12  # of a site. Beyond this, rounding swamps the prior beside it.
+_TRIPLES = 0.05  # the weight of triples in the estimated error, as measured against exact grids
 _HOPELESS = 0.3  # an estimated error at which the correction is no better than none
 
 
@@ -156,6 +157,10 @@ def _correction(directions: Float[Tensor, "batch d k"], a: Float[Tensor, "batch 
     with torch.no_grad():
         tail = size(pairs[:, -1], *moments(slopes[:, -1], bends[:, -1], crossed[:, -1]))
         whole = size(gain, *moments(slopes.sum(1), bends.sum(1), crossed.sum(1)))
-        error = tail + whole**2
+        # Each predictor also couples the pairs among the others. The largest such terms go as a₃ a₃ a₄ ρ⁴.
+        strength = a[:, 2:4].abs().sum(1, keepdim=True)
+        links = correlation.square() * strength
+        triples = (strength[:, 0] * (links.sum(2).square() - links.square().sum(2))).sum(1)
+        error = tail + whole**2 + _TRIPLES * triples
     gain, shift, change = (select(error < _HOPELESS, x, torch.zeros_like(x)) for x in (gain, shift, change))
     return Approximation(Frame.of_moments(shift, identity(shift) + change), gain, error)
