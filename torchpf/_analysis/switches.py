@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -84,22 +84,26 @@ def switching_values(*functions: Callable[..., Any]) -> Callable[..., Tensor]:
     return values
 
 
-def state_switches(dynamics: Dynamics, data: Data, nodes: int) -> ModelFunction | None:
-    """The `switching_values` of recorded dynamics, if any of them may depend on the state."""
+class Switches(NamedTuple):
+    values: ModelFunction  # the `switching_values`
+    learned: bool  # whether they depend on a tensor that needs a gradient
+
+
+def state_switches(dynamics: Dynamics, data: Data, nodes: int) -> Switches | None:
+    """Those of recorded dynamics, if any of them may depend on the state."""
     parts = [x for x in (dynamics.drift_function, dynamics.diffusion_term) if isinstance(x, ModelFunction)]
     if not (data.moving.any() and (stepping := [part.function for part in parts if _may_step(part, nodes)])):
         return None
-    switches = ModelFunction(switching_values(*stepping), parts[0].examples, (0, 1, 0))
-    with torch.no_grad():
-        try:
-            if not switches.function(*switches.arguments(torch.Size((1, nodes)))).shape[-1]:
-                return None
-        except (ValueError, RuntimeError, IndexError, TypeError):
-            return None  # a fault of the model's comes again in the solver, where its place is known
+    function = ModelFunction(switching_values(*stepping), parts[0].examples, (0, 1, 0))
     try:
-        return switches if switches.traits(nodes).reads_x else None
+        example = function(*function.arguments(torch.Size((1, nodes))))
+    except (ValueError, RuntimeError, IndexError, TypeError):
+        return None  # a fault of the model's comes again in the solver, where its place is known
+    try:
+        on_state = bool(example.numel()) and function.traits(nodes).reads_x
     except Exception:  # it cannot be recorded
-        return switches
+        on_state = True
+    return Switches(function, example.requires_grad) if on_state else None
 
 
 def _may_step(function: ModelFunction, nodes: int) -> bool:

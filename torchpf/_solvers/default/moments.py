@@ -20,6 +20,7 @@ from torch import Tensor
 from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import diagonal
 from ..._analysis.structure import Structure
+from ..._analysis.switches import Switches
 from ..._compiler.control import is_traced
 from ..._execution.runners import compilable
 from ..._model.calling import When
@@ -69,7 +70,7 @@ class MomentEquations(NamedTuple):
     rtol: float
     atol: float
     max_steps: int
-    switches: Any = None  # the model's `switching_values`, if a gradient must cross a switch on the state
+    switches: Switches | None = None  # if a gradient may have to cross one
 
 
 def at_start(frame: Frame) -> Tensor:

@@ -17,12 +17,13 @@ import torch
 from torch import Tensor
 
 from ..._compiler.control import branch, repeat_times, select
+from ..._compiler.internals import is_transformed
 from ..._model.calling import When
 from ..._model.sde import Diffusion
 from ..._timeline.interval import Interval
 from .moments import Linearisation, MomentEquations, nodes_of, rate, regression
 
-_HALVINGS = 12  # of a step, to bracket a crossing. What is left of the step's smooth change counts as part of the jump.
+_HALVINGS = 8  # of a step, to bracket a crossing. What is left of the step's smooth change counts as part of the jump.
 
 
 class Step(NamedTuple):
@@ -40,6 +41,13 @@ class _Bracket(NamedTuple):
 
     near: Tensor
     far: Tensor
+
+
+def needs_saltation(equations: MomentEquations, step: Step) -> bool:
+    """Whether the model has switches, and a derivative could pass through this step."""
+    if equations.switches is None or not torch.is_grad_enabled():
+        return False
+    return step.after.requires_grad or equations.switches.learned or is_transformed()
 
 
 def with_saltation(equations: MomentEquations, step: Step, interval: Interval) -> Tensor:
@@ -112,11 +120,11 @@ def _speed(equations: MomentEquations, points: Tensor, velocity: Tensor, directi
 
 
 def _value(equations: MomentEquations, points: Tensor, direction: Tensor) -> Tensor:
-    return (torch.where(direction != 0, _at(equations, equations.switches, points), 0) * direction).sum(-1)
+    return (torch.where(direction != 0, _at(equations, equations.switches.values, points), 0) * direction).sum(-1)
 
 
 def _side(equations: MomentEquations, points: Tensor) -> Tensor:
-    return _at(equations, equations.switches, points) > 0
+    return _at(equations, equations.switches.values, points) > 0
 
 
 def _squared(equations: MomentEquations, points: Tensor) -> Tensor:

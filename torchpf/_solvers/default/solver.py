@@ -20,7 +20,7 @@ from ..method import Belief, Equation, Method, Settings
 from ..runge_kutta import CASH_KARP
 from . import explicit, exponential, linear
 from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split
-from .saltation import Step, with_saltation
+from .saltation import Step, needs_saltation, with_saltation
 from .step_size import Controller
 
 _THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
@@ -68,7 +68,9 @@ def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -
     if equations.structure.linear and not equations.family.bounded:
         return Integrated(*linear.integrate(equations, moments, interval))
     zero = torch.zeros_like(interval.length)
-    controller = Controller(position=zero, proposed_step=zero + 1, trials=zero, setbacks=zero)
+    controller = Controller(
+        position=zero, proposed_step=zero + 1, trials=zero, setbacks=zero, stalled=zero, step_at_jump=zero
+    )
     start = Integrated(moments, zero.long()), controller
     end, _ = repeat(zero == 0, functools.partial(_try_step, equations), start, interval)
     return end
@@ -87,7 +89,7 @@ def _try_step(
         trial = attempt(chosen & plan.finite, functools.partial(method, equations), trial, *given)
     step = Step(moments, trial.moments, first, controller.position, plan.step)
     accepted, controller = controller.judge(plan, trial)
-    if equations.switches is not None and torch.is_grad_enabled():
+    if needs_saltation(equations, step):
         moments = branch(accepted, functools.partial(with_saltation, equations), moments, step, interval)
     else:
         moments = select(accepted, trial.moments, moments)

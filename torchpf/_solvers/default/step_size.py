@@ -45,7 +45,9 @@ _GENTLE = 0.15  # time constants that it may last
 _CALM = 0.4  # the most that it may add to a variance, or to a mean's square, relative to the variance
 
 _SLACK = 0.999  # lets steps be this much longer than proposed, so that rounding does not add one
-_CHATTER = 64  # trials, after which explicit steps that keep meeting a jump in the drift are judged by what lasts
+# A node that crosses a jump in the drift costs some trials, and then the steps grow again. If they do not, it slides.
+_SLIDING = 64  # trials without such growth
+_ESCAPE = 100  # how many times longer than the last step that met a jump a clean one must be
 _MOST_DAMPING = 1e3  # of an error by the next step. A larger error could leave the region where the model damps it.
 
 
@@ -68,6 +70,8 @@ class Controller(NamedTuple):
     proposed_step: Tensor
     trials: Tensor
     setbacks: Tensor  # exponential steps that failed; once those are `_EXPLICIT_FROM`, every trial adds one
+    stalled: Tensor  # trials since the steps last grew away from a jump
+    step_at_jump: Tensor  # the last accepted step that met one
 
     @torch.no_grad()
     def plan(self, equations: MomentEquations, moments: Tensor, first: Linearisation, interval: Interval) -> TrialPlan:
@@ -104,10 +108,11 @@ class Controller(NamedTuple):
 
         An error that the next step will damp does not count, unless this step is the last. So where only that lets a
         step pass, the steps must shrink towards the interval's end. An explicit step damps nothing, but the next one
-        undoes its error if a node slides along a jump in the drift, which is trusted after `_CHATTER` trials.
+        undoes its error if a node slides along a jump in the drift, which is trusted after `_SLIDING` trials.
         """
-        error = torch.where(~plan.exponential & (self.trials >= _CHATTER), trial.lasting_error, trial.error)
-        lasting = torch.where(plan.exponential, trial.lasting_error, error).clamp(error / _MOST_DAMPING, error)
+        error = trial.error
+        lasting = torch.where(~plan.exponential & (self.stalled >= _SLIDING), trial.lasting_error, error)
+        lasting = torch.where(plan.exponential, trial.lasting_error.clamp(error / _MOST_DAMPING, error), lasting)
         accepted = torch.where(plan.last, error, lasting) <= 1
         position = torch.where(accepted, self.position + plan.step, self.position)
 
@@ -117,8 +122,13 @@ class Controller(NamedTuple):
         failed_probe, passed_half_step = plan.exponential & ~accepted, ~plan.exponential & accepted
         proposed = torch.where(plan.detour & (failed_probe | passed_half_step), plan.stable_step, proposed)
         setbacks = self.setbacks + ((plan.exponential & ~accepted) | (self.setbacks >= _EXPLICIT_FROM))
+        setbacks = setbacks.masked_fill(self._is_finishing(), 0)
         trials = self.trials + 1 if plan.hopeless is None else (self.trials + 1).masked_fill(plan.hopeless, torch.inf)
-        return accepted, Controller(position, proposed, trials, setbacks.masked_fill(self._is_finishing(), 0))
+
+        met_jump = ~plan.exponential & (trial.lasting_error < error)
+        escaped = accepted & ~met_jump & (plan.step > _ESCAPE * self.step_at_jump)
+        stalled, at_jump = (self.stalled + 1) * ~escaped, torch.where(accepted & met_jump, plan.step, self.step_at_jump)
+        return accepted, Controller(position, proposed, trials, setbacks, stalled, at_jump)
 
     def _is_finishing(self) -> Tensor:
         return self.setbacks >= _FINISH_FROM + (self.trials / 16).clamp(max=_MOST_HALVED)
