@@ -167,6 +167,7 @@ def named():
         "layer": pf.FilterLayer(1, 1),
         "part": pf.Parametric(lambda t, x, rate: rate * x, {"rate": 1.0}),
         "data": pf.from_table(pd.DataFrame({"t": [0.0], "y": [0.0]}), "t", "y"),
+        "predictive": pf.Predictive(pf.Prior([0.0], pf.Positive(1.0)), {"std": [1.0]}),
         "family": pf.SOSFamily(1),
         "projection": pf.SOSProjection(1, 1),
     }

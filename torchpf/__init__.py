@@ -8,8 +8,10 @@ from ._algebra.quadrature import Cubature, GaussHermite
 from ._algebra.sparse import SparseGrid
 from ._data.simulation import simulate
 from ._data.tables import collate, from_table
+from ._diagnostics.density import log_density
 from ._diagnostics.plot_prediction import plot_prediction
 from ._diagnostics.plots import plot_calibration, plot_density, plot_joint, plot_states
+from ._diagnostics.predictive import Predictive
 from ._diagnostics.summary import summary
 from ._families.family import Family, FlowFamily
 from ._families.flow import Flow
@@ -53,6 +55,7 @@ __all__ = [
     "NeuralDiffusion",
     "Parametric",
     "Positive",
+    "Predictive",
     "Prior",
     "ProjectionFilter",
     "SOSFamily",
@@ -63,6 +66,7 @@ __all__ = [
     "collate",
     "fit",
     "from_table",
+    "log_density",
     "plot_calibration",
     "plot_density",
     "plot_joint",

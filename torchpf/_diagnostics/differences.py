@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _TRIES, _GROWTH = 12, 30.0  # in the search for a step: the most trials, and the largest factor between two
+_AGREEMENT = 0.01  # along a valley, a step is shortened until halving it changes the curvature by less than this share
 
 
 class Scheme(NamedTuple):
@@ -43,25 +44,55 @@ class Derivatives(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """The differences over one step in one parameter."""
+    """The differences over one step along one direction."""
 
     step: float
     information: Tensor
     scores: Tensor
-    length: float  # the step in standard errors, if the other parameters were known
+    length: float  # the step in standard errors, if the parameters could move in no other direction
     bend: float  # the curvature's relative change over the step
 
 
 Evaluate = Callable[[Tensor], Point | None]  # None where the model cannot be run
+_Halved = tuple[_Column | None, _Column | None]  # the differences over a step, and over its half
 
 
 def differentiate(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Scheme) -> Derivatives:
     """The derivatives at `centre`. A parameter that cannot be moved both ways gets columns of zeros."""
+    axes = torch.eye(len(is_log), dtype=torch.float64, device="cpu")
+    sizes = centre.position.abs().masked_fill(is_log | (centre.position == 0), 1)
+    columns = []
+    for axis, size in zip(axes, sizes.tolist(), strict=True):
+        long = _find_step(evaluate, centre, axis, 0.1 * scheme.length * size, is_log, scheme)
+        columns.append((long, long and _difference(evaluate, centre, axis, long.step / 2)))
+    return _extrapolated(columns, centre, scheme)
+
+
+def differentiate_along(
+    evaluate: Evaluate, centre: Point, directions: Tensor, curvatures: Tensor, is_log: Tensor, scheme: Scheme
+) -> Derivatives:
+    """The derivatives in the coordinates whose axes are the columns of `directions`, given rough `curvatures` in them.
+
+    Strongly correlated parameters form a narrow valley. Steps in one at a time are as short as it is narrow, and their
+    errors swamp the slight curvature along it. A step along the valley can be far longer.
+    """
+    columns = []
+    for direction, curvature in zip(directions.T, curvatures.tolist(), strict=True):
+        first = min(scheme.length / max(curvature, 1e-8) ** 0.5, _longest(direction, is_log, scheme))
+        long = _find_step(evaluate, centre, direction, first, is_log, scheme)
+        columns.append(_within_valley(evaluate, centre, direction, long) if long else (None, None))
+    found = _extrapolated(columns, centre, scheme)
+    # Each entry of the information is measured twice, and the longer step measures it better.
+    rank = torch.tensor([long.step if long else 0.0 for long, _ in columns], device="cpu").argsort().argsort()
+    information, error = (directions.T @ x for x in (found.information, found.information_error))
+    information, error = (x.where(rank >= rank.unsqueeze(1), x.T) for x in (information, error))
+    return found._replace(information=information, information_error=error)
+
+
+def _extrapolated(columns: list[_Halved], centre: Point, scheme: Scheme) -> Derivatives:
     k, n = len(centre.position), len(centre.terms)
-    result = Derivatives(*(centre.position.new_zeros(rows, k) for rows in (k, k, n, n)))
-    for i in range(k):
-        long = _find_step(evaluate, centre, i, bool(is_log[i]), scheme)
-        short = long and _difference(evaluate, centre, i, long.step / 2)
+    result = Derivatives(*(centre.position.new_zeros(rows, len(columns)) for rows in (k, k, n, n)))
+    for i, (long, short) in enumerate(columns):
         if long and short:
             information, scores = short.information - long.information, short.scores - long.scores
             result.information_error[:, i] = scheme.error_share * information
@@ -71,13 +102,35 @@ def differentiate(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Sch
     return result
 
 
-def _find_step(evaluate: Evaluate, centre: Point, i: int, is_log: bool, scheme: Scheme) -> _Column | None:
-    """Sizes the step in parameter i by its effect on the likelihood, since a value says little about its scale."""
-    step = 0.1 * scheme.length * (1.0 if is_log else abs(float(centre.position[i])) or 1.0)
-    longest = scheme.longest_in_log if is_log else torch.inf
-    best = None
+def _within_valley(evaluate: Evaluate, centre: Point, direction: Tensor, long: _Column) -> _Halved:
+    """Shortens a step that climbs the wall of a curved valley. It does so at both ends, so `bend` does not show it."""
+    best: _Halved = None, None
+    least, column = torch.inf, long
     for _ in range(_TRIES):
-        column = _difference(evaluate, centre, i, step)
+        if not (short := _difference(evaluate, centre, direction, column.step / 2)):
+            break
+        if (error := abs(float((short.information - column.information) @ direction))) >= least:
+            break  # rounding has taken over
+        best, least = (column, short), error
+        if error <= _AGREEMENT * abs(float(short.information @ direction)):
+            break
+        if not (shorter := _difference(evaluate, centre, direction, column.step / 6)):
+            break
+        column = shorter
+    return best
+
+
+def _longest(direction: Tensor, is_log: Tensor, scheme: Scheme) -> float:
+    return float(scheme.longest_in_log / (direction * is_log).abs().max())
+
+
+def _find_step(
+    evaluate: Evaluate, centre: Point, direction: Tensor, step: float, is_log: Tensor, scheme: Scheme
+) -> _Column | None:
+    """Sizes a step by its effect on the likelihood, since a parameter's value says little about its scale."""
+    longest, best = _longest(direction, is_log, scheme), None
+    for _ in range(_TRIES):
+        column = _difference(evaluate, centre, direction, step)
         if column is None:
             step = longest = step / 10
             continue
@@ -94,15 +147,15 @@ def _find_step(evaluate: Evaluate, centre: Point, i: int, is_log: bool, scheme: 
     return best
 
 
-def _difference(evaluate: Evaluate, centre: Point, i: int, step: float) -> _Column | None:
-    shift = torch.zeros_like(centre.position)
-    shift[i] = step
+def _difference(evaluate: Evaluate, centre: Point, direction: Tensor, step: float) -> _Column | None:
+    shift = step * direction
     if not (up := evaluate(centre.position + shift)) or not (down := evaluate(centre.position - shift)):
         return None
-    above, below = float(up.position[i] - centre.position[i]), float(centre.position[i] - down.position[i])
+    moves = up.position - centre.position, centre.position - down.position
+    above, below = (float(move @ direction / (direction @ direction)) for move in moves)
     if not above or not below:  # lost in rounding
         return _Column(step, torch.zeros_like(shift), torch.zeros_like(centre.terms), 0.0, torch.inf)
     information, scores = (down.gradient - up.gradient) / (above + below), (up.terms - down.terms) / (above + below)
-    size = max(abs(float(information[i])), float(scores.square().sum()))
-    change = (up.gradient[i] - centre.gradient[i]) / above - (centre.gradient[i] - down.gradient[i]) / below
+    size = max(abs(float(information @ direction)), float(scores.square().sum()))
+    change = ((up.gradient - centre.gradient) / above - (centre.gradient - down.gradient) / below) @ direction
     return _Column(step, information, scores, step * size**0.5, abs(float(change)) / (2 * size) if size else torch.inf)

@@ -1,37 +1,64 @@
 """Chooses which of a model's parameters a summary reports, and lays them out as one vector."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Dirichlet
 
+from .._checks import as_tensor
 from .._fitting.calls import modules_of
+from .._fitting.priors import Named, Priors, named_parameters
 from .._model.covariance import is_covariance
-from .._model.parameters import Positive
+from .._model.prior import Prior
 from .._nn.layers import _Network
 
 _LARGEST_LONE_LAYER = 32  # a single layer with no more weights is more likely a matrix of rates than a network
 
 
 class Block:
-    """One parameter tensor. Its free values are all its entries, or the lower triangle of a covariance."""
+    """One parameter tensor. Values that it returns are in float64 on the CPU.
 
-    def __init__(self, name: str, parameter: Tensor, is_log: bool) -> None:
-        self.name, self.parameter, self.is_log, self.symmetric = name, parameter, is_log, is_covariance(parameter)
+    Attributes:
+        reported: Marks the entries that get a row in a summary: all, or the lower triangle of a covariance.
+        free: Marks those of them that are moved to find the curvature. Only the ratios of a mixture's weights count,
+            so the heaviest is held, unless a prior gives their sum a meaning.
+        is_shares: Whether it holds a mixture's weights, which are reported over their sum.
+    """
+
+    def __init__(self, name: str, named: Named, is_shares: bool, sum_counts: bool) -> None:
+        self.name, self.parameter, self.is_log = name, named.parameter, named.is_log
+        self.symmetric, self.is_shares = is_covariance(self.parameter), is_shares
+        self._start = self.parameter.detach().to("cpu", torch.float64, copy=True)
         everything = torch.ones(self.parameter.shape, dtype=torch.bool, device="cpu")
-        self.free = everything.tril() if self.symmetric else everything
+        self.reported = self.free = everything.tril() if self.symmetric else everything
+        if is_shares and not sum_counts:
+            self.free = everything.scatter(-1, self._start.argmax(-1, keepdim=True), False)
         self.size = int(self.free.sum())
 
-    def labels(self) -> list[str]:
-        return [f"{self.name}{index or ''}" for index in self.free.nonzero().tolist()]
+    @property
+    def degrees_of_freedom(self) -> int:
+        return int(self.reported.sum()) - (self.parameter[..., 0].numel() if self.is_shares else 0)
+
+    def labels(self, chosen: Tensor) -> list[str]:
+        return [f"{self.name}{index or ''}" for index in chosen.nonzero().tolist()]
 
     def is_positive(self) -> Tensor:
-        """Marks the free values that stand for something positive: a `Positive`, or a covariance's diagonal."""
+        """Marks the reported entries that are positive: those of a `Positive`, or a covariance's diagonal."""
         if self.symmetric:
-            return (self.free & self.free.mT)[self.free]
-        return self.free[self.free] & self.is_log
+            return (self.reported & self.reported.mT)[self.reported]
+        return self.reported[self.reported] & self.is_log
+
+    def value(self) -> Tensor:
+        """The parameter at present, in the user's units."""
+        value = self.parameter.detach().to("cpu", torch.float64)
+        return value.exp() if self.is_log else (value + value.mT) / 2 if self.symmetric else value
+
+    def assign(self, value: Tensor) -> None:
+        """Sets the parameter from the user's units. It is for use within `restored_afterwards`."""
+        self.parameter.data = (value.log() if self.is_log else value).to(self.parameter, copy=True).contiguous()
 
     def free_values(self) -> Tensor:
         value = self.parameter.detach().to("cpu", torch.float64)
@@ -42,9 +69,28 @@ class Block:
         gradient = gradient.to("cpu", torch.float64)
         return (gradient + gradient.mT.tril(-1) if self.symmetric else gradient)[self.free]
 
-    def shaped(self, values: Tensor) -> Tensor:
-        whole = values.new_zeros(self.free.shape).masked_scatter(self.free, values)
-        return (whole.where(self.free, whole.mT) if self.symmetric else whole).to(self.parameter)
+    def stored(self, free_values: Tensor) -> Tensor:
+        """What the parameter holds at these free values."""
+        return self._mirrored(self._start.masked_scatter(self.free, free_values))
+
+    def entries(self, free_values: Tensor) -> Tensor:
+        """The reported entries at these free values, in the user's units."""
+        stored = self.stored(free_values)
+        return self.shown(stored.exp() if self.is_log else stored)[self.reported]
+
+    def jacobian(self, free_values: Tensor) -> Tensor:
+        """Of `entries`."""
+        return torch.autograd.functional.jacobian(self.entries, free_values)
+
+    def shown(self, value: Tensor) -> Tensor:
+        return value / value.sum(-1, keepdim=True) if self.is_shares else value
+
+    def shaped(self, entries: Tensor) -> Tensor:
+        """The reported entries in the parameter's shape."""
+        return self._mirrored(entries.new_zeros(self.reported.shape).masked_scatter(self.reported, entries))
+
+    def _mirrored(self, whole: Tensor) -> Tensor:
+        return whole.where(self.reported, whole.mT) if self.symmetric else whole
 
 
 class Selection(NamedTuple):
@@ -53,21 +99,59 @@ class Selection(NamedTuple):
     frozen: list[str]  # the names of what requires no gradient
 
 
-def select_parameters(model: nn.Module) -> Selection:
-    logarithms = {id(positive.log_value) for positive in modules_of(model, Positive)}
-    owners = _network_names(model)
+def select_parameters(model: nn.Module, priors: Priors | None = None) -> Selection:
+    owners, distributions = _network_names(model), priors.distributions if priors else {}
+    weights = {id(getattr(prior.weights, "log_value", prior.weights)) for prior in modules_of(model, Prior)}
     blocks, frozen = [], []
     networks: dict[str, int] = {}
-    for name, parameter in model.named_parameters():
-        owner = owners.get(id(parameter))
-        name = owner or (name.removesuffix(".log_value") if id(parameter) in logarithms else name)
+    for name, named in named_parameters(model).items():
+        owner = owners.get(id(parameter := named.parameter))
         if not parameter.requires_grad:
-            frozen.append(name)
+            frozen.append(owner or name)
         elif owner:
-            networks[name] = networks.get(name, 0) + parameter.numel()
+            networks[owner] = networks.get(owner, 0) + parameter.numel()
         elif parameter.numel():
-            blocks.append(Block(name, parameter, id(parameter) in logarithms))
+            sum_counts = name in distributions and not isinstance(distributions[name], Dirichlet)
+            blocks.append(Block(name, named, id(parameter) in weights, sum_counts))
     return Selection(blocks, networks, list(dict.fromkeys(frozen)))
+
+
+def checked_values(blocks: list[Block], values: Any, leading: int = 0) -> dict[Block, Tensor]:
+    """A user's dict of values by name, each shaped like its parameter after so many `leading` dimensions."""
+    by_name, checked = {block.name: block for block in blocks}, {}
+    if not isinstance(values, Mapping):
+        raise ValueError(f"The values must be a dict with keys among {list(by_name)}, not a {type(values).__name__}.")
+    for name, given in values.items():
+        if name not in by_name:
+            raise unknown_name(name, list(by_name))
+        value, shape = as_tensor(name, given), by_name[name].parameter.shape
+        one_number = shape.numel() == value.shape[leading:].numel() == 1
+        if value.ndim < leading or (value.shape[leading:] != shape and not one_number):
+            wanted = str((*["draws"] * leading, *shape)).replace("'", "")
+            raise ValueError(f"{name} must have shape {wanted}, but has {tuple(value.shape)}.")
+        checked[by_name[name]] = value.double().reshape(value.shape[:leading] + shape)
+    return checked
+
+
+def unknown_name(name: Any, names: list[str]) -> ValueError:
+    return ValueError(
+        f"{name!r} is not among the model's parameters: {', '.join(names) or 'it has none'}. Networks and frozen "
+        "parameters do not count."
+    )
+
+
+def split(free_values: Tensor, blocks: list[Block]) -> Iterator[tuple[Block, Tensor]]:
+    """Each block with its part of the vector."""
+    return zip(blocks, free_values.split([block.size for block in blocks]) if blocks else (), strict=True)
+
+
+def logarithms(blocks: list[Block]) -> Tensor:
+    """Marks the free values that are logarithms."""
+    return joined([block.free[block.free] & block.is_log for block in blocks]).bool()
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *parts])
 
 
 @contextlib.contextmanager
@@ -84,6 +168,22 @@ def restored_afterwards(model: nn.Module) -> Iterator[None]:
             parameter.data = value
         for part, training in modes:
             part.training = training
+
+
+@contextlib.contextmanager
+def in_double(model: nn.Module) -> Iterator[None]:
+    """Within this, the model's parameters and buffers are in float64."""
+    buffers = [(part, name, x) for part in model.modules() for name, x in part.named_buffers(recurse=False)]
+    with restored_afterwards(model):
+        try:
+            for parameter in filter(torch.is_floating_point, model.parameters()):
+                parameter.data = parameter.data.double()
+            for part, name, buffer in buffers:
+                setattr(part, name, buffer.double() if buffer.is_floating_point() else buffer)
+            yield
+        finally:
+            for part, name, buffer in buffers:
+                setattr(part, name, buffer)
 
 
 def _network_names(model: nn.Module) -> dict[int, str]:

@@ -12,7 +12,8 @@ from .._fitting.calls import Batch, filter_output, modules_of
 from .._inference.module import ProjectionFilter
 from .._model.prior import AnyPrior
 from .._timeline.data import prepare
-from .plots import _array, _axes, _require_index
+from .labels import as_labels
+from .plots import _array, _axes_over_time, _require_index
 
 
 @torch.no_grad()
@@ -31,12 +32,13 @@ def plot_prediction(
     until: float = math.inf,
     points: int = 100,
     label: str = "prediction",
+    labels: Any = None,
     ax: Any = None,
 ) -> Any:
     """Draws one channel's predicted median and central band over time, and its readings as dots. Returns the axes.
 
     Args:
-        model, y, t, inputs, t0, prior: As for `fit`.
+        model, y, t, inputs, t0, prior: As for `fit`. A `Predictive` adds the parameters' uncertainty to the band.
         sequence, channel: Which of y to draw.
         level: The probability that the band holds.
         free_run: Predict from the prior and the inputs alone. The default uses the readings before each time.
@@ -44,6 +46,7 @@ def plot_prediction(
         points: Draw at about this many times between the rows too. A model with a `jump` would take one at each, so it
             is drawn at the rows alone.
         label: The line's name in the legend.
+        labels: What `from_table` returned, to show its columns' names and its dates. Or a name for each channel.
         ax: The matplotlib axes to draw on. The default is a new figure's.
     """
     if not isinstance(model, nn.Module) or not (filters := modules_of(model, ProjectionFilter)):
@@ -53,6 +56,7 @@ def plot_prediction(
         require_integer(name, index, -size)
         _require_index(name, index, size)
     require_integer("points", points, 0)
+    names = as_labels(labels, data.y.shape[-1])
     last = until.item() if isinstance(until, Tensor) and until.numel() == 1 else until
     if not isinstance(last, numbers.Real) or math.isnan(last):
         raise ValueError(f"until must be one time, as a number on the clock of t, but is {until!r}. NaN pads t.")
@@ -77,12 +81,12 @@ def plot_prediction(
     out = filter_output(Batch(fine_y, fine_t, u, t0).run(model, prior))
 
     low, high = (_array(end[sequence, :, channel]) for end in out.prediction.interval(level))
-    ax = _axes(ax, "time", f"channel {channel}")
-    (line,) = ax.plot(_array(fine), _array(out.prediction.quantile(0.5)[sequence, :, channel]), label=label)
-    ax.fill_between(_array(fine), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax, clock = _axes_over_time(ax, names, names.channels[channel]), names.times(_array(fine))
+    (line,) = ax.plot(clock, _array(out.prediction.quantile(0.5)[sequence, :, channel]), label=label)
+    ax.fill_between(clock, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     name = "_again" if "readings" in ax.get_legend_handles_labels()[1] else "readings"  # a legend skips "_..."
     size = 5 if len(times) < 300 else 1
-    ax.plot(_array(times), _array(readings[:, channel]), "k.", markersize=size, label=name, zorder=1.5)
+    ax.plot(names.times(_array(times)), _array(readings[:, channel]), "k.", markersize=size, label=name, zorder=1.5)
     ax.legend()
     return ax
 

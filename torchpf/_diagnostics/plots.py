@@ -12,6 +12,7 @@ from .._bundles import map_tensors
 from .._checks import as_tensor, require_integer
 from .._families.posterior import checked_levels
 from .._inference.output import FilterOutput, Moments
+from .labels import Labels, as_labels
 
 _LIGHTEST = 1e-3  # the weight of a mode that a default range must hold
 _TAIL = _LIGHTEST / 10
@@ -28,10 +29,16 @@ def plot_states(
     channel: int = 0,
     sequence: int = 0,
     level: float = 0.9,
+    labels: Any = None,
     ax: Any = None,
 ) -> Any:
     """One state's mean and central band over time, with one channel of y as dots. It takes smoothed moments too."""
     t, pick = _picker(out, sequence, state)
+    y = None if y is None else as_tensor("y", y).to(out.t.device)
+    if y is not None and y.shape[:-1] != out.t.shape:
+        raise ValueError(f"y must have shape {(*out.t.shape, 'm')} to go with out, but has {tuple(y.shape)}.")
+    names = as_labels(labels, None if y is None else y.shape[-1])
+    t = names.times(t)
     checked_levels(level, out.mean)
     ends = [(1 - level) / 2, (1 + level) / 2]
     if isinstance(out, FilterOutput):
@@ -40,22 +47,22 @@ def plot_states(
         mean, std = pick(out.mean).double(), pick(out.std).double()
         family = out._family.like(mean)
         low, high = (family.from_normal(mean, std, torch.special.ndtri(mean.new_tensor(q))) for q in ends)
-    ax = _axes(ax, "time", f"state {state}")
+    ax = _axes_over_time(ax, names, f"state {state}")
     (line,) = ax.plot(t, _array(pick(out.mean)[:, state]), label="mean")
     band = _array(low[:, state]), _array(high[:, state])
     ax.fill_between(t, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} band")
     if y is not None:
-        y = as_tensor("y", y).to(out.t.device)
-        if y.shape[:-1] != out.t.shape:
-            raise ValueError(f"y must have shape {(*out.t.shape, 'm')} to go with out, but has {tuple(y.shape)}.")
         _require_index("channel", channel, y.shape[-1])
-        ax.plot(t, _array(pick(y)[:, channel]), "k.", markersize=5, label="readings")
+        name = "readings" if labels is None else names.channels[channel]
+        ax.plot(t, _array(pick(y)[:, channel]), "k.", markersize=5, label=name)
     ax.legend()
     return ax
 
 
 @torch.no_grad()
-def plot_density(out: FilterOutput, *, state: int = 0, sequence: int = 0, values: Any = None, ax: Any = None) -> Any:
+def plot_density(
+    out: FilterOutput, *, state: int = 0, sequence: int = 0, values: Any = None, labels: Any = None, ax: Any = None
+) -> Any:
     """One state's marginal density over time, each step shaded relative to its own peak.
 
     A mixture's shades go by the square root, so that light modes show.
@@ -71,9 +78,9 @@ def plot_density(out: FilterOutput, *, state: int = 0, sequence: int = 0, values
             low, high = (_array(out._family.from_normal(mean, std, mean.new_tensor(u))) for u in (-3, 3))
             values = np.linspace(np.nanmin(low[:, state]), np.nanmax(high[:, state]), _CELLS)
         density = _array(posterior.marginal_density(state, values))
-    ax = _axes(ax, "time", f"state {state}")
+    ax = _axes_over_time(ax, names := as_labels(labels), f"state {state}")
     shade = (density / density.max(1, keepdims=True).clip(min=1e-30)).T
-    ax.pcolormesh(t, _array(as_tensor("values", values)), shade, shading="nearest", **_shades(mixed, 1))
+    ax.pcolormesh(names.times(t), _array(as_tensor("values", values)), shade, shading="nearest", **_shades(mixed, 1))
     return ax
 
 
@@ -86,6 +93,7 @@ def plot_joint(
     ax: Any = None,
     *,
     limits: Any = None,
+    labels: Any = None,
 ) -> Any:
     """The density over two states at one step, with lines around the densest 50%, 90% and 99% of the mass.
 
@@ -126,7 +134,7 @@ def plot_joint(
     mesh = ax.pcolormesh(x, y, z, shading="gouraud", rasterized=True, **_shades(mixed, max(z.max(), whole[2].max())))
     if levels := [level for level in _levels(*whole) if z.min() < level < z.max()]:
         ax.contour(x, y, z, levels, colors="navy", linewidths=0.6)
-    ax.set(title=f"time {t[step]:g}", facecolor=mesh.cmap(0.0))
+    ax.set(title=as_labels(labels).moment(t[step]), facecolor=mesh.cmap(0.0))
     if limits is None:
         ax.use_sticky_edges = False  # a margin, so that a narrow mode is not lost under the frame
         ax.autoscale_view()
@@ -134,15 +142,15 @@ def plot_joint(
 
 
 @torch.no_grad()
-def plot_calibration(out: FilterOutput, *, ax: Any = None) -> Any:
+def plot_calibration(out: FilterOutput, *, labels: Any = None, ax: Any = None) -> Any:
     """For each channel, how often the readings fell inside their predicted central intervals."""
     _require_filtered(out)
     ranks, levels = _array(out.prediction.cdf(out._y).flatten(0, -2)), np.linspace(0, 1, 51)
     ax = _axes(ax, "predicted probability of the interval", "share of readings inside")
     ax.plot([0, 1], [0, 1], "k--", linewidth=1, label="calibrated")
-    for channel, column in enumerate(ranks.T):
+    for name, column in zip(as_labels(labels, ranks.shape[1]).channels, ranks.T, strict=True):
         if len(needed := np.abs(2 * column[~np.isnan(column)] - 1)):
-            ax.plot(levels, (needed[:, None] <= levels).mean(0), label=f"channel {channel} ({len(needed):,} readings)")
+            ax.plot(levels, (needed[:, None] <= levels).mean(0), label=f"{name} ({len(needed):,} readings)")
     ax.legend()
     return ax
 
@@ -235,6 +243,16 @@ def _axes(ax: Any, x_label: str, y_label: str) -> Any:
             raise ImportError('Plots need matplotlib: install "torchpf[plots]".') from error
         _, ax = pyplot.subplots(layout="constrained")
     ax.set(xlabel=x_label, ylabel=y_label)
+    return ax
+
+
+def _axes_over_time(ax: Any, labels: Labels, y_label: str) -> Any:
+    ax = _axes(ax, labels.time, y_label)
+    if labels.dated:
+        from matplotlib import dates
+
+        ax.xaxis.axis_date(zone := labels.origin.tzinfo)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), zone))
     return ax
 
 

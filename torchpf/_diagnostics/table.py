@@ -20,6 +20,7 @@ class Summary:
     Attributes:
         estimate, std_error: By name, each a tensor shaped like its parameter.
         interval: By name, the lower and upper ends that hold the true value with probability `level`.
+        names, covariance: The rows of the table, and their estimates' covariance in float64.
         log_likelihood: The total over the sequences that did not fail.
         unidentified: The entries that the data do not determine. Their standard errors are infinite.
         held: The networks and frozen parameters, which the standard errors take as known.
@@ -41,7 +42,14 @@ class Summary:
     held: list[str]
     whiteness: list[Whiteness]
     notes: list[str]
+    covariance: Tensor | None = None  # the defaults are for a summary that an earlier release stored
+    _with_noise: Tensor | None = None  # see `Estimates`
+    _channels: tuple[str, ...] = ()
     _rows: list[tuple[str, float, float, float, float]] = field(default_factory=list)  # a label, and its `_cells`
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, *_ in self._rows]
 
     @property
     def aic(self) -> float:
@@ -70,7 +78,8 @@ class Summary:
         for i, test in enumerate(self.whiteness):
             verdict = "no" if (p := test.p_value) < _LEAST_P_VALUE / len(self.whiteness) else "yes"
             result = ["-", "-", "untested"] if math.isnan(p) else [f"{test.statistic:.1f}", f"{p:.2g}", verdict]
-            channels.append([f"channel {i}", f"{test.mean:.2f}", f"{test.std:.2f}", str(test.lags), *result])
+            name = self._channels[i] if self._channels else f"channel {i}"
+            channels.append([name, f"{test.mean:.2f}", f"{test.std:.2f}", str(test.lags), *result])
         return [table for table in (estimates, fit, channels) if len(table) > 1]
 
 

@@ -9,6 +9,7 @@ from .._inference.output import FilterOutput
 from .._status import ModelError
 
 _LAGS = 10  # the most autocorrelations that the test sums
+_ENOUGH_PAIRS = 50  # for an autocorrelation to be near enough to normal
 
 
 class Whiteness(NamedTuple):
@@ -45,10 +46,18 @@ def _ljung_box(values: Tensor) -> Whiteness:
     n, mean = int(seen.sum()), values.nanmean()
     centred = (values - mean).nan_to_num(0)
     variance = centred.square().sum() / n
-    lags = max(0, min(_LAGS, n // 5, int(seen.sum(1).max()) - 1))
+    lengths, terms = seen.sum(1), []
+    for lag in range(1, _LAGS + 1):
+        # In a ragged panel only the longer sequences reach a lag, so they alone give its variance. It is left out if
+        # they have too few pairs: a sum of a few products has far heavier tails than a normal.
+        reach = lengths > lag
+        count, pairs = int(lengths[reach].sum()), int(seen[:, lag:].sum())
+        if count < 5 * lag or pairs < min(_ENOUGH_PAIRS, count / 2):
+            break
+        correlation = (centred[:, lag:] * centred[:, :-lag]).sum() / centred[reach].square().sum()
+        terms.append(count * (count + 2) * correlation**2 / pairs)
     statistic = p_value = values.new_tensor(torch.nan)
-    if lags:
-        terms = [(centred[:, k:] * centred[:, :-k]).sum().square() / seen[:, k:].sum() for k in range(1, lags + 1)]
-        statistic = (n + 2) / n * torch.stack(terms).sum() / variance**2
-        p_value = torch.special.gammaincc(statistic.new_tensor(lags / 2), statistic / 2)
-    return Whiteness(n, float(mean), float(variance.sqrt()), lags, float(statistic), float(p_value))
+    if terms:
+        statistic = torch.stack(terms).sum()
+        p_value = torch.special.gammaincc(statistic.new_tensor(len(terms) / 2), statistic / 2)
+    return Whiteness(n, float(mean), float(variance.sqrt()), len(terms), float(statistic), float(p_value))

@@ -60,6 +60,10 @@ class BasePrediction(abc.ABC):
     def _standardise(self, y: Tensor) -> Tensor:
         """The innovations: y minus its predicted mean, in predicted standard deviations."""
 
+    def _near(self, centre: Tensor, values: Tensor) -> Tensor:
+        """The values, with any angles moved by whole turns to beside the centre."""
+        return values
+
 
 class Prediction(BasePrediction):
     """The distribution of the sensor's reading when the state has its predicted density.

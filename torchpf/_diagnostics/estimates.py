@@ -1,0 +1,55 @@
+"""Carries the estimates and their errors from the stored values to those that the user sees, by the delta method."""
+
+import statistics
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .information import Errors
+from .parameters import Block, joined, split
+
+
+class Estimates(NamedTuple):
+    """Each has an entry for every row of the summary's table."""
+
+    names: list[str]
+    estimate: Tensor
+    std_error: Tensor
+    low: Tensor
+    high: Tensor
+    covariance: Tensor
+    with_noise: Tensor  # each one's covariance with the mean logarithm of the predicted readings' deviations
+    flat: Tensor  # these two are as in `Errors`
+    confounded: Tensor
+
+
+def estimates(blocks: list[Block], position: Tensor, errors: Errors, noise_gradient: Tensor, level: float) -> Estimates:
+    parts = list(split(position, blocks))
+    estimate = joined([block.entries(values) for block, values in parts])
+    jacobian = torch.block_diag(estimate.new_zeros(0, 0), *(block.jacobian(values) for block, values in parts))
+
+    # Only a mixture's share depends on other free values than its own.
+    depends, is_free = jacobian != 0, joined([block.free[block.reported] for block in blocks]).bool()
+    confounded = (depends & errors.confounded).any(1)
+    flat = depends.any(1) & ~(depends & ~errors.flat).any(1)
+    flat[is_free] |= errors.flat
+    flat &= ~confounded
+
+    unknown, covariance = flat | confounded, jacobian @ errors.covariance @ jacobian.T
+    covariance = covariance.masked_fill(unknown | unknown.unsqueeze(1), torch.nan)
+    covariance.diagonal()[unknown] = torch.inf
+    std_error = covariance.diagonal().sqrt()
+    half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * std_error
+    low, high = (_moved(blocks, estimate, step) for step in (-half, half))
+    names = [name for block in blocks for name in block.labels(block.reported)]
+    with_noise = (jacobian @ errors.covariance @ noise_gradient).masked_fill(unknown, 0)
+    return Estimates(names, estimate, std_error, low, high, covariance, with_noise, flat, confounded)
+
+
+def _moved(blocks: list[Block], estimate: Tensor, step: Tensor) -> Tensor:
+    """A positive entry takes the step in its logarithm, and a share in its log-odds, so that each stays in range."""
+    positive = joined([block.is_positive() for block in blocks]).bool()
+    share = joined([block.reported[block.reported] & block.is_shares for block in blocks]).bool()
+    moved = (estimate * (step / estimate).exp()).where(positive, estimate + step)
+    return (estimate.logit() + step / (estimate * (1 - estimate))).sigmoid().where(share & (step != 0), moved)
