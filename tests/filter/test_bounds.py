@@ -154,3 +154,52 @@ def test_a_drift_that_pushes_through_a_bound_fails(solver):
 def test_what_cannot_work_is_named_when_the_model_is_built(bounds, degree, message):
     with pytest.raises(ValueError, match=message):
         pf.ProjectionFilter(pf.SDE(torch.add, 1.0, **bounds), torch.add, pf.Prior([0.5, 1.0], 0.1), degree)
+
+
+def oral(low, saturation=0.0, prior=(1e-3, 1e-3)):
+    """A model of a gut and blood, and its two rates."""
+    rates = torch.tensor([1.5, 0.1], requires_grad=True)
+
+    def drift(t, x, u):
+        absorbed, blood = rates[0] * x[..., :1], x[..., 1:]
+        cleared = rates[1] * blood / (1 + saturation * blood) if saturation else rates[1] * blood
+        return torch.cat([-absorbed, absorbed - cleared], -1)
+
+    sde = pf.SDE(drift, 0.0, jump=lambda t, x, u: x + u * x.new_tensor([1.0, 0]), low=low)
+    sensor = pf.GaussianSensor(lambda t, x, u: x[..., 1:], 1.0)
+    return pf.ProjectionFilter(sde, sensor, pf.Prior([prior[0]] * 2, prior[1])), rates
+
+
+@both_ways
+@pytest.mark.parametrize("hours", [100.0, 336.0, 5000.0])
+def test_a_second_dose_after_a_washout_has_the_closed_form_and_no_warning(ready, hours):
+    (model, rates), t = oral(0, prior=(1e-9, 1e-9)), torch.tensor([0, 2, hours, hours + 1, hours + 2])
+    since = (t - t[[0, 2], None]).relu()
+    levels = (100 * rates[0] / (rates[0] - rates[1]) * ((-rates[1] * since).exp() - (-rates[0] * since).exp())).sum(0)
+    y = levels.detach() + torch.tensor([0, 0.5, 0.1, 0.3, -0.5])
+    out = ready(model)(y[:, None], t, inputs=[[100.0], [0], [100], [0], [0]])
+    close(out.mean[:, 1], levels, 1e-7)
+    exact = torch.autograd.grad(-(y - levels).square().sum() / 2, rates)[0]
+    close(torch.autograd.grad(out.log_likelihood, rates)[0], exact, 1e-6)
+
+
+@pytest.mark.parametrize("low", [None, 0])
+def test_a_dose_into_an_empty_nonlinear_model_is_as_into_a_nearly_empty_one(low):
+    found = []
+    for prior in ((1e-8, 1e-9), (1e-300, 1e-120)):
+        model, rates = oral(low, 0.01, prior)
+        total = model([[NAN], [25.0]], [0.0, 0.2], inputs=[[100.0], [0]]).log_likelihood
+        found.append(torch.cat([total[None], *torch.autograd.grad(total, rates)]))
+    close(*found, 1e-4)
+
+
+def test_a_linear_model_is_exact_between_two_bounds_and_is_not_called_outside_them():
+    def drift(t, x):
+        return torch.stack([2 - x[..., 0], x[..., 0] - 6 - x[..., 1]], -1)
+
+    free, seen = build(drift, 0.1, [1.5, -3.0], 0.1)([[NAN]], [2.0], t0=0), []
+    model = build(lambda t, x: seen.append(x) or drift(t, x), 0.1, [1.5, -3.0], 0.1, low=[1, -math.inf], high=[3, -2])
+    bounded = model([[NAN]], [2.0], t0=0)
+    close(bounded.mean, free.mean, 1e-12)
+    close(bounded.covariance, free.covariance, 1e-12)
+    assert all(((x[..., 0] >= 1) & (x[..., 0] <= 3) & (x[..., 1] <= -2)).all() for x in seen)

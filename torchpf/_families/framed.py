@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.frame import Frame, narrowest
-from .._algebra.linalg import identity, invert_lower, matmul, vecmat
+from .._algebra.linalg import identity, invert_lower, matmul
 from .._algebra.triangle import Triangle
 from .._checks import require_integer
 from .family import FlowFamily, StateMoments
@@ -110,12 +110,16 @@ class FramedFamily(FlowFamily):
     def rounding(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """Two measures of an update: how much the rounding of the state can sway it, and how much it narrows.
 
-        The first is in the posterior's deviations, weighted by what the reading has to say of each direction.
+        The first is a state's rounding over its deviation given the other states, weighted by the reading's share of
+        that precision. So a state that the model alone pins down, such as an empty compartment, does not count.
         """
         prior, posterior = (self.frame(x.detach().double()) for x in (before, after))
-        blur = vecmat(posterior.mean.abs() + posterior.std, posterior.whitener.abs()) * torch.finfo(after.dtype).eps
+        old, new = (torch.linalg.vector_norm(frame.whitener, dim=-1) for frame in (prior, posterior))
+        eps = torch.finfo(after.dtype).eps
+        share = (1 - (old / new).square() - eps**0.6).relu()  # any less is the rounding of the precisions themselves
+        blur = eps * (posterior.mean.abs() + posterior.std) * new * share**0.25
         narrowing = matmul(prior.root, posterior.whitener).square().sum(-2)
-        return (blur * (1 - 1 / narrowing).relu() ** 0.25).amax(-1), narrowing.amax(-1).sqrt()
+        return blur.amax(-1), narrowing.amax(-1).sqrt()
 
 
 def floor(frame: Frame, spreading: Tensor, dtype: torch.dtype) -> Tensor:

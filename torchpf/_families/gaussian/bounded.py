@@ -25,6 +25,7 @@ from . import smoother
 from .normal import Confined, NormalFamily, Rule
 
 _FAR = 8.0  # a bound more than this many standard deviations from the mean changes nothing
+_THINNEST = 1e-13  # of a state's size: the least that the nodes spread, given the other states
 
 
 class BoundedFamily(NormalFamily):
@@ -54,6 +55,9 @@ class BoundedFamily(NormalFamily):
     def rule(self, mean: Tensor, root: Tensor, points: SigmaPoints | None = None) -> Rule:
         """Nodes within the bounds. They miss the moments a little, so the projector is made exact for linear maps."""
         points = points or self.flow_points
+        # Nodes that rounding cannot tell apart would make that correction, and its gradient, all noise.
+        least = _THINNEST * (mean.abs().squeeze(-2) + root.abs().sum(-2)).detach()
+        root = root + (least - diagonal(root)).relu().diag_embed()
         x = self.place(mean, root, points.z)
         offset, cross = matmul(points.projector, x - mean).split([1, self.d], -2)
         cross = cross + (diagonal(root) * (diagonal(cross) <= 0)).diag_embed()  # nodes that have all met at a bound

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.frame import Frame, narrowest
+from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal
 from ..._analysis.structure import Structure
 from ..._analysis.switches import Switches
@@ -28,6 +28,7 @@ from ..._model.sde import Dynamics
 from ..runge_kutta import Tableau
 
 _THINNEST = 1e-12  # of a state's variance: what the nodes keep of it given the other states, so as to show a slope
+_SMALLEST = 1e-60  # the nodes' least spread. The backward pass divides by its fourth power, which must not overflow.
 
 
 class Parts(NamedTuple):
@@ -105,6 +106,24 @@ def regression(equations: MomentEquations, nodes: Nodes, drift: Tensor) -> tuple
     return velocity, torch.linalg.solve_triangular(nodes.root, cross, upper=False)
 
 
+def without_rounding(
+    equations: MomentEquations, moments: Tensor, linear: Linearisation, length: Tensor
+) -> Linearisation:
+    """Zeroes the slopes that are all rounding, along a state that is vanishingly small beside the interval's motion.
+
+    Such is a compartment that has emptied, when the next dose comes. Its slopes are the drift's rounding divided by
+    its width, and so vast that no step would seem stable.
+    """
+    if equations.dynamics.noise_everywhere:
+        return linear
+    mean, spread, noise = split(moments.detach())
+    size = mean[:, 0].abs() + (spread.square().sum(-2) + diagonal(noise).abs()).sqrt()
+    size, speed, eps = size.unsqueeze(-1), linear.velocity.detach().abs(), torch.finfo(equations.dtype).eps
+    empty = size < eps**1.5 * speed.amax(-1, keepdim=True) * length.detach()[:, None, None]
+    lost = linear.slope.detach().abs() * size < eps**0.5 * speed
+    return linear._replace(slope=linear.slope.masked_fill(empty & lost, 0))
+
+
 def rate(moments: Tensor, linear: Linearisation) -> Tensor:
     """μ̇, U̇ and Q̇, stacked like the moments."""
     product = split(moments.bmm(linear.slope))
@@ -137,7 +156,9 @@ def least_deviations(equations: MomentEquations, start: Frame, moments: Tensor) 
 
 def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
     """Nodes stand at least this far apart. Any further, and they would average the drift over too wide a density."""
-    return narrowest(size, torch.float64) if dtype == torch.float64 else (16 * torch.finfo(dtype).eps) * size + 1e-30
+    if dtype == torch.float64:
+        return torch.finfo(dtype).eps ** 0.6 * size + _SMALLEST
+    return (16 * torch.finfo(dtype).eps) * size + 1e-30
 
 
 def _root_for_nodes(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:

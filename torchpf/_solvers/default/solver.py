@@ -19,7 +19,7 @@ from ..._timeline.interval import Interval
 from ..method import Belief, Equation, Method, Settings
 from ..runge_kutta import CASH_KARP
 from . import explicit, exponential, linear
-from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split
+from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split, without_rounding
 from .saltation import Step, needs_saltation, with_saltation
 from .step_size import Controller
 
@@ -65,7 +65,7 @@ def _propagate(equations: MomentEquations, density: Tensor, interval: Interval) 
 
 def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -> Integrated:
     """The moments at the interval's end."""
-    if equations.structure.linear and not equations.family.bounded:
+    if equations.structure.linear:
         return Integrated(*linear.integrate(equations, moments, interval))
     zero = torch.zeros_like(interval.length)
     controller = Controller(
@@ -82,6 +82,7 @@ def _try_step(
     """One trial step, which is kept if its error is small enough; and whether each sequence goes on."""
     (moments, status), controller = state[0], map_tensors(Tensor.detach, state[1])
     first = linearise(equations, moments, interval.at(controller.position))
+    first = without_rounding(equations, moments, first, interval.length)
     plan = controller.plan(equations, moments, first, interval)
     unknown = torch.full_like(plan.step, torch.inf)
     trial, given = Trial(unknown, unknown, moments), (moments, first, controller.position, plan.step, interval)
