@@ -3,6 +3,7 @@
 import importlib.util
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -27,8 +28,10 @@ def _converted(table: Any) -> Any:
 
 
 def _without_arrow(column: Any) -> Any:
-    """A polars column. Its own `to_pandas` needs pyarrow."""
-    values = column.to_numpy()
-    series = pd.Series(values if values.ndim == 1 else list(values))
+    """A polars column. Its own `to_pandas` needs pyarrow, and in early releases its `to_numpy` crashes on dates."""
+    if (unit := getattr(column.dtype, "time_unit", None)) is None:
+        return pd.Series(column.to_list())
+    kind = "datetime64" if hasattr(column.dtype, "time_zone") else "timedelta64"
+    series = pd.Series(np.array(column.to_physical().to_list(), f"{kind}[{unit}]"))  # which keeps nanoseconds
     zone = getattr(column.dtype, "time_zone", None)
     return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
