@@ -1,8 +1,11 @@
 """Conversion and checking of what users pass in."""
 
+import contextlib
 import os
+import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +15,7 @@ from torch.masked import MaskedTensor
 
 EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 _UNNAMED = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
+_LITTLE_MEMORY = 1e8  # bytes, which are not worth a look at the system's limits
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -176,16 +180,45 @@ def require_degree(degree: Any, least: int) -> None:
         raise ValueError(f"degree must be even, but is {degree}.")
 
 
-def require_memory(what: str, needed: float, device: torch.device) -> None:
-    """Refuses a request for more bytes than the device has in all."""
+def require_memory(what: str, needed: float, device: torch.device, remedy: str = "Ask for fewer.") -> None:
+    """Refuses a request for more bytes than this process can get on the device."""
+    if needed > _LITTLE_MEMORY and needed > (left := memory_left(device)):
+        raise ValueError(f"{what} need about {needed / 1e9:,.1f} GB, but there is room for {left / 1e9:,.1f}. {remedy}")
+
+
+def memory_left(device: torch.device) -> float:
+    """All of the device's memory. On Linux, no more than what the process's own limits and its cgroups' leave."""
     if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-    else:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
-    if needed > total:
-        raise ValueError(
-            f"{what} need about {needed / 1e9:,.0f} GB, but the device has {total / 1e9:,.0f}. Ask for fewer."
-        )
+        return torch.cuda.get_device_properties(device).total_memory
+    room = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36]
+    if sys.platform == "linux":
+        import resource
+
+        used = {name: int(size.split()[0]) * 1024 for name, size in _fields("/proc/self/status") if "kB" in size}
+        for kind, name in ((resource.RLIMIT_DATA, "VmData"), (resource.RLIMIT_AS, "VmSize")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                room.append(limit - used.get(name, 0))
+        room += [limit - used.get("RssAnon", 0) for limit in _cgroup_limits(_fields("/proc/self/cgroup"))]
+    return max(0, min(room))
+
+
+def _cgroup_limits(groups: list[tuple[str, str]], root: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """The limits on memory of these groups and of those that contain them, in either version of cgroups."""
+    files = {"": (root, "memory.max"), "memory": (root / "memory", "memory.limit_in_bytes")}
+    limits = []
+    for controller, _, path in (entry.partition(":") for _, entry in groups):
+        if controller in files:
+            (folder, name), group = files[controller], Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                    limits.append(int((folder / level / name).read_text()))
+    return limits
+
+
+def _fields(path: str) -> list[tuple[str, str]]:
+    """Each line of a file of the kernel's, cut at its first colon. None if the file is not there."""
+    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
+    return [line.partition(":")[::2] for line in lines]
 
 
 def require_type(name: str, value: Any, kind: type) -> None:

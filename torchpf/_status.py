@@ -107,12 +107,16 @@ _muted: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
 
 def warn(message: str) -> None:
     """Gives a `FilterWarning` that points at the user's line, unless it is `muted`."""
-    if any(re.match(pattern, message) for pattern in _muted.get()):
+    if is_muted(message):
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchpf", "torch", "contextlib"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def is_muted(message: str) -> bool:
+    return any(re.match(pattern, message) for pattern in _muted.get())
 
 
 @contextlib.contextmanager

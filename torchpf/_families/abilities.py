@@ -80,3 +80,9 @@ class MeasuresRounding(Protocol):
     def may_be_blurred(self, density: Tensor) -> Tensor: ...
 
     def rounding(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+@runtime_checkable
+class MeasuresCensoring(Protocol):
+    def misled_by_censoring(self, problem: Problem, predicted: Tensor, filtered: Tensor, lost: Tensor) -> Tensor:
+        """For a warning: the rows `(B, rows)` at which a run of censored readings has made the density wrong."""

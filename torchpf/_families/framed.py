@@ -10,7 +10,7 @@ from torch import Tensor
 from .._algebra.frame import Frame, narrowest
 from .._algebra.linalg import identity, invert_lower, matmul
 from .._algebra.triangle import Triangle
-from .._checks import require_integer
+from .._checks import require_integer, require_memory
 from .family import FlowFamily, StateMoments
 
 _ROOT_TWO = math.sqrt(2)
@@ -27,6 +27,7 @@ class FramedFamily(FlowFamily):
 
     def __init__(self, d: int, shape_size: int, signature: str) -> None:
         require_integer("d", d, 1)
+        require_memory(f"{d:,} states", 8 * 12 * d * d, torch.device("cpu"))  # for the tables alone
         sizes = [d, d * (d + 1) // 2, shape_size]
         super().__init__(d, sum(sizes), signature)
         self.sizes, self.triangle = sizes, Triangle(d, _ROOT_TWO)

@@ -97,7 +97,8 @@ class Objective:
         warn_of_short_warm_up(short_scores, long_scores, self.warm_up)
 
     def _run(self, batch: Batch) -> FilterOutput:
-        with muted(r"\d+ of \d+ sequences failed"):  # fit reports them once, at its end
+        # fit reports failures once, at its end. A run of censored readings matters only at the fitted parameters.
+        with muted(r"\d+ of \d+ sequences failed|.*a run of censored readings"):
             return batch.run(self.model, self.prior)
 
     def _evaluate(self, batch: Batch) -> Evaluation:

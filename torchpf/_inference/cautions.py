@@ -6,16 +6,22 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._families.abilities import MeasuresRounding
+from .._families.abilities import MeasuresCensoring, MeasuresRounding
 from .._families.family import Family
+from .._families.moves import Problem
 from .._model.calling import When
-from .._status import INEXACT, THIN, warn
+from .._model.sensor import GaussianNoise
+from .._status import INEXACT, THIN, is_muted, warn
 from .._timeline.breaks import Timeline
 from .failures import Outcome
 from .state import FilterState
 
 _MOST_BLUR = 0.02  # the rounding error, in posterior standard deviations, above which the user is warned
 _MOST_NARROWING = 1e5  # likewise, the factor by which one reading may narrow the density after a THIN interval
+_CENSORED = (
+    "a run of censored readings has cut the density off at the limit more often than one Gaussian can follow, so its "
+    "deviation is too small from there on. Try components=16, or degree=4."
+)
 
 
 def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
@@ -35,6 +41,20 @@ def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
     advice = "Pass y in float64." if dtype == torch.float32 else "Give the sensor or the states more noise."
     message = f"the reading is finer than {dtype} can follow the state, so the result may be inexact. {advice}"
     timeline.warn(((blur > _MOST_BLUR) | (thin & (narrowing > _MOST_NARROWING))) & ~outcome.lost, message)
+
+
+def may_be_misled(problem: Problem, family: Family) -> Tensor | bool:
+    """Whether `review_censoring` could find anything. This costs little, and does not wait for the device."""
+    data, limits = problem.timeline.data, problem.sensor.limits if isinstance(problem.sensor, GaussianNoise) else None
+    if limits is None or not isinstance(family, MeasuresCensoring) or is_muted(_CENSORED):
+        return False
+    return (limits.censor(data.y, data.observed)[1].abs().sum(1) > 1).any()
+
+
+def review_censoring(outcome: Outcome, problem: Problem, family: Family) -> None:
+    if isinstance(family, MeasuresCensoring) and may_be_misled(problem, family):
+        predicted, filtered = outcome.result.predicted.detach(), outcome.result.filtered.detach()
+        problem.timeline.warn(family.misled_by_censoring(problem, predicted, filtered, outcome.lost), _CENSORED)
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._algebra.frame import Tilt
 from .._analysis.model import recorded_dynamics
 from .._analysis.pulses import Stepping, cut_at_features
+from .._analysis.randomness import review_randomness
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
@@ -25,7 +26,7 @@ from .._solvers.method import Belief
 from .._status import ModelError
 from .._timeline.breaks import cut, rows_at
 from .call import Arguments, Call
-from .cautions import review
+from .cautions import may_be_misled, review, review_censoring
 from .coarse_readings import may_be_coarse, review_coarse_readings
 from .driver import Row, StepRecord, drive, step
 from .failures import Outcome, Pass, handle_failures
@@ -59,6 +60,8 @@ class ProjectionCall(Call):
         super().__init__(model, given, self.flow.family, compiler, read_once)
         if given.sync:
             self._look_for_pulses()
+            mean = self.family.centre(self.start)
+            review_randomness(model, self.dynamics, self.sensor, self.data, mean, self.family.recorded_nodes)
 
     def paths(self, samples: int) -> Tensor:
         if not isinstance(self.family, SamplesPaths):
@@ -157,12 +160,14 @@ class ProjectionCall(Call):
         return Pass(predicted, filtered, found.log_evidence, status, last, end.first_step, found.moments)
 
     def _may_be_inexact(self, result: Pass) -> Tensor | bool:
-        blurred = isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(result.filtered.detach())
-        coarse = may_be_coarse(self.timeline.data, self.sensor)
-        return blurred if coarse is False else blurred | coarse
+        found: Any = isinstance(self.family, MeasuresRounding) and self.family.may_be_blurred(result.filtered.detach())
+        for other in (may_be_coarse(self.timeline.data, self.sensor), may_be_misled(self._problem, self.family)):
+            found = found if other is False else found | other
+        return found
 
     def _review(self, outcome: Outcome) -> None:
         review(outcome, self.timeline, self.family)
+        review_censoring(outcome, self._problem, self.family)
         review_coarse_readings(outcome, self.timeline, self.family, self.sensor)
 
     def _moments(self, densities: Tensor, known: Any) -> tuple[Tensor, Spread]:

@@ -1,4 +1,4 @@
-"""Two changes to how torch behaves inside a `with` block. Unlike torch's switches, they affect one thread."""
+"""Changes to how torch behaves inside a `with` block. Unlike torch's switches, they affect one thread."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,3 +42,13 @@ class Seeded(TorchFunctionMode):
         if func in _RANDOM and kwargs.get("generator") is None:
             kwargs = kwargs | {"generator": self._generator}
         return func(*args, **kwargs)
+
+
+class Watched(TorchFunctionMode):
+    """Notes whether a sampler is called. Those inside a layer of torch's own, such as dropout, are not seen."""
+
+    drew = False
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.drew |= func in _RANDOM
+        return func(*args, **(kwargs or {}))

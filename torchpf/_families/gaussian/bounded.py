@@ -19,9 +19,9 @@ from ..._model.tails import above, normal_log_pdf
 from ..._status import Status
 from ..abilities import ForwardPass, Smoothed
 from ..bayes.target import Posterior
-from ..moves import Update
+from ..moves import Problem, Update
 from ..posterior import bivariate_normal_log_pdf, checked_levels, checked_vector
-from . import smoother
+from . import censored_runs, smoother
 from .normal import Confined, NormalFamily, Rule
 
 _FAR = 8.0  # a bound more than this many standard deviations from the mean changes nothing
@@ -48,6 +48,9 @@ class BoundedFamily(NormalFamily):
 
     def smooth(self, forward: ForwardPass) -> Smoothed:
         return smoother.smooth(self, forward)
+
+    def misled_by_censoring(self, problem: Problem, predicted: Tensor, filtered: Tensor, lost: Tensor) -> Tensor:
+        return censored_runs.misled(self, problem, predicted, filtered, lost)
 
     def sample_paths(self, forward: ForwardPass, samples: int) -> Tensor:
         return smoother.sample_paths(self, forward, samples)

@@ -5,7 +5,8 @@ from torch import Tensor
 from ..._algebra.quadrature import Quadrature
 from ..._model.bounds import Box
 from ..abilities import ForwardPass, Smoothed
-from . import smoother
+from ..moves import Problem
+from . import censored_runs, smoother
 from .bounded import BoundedFamily
 from .normal import NormalFamily
 
@@ -35,6 +36,9 @@ class GaussianFamily(NormalFamily):
         if forward.problem.solver.method == "auto" or forward.problem.dynamics.jump_function is not None:
             return smoother.smooth(self, forward)
         return smoother.smooth_on_named_solver(self, forward)
+
+    def misled_by_censoring(self, problem: Problem, predicted: Tensor, filtered: Tensor, lost: Tensor) -> Tensor:
+        return censored_runs.misled(self, problem, predicted, filtered, lost)
 
     def sample_paths(self, forward: ForwardPass, samples: int) -> Tensor:
         return smoother.sample_paths(self, forward, samples)

@@ -21,11 +21,12 @@ from ..._solvers.default.solver import MOMENT_SOLVER
 from ..bayes.target import LogLikelihood, Posterior
 from ..bayes.update import bayes_update
 from ..framed import FramedFamily, floor
-from ..moves import Update
+from ..moves import Plan, Problem, Update
 from ..posterior import NormalPosterior
 from . import distributions
 from .censoring import condition_censored
 from .conditioning import Regression, condition, tempered, unwrap_angles
+from .memory import require_room
 
 
 class Rule(NamedTuple):
@@ -144,6 +145,10 @@ class NormalFamily(FramedFamily):
         offset, spread = matmul(projector, change := values - values[:, :1]).split([1, self.d], -2)
         residuals, weights = self.points.residuals(change, offset, z, spread)
         return Parts(values[:, :1] + offset, spread, matmul(residuals.mT * weights, residuals))
+
+    def plan(self, problem: Problem) -> Plan:
+        require_room(self.d, problem)
+        return super().plan(problem)
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)
