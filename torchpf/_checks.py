@@ -55,16 +55,24 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def _unmasked(value: Any) -> Any:
     """An array, or nested lists of them, with NaN for each masked entry. numpy would take the fill value for data."""
     if isinstance(value, list | tuple):
-        return value if set(map(type, value)) <= {float, int} else [_unmasked(part) for part in value]
+        if (types := set(map(type, value))) == {float, int}:
+            _require_convertible(np.array([x for x in value if isinstance(x, int) and abs(x) < 2**63], np.int64))
+        return value if types <= {float, int} else [_unmasked(part) for part in value]
     if isinstance(value, Tensor) or not np.ma.is_masked(value := np.asanyarray(value)):
         return value
     if value.dtype.kind in "biu":
         largest = np.abs(value.compressed().astype(np.float64)).max(initial=0)
         if largest > EXACT_INTEGERS:
-            raise ValueError("it has masked integers too large for float64. Subtract an origin from them first.")
+            _require_convertible(value.compressed())
         as_usual = largest <= 2**24 and torch.get_default_dtype() == torch.float32
         value = value.astype(np.float32 if as_usual else np.float64)
     return value.filled(np.nan) if value.dtype.kind == "f" else value
+
+
+def _require_convertible(integers: np.ndarray) -> None:
+    """For integers that must become floats, to stand beside NaN."""
+    if len(large := np.unique(integers[np.abs(integers) > EXACT_INTEGERS])) and blurred_gaps(torch.tensor(large)).any():
+        raise ValueError("it mixes floats or gaps with integers too large for float64. Subtract an origin first.")
 
 
 def blurred_gaps(times: Tensor) -> Tensor:

@@ -49,19 +49,27 @@ def interrupted(work):
     assert run(3, 5).tolist() == [3, 5]
 
 
-def in_child():
+def compiled():
     assert run(3, 5).tolist() == [3, 5]
+
+
+def eager():
     assert torch.ones(10**6).sum() == 10**6  # on torch's own threads
 
 
+def forked(work):
+    work()
+    (child := multiprocessing.get_context("fork").Process(target=work, daemon=True)).start()
+    child.join(60)
+    work()
+    return child.exitcode
+
+
 if __name__ == "__main__":
-    run(3, 5, grad=True), run(3, 5)
     if sys.argv[1] == "fork":
-        (child := multiprocessing.get_context("fork").Process(target=in_child, daemon=True)).start()
-        child.join(60)
-        in_child()
-        print(child.exitcode)
+        print(forked(eager), forked(compiled))
     else:
+        run(3, 5, grad=True), run(3, 5)
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts by ignoring it
         for counts in (1e15, 1e15), (1, 1e15), (1e15, 1):  # the calling thread may be at work, or waiting for the other
             interrupted(lambda counts=counts: run(*counts))

@@ -29,4 +29,4 @@ def test_ctrl_c_stops_a_pass_in_either_direction_and_the_process_goes_on():
 
 
 def test_a_forked_worker_runs_after_a_pass_on_threads():
-    assert python("-m", "tests.compiler.processes", "fork") == "0\n"
+    assert python("-m", "tests.compiler.processes", "fork") == "0 0\n"

@@ -45,8 +45,6 @@ def test_masks_hold_in_the_other_entry_points():
     close(model(masked, t).mean, [[1], [1]], 1e-9)
     with pytest.raises(ValueError, match="inputs is not finite in sequence 0 at step 1"):
         model(y, t, inputs=y)
-    with pytest.raises(ValueError, match="masked integers too large"):
-        model(y, np.ma.masked_equal([EPOCH + 1, 0], 0))
 
 
 @given(st.integers(0, 10**6))
@@ -126,6 +124,8 @@ def test_large_integer_times_are_refused_only_if_their_gaps_would_be_lost():
         lambda: model(y[1:], fine[1:], t0=EPOCH),
         lambda: model.forecast(out.state, [EPOCH + 10**10 + 100]),
         lambda: pf.collate([(y, fine)]),
+        lambda: model(y[[0, 0, 0]], np.ma.masked_equal([*fine, 0], 0)),
+        lambda: model(y[[0, 0, 0]], [*fine.tolist(), NAN]),
     ):
         with pytest.raises(ValueError, match="Subtract an origin"):
             call()

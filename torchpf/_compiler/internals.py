@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .errors import Unsupported
 
 tree_leaves, tree_map_only = _pytree.tree_leaves, _pytree.tree_map_only
+EXTENSION_PATH = torch._C.__file__  # the shared library through which all of torch's are loaded
 HIDDEN_SAMPLERS = torch._standard_gamma, torch._sample_dirichlet  # what some distributions sample with
 # These operations take only the layout of their first argument, and not its values.
 FACTORIES = {

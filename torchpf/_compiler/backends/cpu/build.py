@@ -15,13 +15,13 @@ from pathlib import Path
 import torch
 
 from ...errors import Unsupported
+from ...forks import survive_forks
 from ...ir.schedule import BINARY, UNARY
 from .encoding import OPCODES
 
 _FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"]
 _SIMD_FLAGS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mfma"]}
 _OPTIONAL_FLAGS: tuple[list[str], ...] = ["-fopenmp", "-DVECTOR_LIBM"], ["-fopenmp"], []  # tried in this order
-_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft, which keeps its settings
 _C_NAMES = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where they are not torch's
 
 
@@ -87,18 +87,5 @@ def _open(path: Path) -> ctypes.CDLL:
     loaded.release.argtypes, loaded.release.restype = (pointer,), None
     loaded.ward.argtypes, loaded.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size, flag), flag
     loaded.connect_python(api.PyEval_SaveThread, api.PyEval_RestoreThread, api.PyErr_CheckSignals)
-    _survive_forks(loaded)
+    survive_forks(loaded)
     return loaded
-
-
-def _survive_forks(loaded: ctypes.CDLL) -> None:
-    """A fork copies no threads, but GNU OpenMP in the child would wait for its pool of them for ever.
-
-    So the pool, which torch shares, is ended before a fork. Each process starts another when it next needs one.
-    """
-    if not (hasattr(os, "register_at_fork") and hasattr(loaded, "GOMP_parallel")):
-        return
-    if hasattr(loaded, "omp_pause_resource_all"):
-        os.register_at_fork(before=functools.partial(loaded.omp_pause_resource_all, _SOFT_PAUSE))
-    else:  # before OpenMP 5
-        os.register_at_fork(after_in_child=functools.partial(torch.set_num_threads, 1))
