@@ -30,6 +30,7 @@ from ._model.sde import SDE
 from ._model.sensor import GaussianSensor
 from ._nn.layers import FilterLayer, HybridDrift, NeuralDiffusion
 from ._nn.parametric import Parametric
+from ._particles.check import check
 from ._solvers.settings import Solver
 from ._status import FilterError, FilterWarning, Status
 
@@ -63,6 +64,7 @@ __all__ = [
     "Solver",
     "SparseGrid",
     "Status",
+    "check",
     "collate",
     "fit",
     "from_table",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_integer
+from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._model.bounds import Bounds
 from .._model.calling import When
@@ -15,11 +16,15 @@ from .._model.likelihood import Likelihood, Sensor
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
+from .._particles.paths import Sampler
+from .._particles.problem import bind_problem
 from .._timeline.breaks import cut
 from .._timeline.data import prepare
 from .._timeline.interval import Interval
 
 _MOST_VALUES = 2**30  # in the states, to refuse what would exhaust the memory
+_TOLERANCE = 5e-4
+_NO_STEPS = "It blows up, reaches states where the model is NaN, or needs too many steps: add times in between."
 
 
 class Simulation(NamedTuple):
@@ -38,7 +43,7 @@ def simulate(
     inputs: Any = None,
     t0: Any = None,
     prior: AnyPrior | None = None,
-    steps: int = 100,
+    steps: int | None = None,
 ) -> Simulation:
     """Draws paths of the model's SDE from its prior, and its sensor's readings, with torch's global generator.
 
@@ -48,13 +53,15 @@ def simulate(
         model: The filter whose SDE, sensor and prior to draw from.
         t, inputs, t0, prior: As in a call of the model.
         sequences: B. By default it is that of t or the prior; if neither has one, the results have no B.
-        steps: How many to take between two times, by Heun's method for the drift and Euler's for the noise. A step
-            that would pass a bound stops at it.
+        steps: By default a linear model is solved exactly, and any other in steps of controlled error. A number takes
+            that many equal steps between two times, by Heun's method for the drift and Euler's for the noise. Either
+            way, a step that would pass a bound stops at it.
     """
     if not hasattr(model, "sde"):
         kind = type(model).__name__
         raise ValueError(f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {kind}.")
-    require_integer("steps", steps, 1)
+    if steps is not None:
+        require_integer("steps", steps, 1)
     t = as_tensor("t", t)
     mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._mean_and_whitener()
     if mixed := prior.weights is not None:
@@ -70,7 +77,12 @@ def simulate(
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
     data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
-    timeline, dynamics = cut(data, model.sde._break_times()), model.sde._bind()
+    dynamics, sampler = model.sde._bind(), None
+    if steps is None:
+        problem = bind_problem(model, Arguments(blank, t, inputs, t0, prior, None))
+        timeline, sampler = problem.timeline, Sampler(problem.equation, problem.structure, _TOLERANCE, None)
+    else:
+        timeline = cut(data, model.sde._break_times())
 
     noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
     if mixed or model.sde._limits is not None:
@@ -79,13 +91,17 @@ def simulate(
         x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
     clamp, states = (lambda x: x) if bounds is None else bounds.clamp, []
+    advice = _NO_STEPS if steps is None else "Try more steps, or leave steps out."
     for j, moving in enumerate(timeline.data.moving.T):
         if len(rows := moving.nonzero()[:, 0]):
             interval = Interval._make(part if part is None else part[rows, j] for part in timeline.data.interval)
-            x = x.index_copy(0, rows, _propagate(dynamics, x[rows], interval, steps, clamp))
+            if sampler is not None:
+                x = x.index_copy(0, rows, sampler.paths(x[rows], interval))
+            elif steps is not None:
+                x = x.index_copy(0, rows, _fixed_steps(dynamics, x[rows], interval, steps, clamp))
         require(
             x.isfinite().all(-1),
-            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {timeline.step(b, j)}. Try more steps.",
+            lambda b, _, j=j: f"The path of sequence {b} is not finite at step {timeline.step(b, j)}. {advice}",
         )
         states.append(x)
         if dynamics.jump_function is not None and len(rows := timeline.data.given[:, j].nonzero()[:, 0]):
@@ -100,7 +116,7 @@ def simulate(
     return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
 
 
-def _propagate(sde: Dynamics, x: Tensor, interval: Interval, steps: int, clamp: Callable[[Tensor], Tensor]) -> Tensor:
+def _fixed_steps(sde: Dynamics, x: Tensor, interval: Interval, steps: int, clamp: Callable[[Tensor], Tensor]) -> Tensor:
     h = (interval.length / steps).to(x)[:, None, None]
     times = (interval.at(torch.full_like(interval.length, k / steps)) for k in range(steps + 1))
     for before, after in itertools.pairwise(times):

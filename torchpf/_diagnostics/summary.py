@@ -14,6 +14,7 @@ from .._fitting.fit import is_rough
 from .._fitting.priors import Priors
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
+from .._particles.closing import closing_check
 from .._status import muted, warn
 from .differences import DOUBLE, ROUGH, SINGLE, Derivatives, differentiate
 from .estimates import Estimates, estimates
@@ -42,6 +43,7 @@ def summary(
     level: float = 0.95,
     labels: Any = None,
     compile: bool | None = None,
+    check: bool = True,
 ) -> Summary:
     """Standard errors and intervals of a fitted model's parameters, its AIC and BIC, and a test of its innovations.
 
@@ -51,7 +53,7 @@ def summary(
     unchanged, and a `FilterWarning` says if it is not at a maximum.
 
     Args:
-        model, y, t, inputs, t0, prior, priors, compile: As for `fit`.
+        model, y, t, inputs, t0, prior, priors, compile, check: As for `fit`.
         level: The probability that an interval holds the true value.
         labels: What `from_table` returned, or a name for each channel.
     """
@@ -67,6 +69,9 @@ def summary(
             channel_names = as_labels(labels, out._y.shape[-1]).channels
             with torch.no_grad():  # before any parameter moves, since predictions are computed on first use
                 channels = whiteness(out)
+            wrong = check and closing_check(
+                model, data.y, data.t, inputs=data.inputs, t0=data.t0, prior=prior, passes=passes
+            )
             noise_gradient, rough = likelihood.noise_gradient(), is_rough(model)
             derivatives, errors = _measure(likelihood, rough)
             if not (errors.precise or rough or likelihood.is_double):
@@ -83,7 +88,7 @@ def summary(
     cautions = list(_roughness_notes(derivatives, blocks)) if rough else []
     if not at_maximum:
         cautions.append(_distance_note(errors.distance))
-    notes = [*cautions, *_notes(found, selection, out)]
+    notes = [*([wrong] if wrong else []), *cautions, *_notes(found, selection, out)]
     if beliefs:
         notes.append(
             f"With priors on {', '.join(beliefs.distributions)}, the estimates and errors are the posterior's mode and "

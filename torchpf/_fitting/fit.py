@@ -15,11 +15,13 @@ from .._inference.module import ProjectionFilter
 from .._model.covariance import is_covariance, unconstrained
 from .._model.parameters import Positive
 from .._model.prior import AnyPrior
+from .._particles.closing import closing_check
+from .._progress import ProgressBar
 from .._status import FilterError, warn
 from . import lbfgs
 from .calls import Batch, gradient_error, modules_of
 from .compiling import TemporaryCompilation
-from .isolation import ProgressBar, without_sympy_filter
+from .isolation import without_sympy_filter
 from .objective import Evaluation, Objective
 
 _FEW_PARAMETERS = 32  # up to which L-BFGS is the default
@@ -58,6 +60,7 @@ def fit(
     warm_up: int | None = None,
     horizon: int = 1,
     weight_decay: float = 0.0,
+    check: bool = True,
 ) -> History:
     """Maximises the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
@@ -80,6 +83,7 @@ def fit(
             That trains a model to predict far ahead without readings.
         weight_decay: The precision of a normal prior on the weights of every `nn.Linear`: half of it, times their sum
             of squares, is taken from the total log-likelihood.
+        check: Whether to end with a short `torchpf.check`, which warns if the fit has climbed the filter's own error.
 
     It returns the loss at each iteration. However it ends, by an error or by Ctrl-C, the model holds the last
     parameters whose loss and gradient were finite.
@@ -123,6 +127,8 @@ def fit(
             model.zero_grad()
         bar.total = len(history)
         objective.check_warm_up()
+        if check:
+            closing_check(model, y, t, inputs=inputs, t0=t0, prior=objective.prior, passes=len(history))
     if any(history.dropped):
         warn(
             f"fit dropped up to {max(history.dropped)} failed sequences in an iteration, and "

@@ -6,15 +6,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from tqdm.auto import tqdm  # not on first use: importing it swaps the warning filters for a moment
-from tqdm.std import TqdmDefaultWriteLock
-
-
-class ProgressBar(tqdm):
-    """A tqdm without its monitor thread, and without its process lock, which fixes multiprocessing's start method."""
-
-    monitor_interval, _lock = 0, TqdmDefaultWriteLock.th_lock
-
 
 @contextlib.contextmanager
 def without_sympy_filter() -> Iterator[None]:

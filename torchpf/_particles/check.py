@@ -1,0 +1,199 @@
+"""The likelihood again, by particles."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import require_integer
+from .._inference.call import Arguments
+from .._inference.module import ProjectionFilter
+from .._inference.output import FilterOutput
+from .._model.likelihood import bind
+from .._model.prior import AnyPrior
+from .._progress import ProgressBar
+from .paths import Sampler
+from .problem import Problem, bind_problem
+from .smc import Effort, ParticleFilter
+from .verdict import Estimate, agreement, remedy
+from .wrapped import call_model, intercepting
+
+_REPLICAS = 16
+_FEWEST, _MOST, _USUAL_WORK = 2**11, 2**15, 2**22  # particles by default, and their number times rows times states
+_TOGETHER = 2**17  # numbers in the states of the sequences that run as one batch, which then stays in the cache
+_MOST_VALUES = 2**25  # in one sequence's states and readings. Some tens of such tensors exist at once.
+_TOLERANCE, _TOLERANCE_WITHOUT_NOISE = 1e-3, 1e-5
+_LISTED = 3
+
+
+@dataclass(eq=False, repr=False)
+class Check:
+    """What `check` found. It prints as a report. For one sequence there is no B.
+
+    Attributes:
+        log_likelihood, std_error: `(B,)`, by particles.
+        agrees: True if the filter's error is surely small, False if it is surely not, and None if the particles cannot
+            tell.
+        filter_log_likelihood: `(B,)`, the filter's own.
+        step_log_likelihood: `(B, T)`, the particles' for each step, given those before.
+        step_error: `(B, T)`, the filter's less the particles'.
+        reliable: `(B,)`. Where it is false the particles' estimate may be too low, by more than its `std_error`.
+        particles: How many each sequence had. It is 0 if the filter is exact by construction.
+        remedy: What to try. It is empty if the filter agrees.
+    """
+
+    log_likelihood: Tensor
+    std_error: Tensor
+    agrees: bool | None
+    filter_log_likelihood: Tensor
+    step_log_likelihood: Tensor
+    step_error: Tensor
+    reliable: Tensor
+    particles: int
+    remedy: str
+    _rows: int = field(default=0)  # that have a reading
+
+    def __repr__(self) -> str:
+        ours, theirs = self.filter_log_likelihood.nansum(), self.log_likelihood.sum()
+        if not self.particles:
+            return f"Heads are linear and Gaussian, so the filter's log-likelihood of {ours:.2f} is exact."
+        errors = self.step_error.reshape(-1, self.step_error.shape[-1]).nan_to_num(0, 0, 0)
+        verdicts = {True: "The filter agrees.", False: "The filter is wrong.", None: "The particles cannot tell."}
+        lines = [
+            f"{verdicts[self.agrees]} Its log-likelihood is {ours:.2f}, and that by {self.particles:,} particles is "
+            f"{theirs:.2f} ± {self.std_error.norm():.2f}.",
+            f"They differ by {errors.abs().sum() / max(1, self._rows):.3f} a step, over {self._rows:,} steps.",
+        ]
+        if len(unreliable := (~self.reliable.flatten()).nonzero()[:, 0].tolist()):
+            listed = ", ".join(map(str, unreliable[:_LISTED])) + (", ..." if len(unreliable) > _LISTED else "")
+            lines.append(f"The particles may be too low in {len(unreliable)} of {len(errors)} sequences: {listed}.")
+        if not self.agrees:
+            lines.append("Sequence  Filter − particles  Worst steps")
+            for b in errors.abs().sum(1).argsort(descending=True)[:_LISTED].tolist():
+                worst = errors[b].abs().argsort(descending=True)[:_LISTED].tolist()
+                steps = ", ".join(f"{j} ({errors[b, j]:+.2f})" for j in worst if errors[b, j])
+                lines.append(f"{b:>8}  {errors[b].sum():>+18.2f}  {steps}")
+        return "\n".join([*lines, self.remedy]).strip()
+
+
+def check(
+    model: nn.Module,
+    y: Any,
+    t: Any,
+    *,
+    inputs: Any = None,
+    t0: Any = None,
+    prior: AnyPrior | None = None,
+    particles: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Check:
+    """Finds the log-likelihood by particles, with none of the filter's approximations, and compares the two.
+
+    Args:
+        model, y, t, inputs, t0, prior: As for `fit`.
+        particles: For each sequence. The default is between 2,048 and 32,768, and fewer the more data there are.
+        seed: Of the particles' own generator. The global one is left alone.
+        progress: Whether to show a progress bar.
+
+    >>> import torchpf as pf
+    >>> sensor = pf.GaussianSensor(lambda t, x: x**2, 0.1)
+    >>> model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 0.1), sensor, pf.Prior([0.0], 1.0))
+    >>> pf.check(model, [[4.0], [3.3], [2.7]], [0.0, 0.1, 0.2], progress=False).agrees
+    False
+    """
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"model must be a ProjectionFilter or a module around one, but is a {type(model).__name__}.")
+    if particles is not None:
+        require_integer("particles", particles, 4 * _REPLICAS)
+    require_integer("seed", seed, 0)
+    found: list[Check] = []
+
+    def examine(part: Any, given: Arguments, out: FilterOutput) -> None:
+        found.append(_check_filter(part, given, out, particles, seed, progress))
+
+    with torch.no_grad(), intercepting(model, after=examine):
+        result = call_model(model, y, t, inputs=inputs, t0=t0, prior=prior)
+    out = result[-1] if isinstance(result, tuple) else result
+    if len(found) != 1 or not isinstance(out, FilterOutput):
+        raise ValueError(
+            f"check needs a model that calls one filter once and returns its output, but this made {len(found)} calls "
+            f"and returned a {type(out).__name__}. Check each filter by itself."
+        )
+    (report,) = found
+    if out.log_likelihood.shape == report.log_likelihood.shape:  # the module may have added a term of its own
+        added = (out.log_likelihood - report.filter_log_likelihood).nan_to_num(0)
+        report.log_likelihood, report.filter_log_likelihood = (
+            report.log_likelihood + added,
+            report.filter_log_likelihood + added,
+        )
+    return report
+
+
+def _check_filter(
+    model: Any, given: Arguments, out: FilterOutput, particles: int | None, seed: int, progress: bool
+) -> Check:
+    problem = bind_problem(model, given) if isinstance(model, ProjectionFilter) else None
+    count = 0 if problem is None else _checked_count(problem, particles)
+    failed = out.status != 0
+    filtered, total = out.step_log_likelihood.double(), out.log_likelihood.double().masked_fill(failed, torch.nan)
+    if problem is None:
+        return Check(total, torch.zeros_like(total), True, total, filtered, torch.zeros_like(filtered), ~failed, 0, "")
+
+    estimate = _estimate(model, problem, count, seed, progress)
+    filtered = filtered.masked_fill(failed.unsqueeze(-1), torch.nan).view_as(estimate.steps)
+    read = problem.call.data.observed.any(-1) & ~filtered.isnan()
+    agrees = agreement(filtered, estimate, read) if read.any() or not failed.any() else None
+    advice = {True: "", False: remedy(model), None: f"Try particles={8 * count}."}[agrees]
+    if estimate.steps.isnan().any():
+        advice += " Where the estimate is NaN, the model's paths blow up, or no particle could explain a reading."
+
+    def shaped(x: Tensor) -> Tensor:
+        return x[0] if problem.call.data.single else x
+
+    return Check(
+        log_likelihood=shaped(estimate.steps.sum(1)),
+        std_error=shaped(estimate.std_error),
+        agrees=agrees,
+        filter_log_likelihood=total,
+        step_log_likelihood=shaped(estimate.steps),
+        step_error=shaped(filtered - estimate.steps),
+        reliable=shaped(estimate.reliable[:, -1]),
+        particles=count,
+        remedy=advice,
+        _rows=int(read.sum()),
+    )
+
+
+def _checked_count(problem: Problem, particles: int | None) -> int:
+    data, d = problem.timeline.data, problem.call.family.d
+    if particles is None:
+        affordable = _USUAL_WORK // max(1, int(data.valid.sum()) * d)
+        particles = min(_MOST, max(_FEWEST, 2 ** (affordable.bit_length() - 1) if affordable else 0))
+    if particles > (most := _MOST_VALUES // max(d, problem.equation.sources, data.y.shape[-1])):
+        raise ValueError(
+            f"{particles:,} particles would not fit in memory: with {d} states and {data.y.shape[-1]} channels the "
+            f"limit is {most:,}. Ask for fewer, and average the likelihoods from several seeds."
+        )
+    return -(-particles // _REPLICAS) * _REPLICAS
+
+
+def _estimate(model: ProjectionFilter, problem: Problem, count: int, seed: int, progress: bool) -> Estimate:
+    """Runs the sequences a few at a time."""
+    data = problem.timeline.data
+    tolerance = _TOLERANCE if problem.equation.sources else _TOLERANCE_WITHOUT_NOISE
+    sampler = Sampler(problem.equation, problem.structure, tolerance, torch.Generator(data.y.device).manual_seed(seed))
+    sensor, results = bind(model.sensor, data.y.shape[-1], data.y), []
+    torch.default_generator.manual_seed(seed)  # for draws from a `state`. `intercepting` puts it back.
+    together = max(1, _TOGETHER // (count * max(problem.call.family.d, data.y.shape[-1])))
+    with ProgressBar(total=data.t.numel(), disable=not progress, desc="check", unit="step", leave=False) as bar:
+        for sequences in torch.arange(len(data.y), device=data.y.device).split(together):
+            rows = []
+            for row in ParticleFilter(problem, sensor, sampler, sequences, Effort(_REPLICAS, count // _REPLICAS)):
+                rows.append(row)
+                bar.update(len(sequences))
+            results.append([torch.stack(part, 1) for part in zip(*rows, strict=True)])
+    log_evidence, doubtful = (torch.cat(part) for part in zip(*results, strict=True))
+    at_steps = problem.timeline.at_steps
+    return Estimate.of(at_steps(log_evidence), at_steps(doubtful.cumsum(1) > 0))
