@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._compiler.control import repeat_times, select
 from .._compiler.errors import Impure
+from .._model.calling import When
 from .._model.sde import Dynamics
-from .._timeline.data import Data
 from .structure import ModelFunction
 
 
@@ -43,6 +44,7 @@ _VALUES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("remainder", "mod", "fmod", "floordiv", "floor_divide"), _at_multiples),
     **dict.fromkeys(("rmod", "rfloordiv"), lambda input, other: _at_multiples(other, input)),
     "div": lambda input, other, rounding_mode=None: _at_multiples(input, other) if rounding_mode else None,
+    "abs": lambda input: input * 1,  # a kink only, but the middle of a band such as `(x - c).abs() < w`
     "copysign": lambda input, other: other * 1,
     "round": lambda input, decimals=0: _at_integers(input * 10**decimals + 0.5),
     "to": lambda input, dtype=None, *_, **__: _at_integers(input) if dtype in (torch.int32, torch.int64) else None,
@@ -86,13 +88,14 @@ def switching_values(*functions: Callable[..., Any]) -> Callable[..., Tensor]:
 
 class Switches(NamedTuple):
     values: ModelFunction  # the `switching_values`
+    number: int  # of those
     learned: bool  # whether they depend on a tensor that needs a gradient
 
 
-def state_switches(dynamics: Dynamics, data: Data, nodes: int) -> Switches | None:
+def state_switches(dynamics: Dynamics, nodes: int) -> Switches | None:
     """Those of recorded dynamics, if any of them may depend on the state."""
     parts = [x for x in (dynamics.drift_function, dynamics.diffusion_term) if isinstance(x, ModelFunction)]
-    if not (data.moving.any() and (stepping := [part.function for part in parts if _may_step(part, nodes)])):
+    if not (stepping := [part.function for part in parts if _may_step(part, nodes)]):
         return None
     function = ModelFunction(switching_values(*stepping), parts[0].examples, (0, 1, 0))
     try:
@@ -103,7 +106,42 @@ def state_switches(dynamics: Dynamics, data: Data, nodes: int) -> Switches | Non
         on_state = bool(example.numel()) and function.traits(nodes).reads_x
     except Exception:  # it cannot be recorded
         on_state = True
-    return Switches(function, example.requires_grad) if on_state else None
+    return Switches(function, example.shape[-1], example.requires_grad) if on_state else None
+
+
+class Bracket(NamedTuple):
+    """Points `(..., size)` on the near side of a switch, and on the far."""
+
+    near: Tensor
+    far: Tensor
+
+
+def narrowed(side: Callable[[Tensor], Tensor], ends: Bracket, halvings: int) -> Bracket:
+    """Bisects each line towards where the booleans `side(points)` `(..., n)` first change."""
+
+    def halve(ends: Bracket, first: Tensor) -> Bracket:
+        middle = (ends.near + ends.far) / 2
+        return select((side(middle) != first).any(-1), Bracket(ends.near, middle), Bracket(middle, ends.far))
+
+    return repeat_times(halvings, halve, ends, side(ends.near))
+
+
+@torch.no_grad()
+def jumps_between(dynamics: Dynamics, switches: Switches, when: When, ends: Bracket) -> Tensor:
+    """Whether the model is discontinuous on any of each sequence's lines between states `(B, lines, d)`."""
+
+    def side(x: Tensor) -> Tensor:
+        return when.call("drift", switches.values, x) > 0
+
+    def change(near: Tensor, far: Tensor) -> Tensor:
+        first, second = (dynamics.diffusion(when, x).variances().expand_as(x) for x in (near, far))
+        return torch.cat([dynamics.drift(when, far) - dynamics.drift(when, near), second - first], -1).abs()
+
+    if not (crossed := (side(ends.near) != side(ends.far)).any(-1)).any():
+        return crossed.any(-1)
+    # Across a kink, the change shrinks with the bracket.
+    coarse, fine = change(*(wide := narrowed(side, ends, 6))), change(*narrowed(side, wide, 6))
+    return (crossed & (fine > coarse / 2).any(-1) & (fine > 1e-3 * change(*ends)).any(-1)).any(-1)
 
 
 def _may_step(function: ModelFunction, nodes: int) -> bool:
@@ -114,4 +152,7 @@ def _may_step(function: ModelFunction, nodes: int) -> bool:
         return False
     except Exception:  # it cannot be recorded
         return True
-    return any(call.name in _VALUES or not all(x.is_floating_point for x in call.results.values()) for call in calls)
+    return any(
+        call.name in _VALUES.keys() - {"abs"} or not all(x.is_floating_point for x in call.results.values())
+        for call in calls
+    )

@@ -12,6 +12,7 @@ from .._bundles import map_tensors
 from .._fitting.compiling import TemporaryCompilation
 from .._fitting.fit import is_rough
 from .._fitting.priors import Priors
+from .._inference.filter import Filter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
@@ -74,6 +75,9 @@ def summary(
             )
             noise_gradient, rough = likelihood.noise_gradient(), is_rough(model)
             derivatives, errors = _measure(likelihood, rough)
+            doubtful = not errors.precise or bool((errors.flat | errors.confounded).any())
+            if doubtful and not rough and any(p._has_switches for p in model.modules() if isinstance(p, Filter)):
+                derivatives, errors = _measure(likelihood, rough := True)
             if not (errors.precise or rough or likelihood.is_double):
                 # float32's rounding hides the slight curvature along a narrow valley. A model whose functions hold
                 # tensors of their own may be unable to run in float64.
@@ -156,8 +160,8 @@ def _roughness_notes(derivatives: Derivatives, blocks: list[Block]) -> Iterator[
     vague = logarithms(blocks) & (size < 1)  # a scale so uncertain has hardly any curvature
     if names := among(labels, uneven & ~vague):
         yield (
-            f"The mixture's likelihood is too rough in {', '.join(names)} for these standard errors to be trusted. "
-            "Use more components."
+            f"The likelihood is too rough in {', '.join(names)} for these standard errors to be trusted. "
+            "Give a mixture more components, or smooth the model's switches."
         )
 
 

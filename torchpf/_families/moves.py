@@ -14,7 +14,7 @@ from .._model.calling import Reading, When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.sde import Dynamics
 from .._solvers.method import Belief, Equation, Propagator
-from .._solvers.settings import METHODS, Solver
+from .._solvers.settings import Solver
 from .._status import Status
 from .._timeline.breaks import Timeline
 
@@ -63,7 +63,7 @@ class Problem(NamedTuple):
 
     def propagator(self, family: Any) -> Propagator:
         """The solver's method, prepared for this family's densities."""
-        method, data = METHODS.get(self.solver.method, family.default_method), self.timeline.data
+        method, data = self.solver._method(family), self.timeline.data
         settings = self.solver._settings(family.default_tolerance, self.stop_at_first)
         prepared = method.prepare(Equation(self.dynamics, family, data.y.dtype, self.flow), settings, data)
         return Propagator(method, prepared, self.solver.adjoint)

@@ -58,6 +58,6 @@ class TemporaryCompilation:
 def _why_not_compile(model: Filter, y: Tensor, passes: int) -> str:
     if not y.is_cpu:
         return "compiling for this device takes minutes"
-    if y.ndim < 2 or y.shape[-2] * passes < _LEAST_ROWS:
+    if y.ndim < 2 or (y.shape[-2] * passes < _LEAST_ROWS and not model._has_switches):
         return "it is too short to repay compiling"
     return "" if model._is_small() else "the model is too large to gain by compiling"

@@ -21,6 +21,10 @@ from .state import FilterState, no_readings
 
 
 class Filter(nn.Module, abc.ABC):
+    # Whether the last call with a gradient found that the model switches with the state. Each crossing then takes many
+    # solver steps, and leaves a little noise in the gradient.
+    _has_switches = False
+
     def __init__(self, on_failure: str) -> None:
         super().__init__()
         if on_failure not in ("raise", "mask"):

@@ -11,6 +11,7 @@ from .._algebra.frame import Tilt
 from .._analysis.model import recorded_dynamics
 from .._analysis.pulses import Stepping, cut_at_features
 from .._analysis.randomness import review_randomness
+from .._analysis.switches import state_switches
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
@@ -33,6 +34,7 @@ from .failures import Outcome, Pass, handle_failures
 from .output import Spread
 from .prediction import Prediction
 from .selection import Counts, Unfailed, count, scheduled
+from .switches import review_switches
 
 _MOST_VALUES = 2**30  # in sampled paths
 
@@ -47,6 +49,8 @@ class _WithMoments(NamedTuple):
 
 
 class ProjectionCall(Call):
+    _moves = False  # whether it is known that some sequence has an interval
+
     def __init__(self, model: Any, given: Arguments) -> None:
         self.flow, self.solver, compiler = model.flow, model.solver, model._compiler
         if compiler is not None and (hooked := has_hooks(self.flow)) | (not self.flow.family.compiles):
@@ -62,6 +66,15 @@ class ProjectionCall(Call):
             self._look_for_pulses()
             mean = self.family.centre(self.start)
             review_randomness(model, self.dynamics, self.sensor, self.data, mean, self.family.recorded_nodes)
+
+    def _filter(self) -> Outcome:
+        outcome = super()._filter()
+        if torch.is_grad_enabled() and self._moves and has_values(outcome.result.status):
+            switches = state_switches(self.dynamics, self.family.recorded_nodes)
+            vars(self.model)["_has_switches"] = switches is not None
+            if switches is not None and not self.solver._method(self.family).follows_switches:
+                review_switches(outcome, self.timeline, self.family, self.dynamics, switches, self.start)
+        return outcome
 
     def paths(self, samples: int) -> Tensor:
         if not isinstance(self.family, SamplesPaths):
@@ -99,9 +112,10 @@ class ProjectionCall(Call):
     def _look_for_pulses(self) -> None:
         """Adds breaks wherever the model does something in time that steps would miss."""
         stepping = Stepping(self.solver.steps if self.solver._fixed else None, self.solver.max_steps)
-        moving = None if self._counts is None or self._counts[0] is None else any(self._counts[0])
+        counts, moving = self._counts and self._counts[0], self.timeline.data.moving
+        self._moves = any(counts) if counts else has_values(moving) and bool(moving.any())
         model = self.dynamics, self.data, self.model.sde._break_times(), self._typical_states
-        if (timeline := cut_at_features(*model, stepping, self.family.recorded_nodes, moving)) is not None:
+        if (timeline := cut_at_features(*model, stepping, self.family.recorded_nodes, self._moves)) is not None:
             self.timeline, self._counts = timeline, None
 
     def _typical_states(self) -> Tensor:

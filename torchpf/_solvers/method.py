@@ -95,6 +95,7 @@ class Method(abc.ABC):
     """One way to propagate densities across intervals. To add one, subclass this and list it in `settings.METHODS`."""
 
     adaptive = False  # it chooses its steps from values, so it makes the host wait for the device
+    follows_switches = False  # its gradient includes how the crossing of a switch on the state moves
     shares_steps = False  # a batch takes those steps together, which cannot be compiled
 
     def prepare(self, equation: Equation, settings: Settings, data: Data) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from .._checks import require_integer
 from .fixed import FixedSteps
@@ -63,6 +64,9 @@ class Solver:
     def _fixed(self) -> bool:
         """Whether its steps are known beforehand."""
         return self.method in METHODS and not METHODS[self.method].adaptive
+
+    def _method(self, family: Any) -> Method:
+        return METHODS.get(self.method, family.default_method)
 
     def _settings(self, default_tolerance: float, stop_at_first: bool) -> Settings:
         """A tolerance that is not given is no looser than the other."""

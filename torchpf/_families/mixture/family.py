@@ -50,6 +50,7 @@ class MixtureFamily(FramedFamily):
     """
 
     default_tolerance, most_compiled_states = 1e-3, GaussianFamily.most_compiled_states
+    default_method = GaussianFamily.default_method  # of its components
     takes_jumps = True  # by its own `plan`
     continuous_likelihood = False  # it jumps where components split or group otherwise
 

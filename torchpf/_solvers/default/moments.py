@@ -71,7 +71,7 @@ class MomentEquations(NamedTuple):
     rtol: float
     atol: float
     max_steps: int
-    switches: Switches | None = None  # if a gradient may have to cross one
+    switches: Switches | None = None  # on the state, if the model has any
 
 
 def at_start(frame: Frame) -> Tensor:

@@ -19,8 +19,9 @@ from ..._timeline.interval import Interval
 from ..method import Belief, Equation, Method, Settings
 from ..runge_kutta import CASH_KARP
 from . import explicit, exponential, linear
+from .crossings import Step, error_of_bands
 from .moments import MomentEquations, Trial, at_start, least_deviations, linearise, split, without_rounding
-from .saltation import Step, needs_saltation, with_saltation
+from .saltation import needs_saltation, with_saltation
 from .step_size import Controller
 
 _THIN = 1e-11  # of the variance that noise has added to a state: what is left given the others then has five digits
@@ -32,7 +33,7 @@ class Integrated(NamedTuple):
 
 
 class MomentSolver(Method):
-    adaptive = True
+    adaptive = follows_switches = True
 
     def prepare(self, equation: Equation, settings: Settings, data: Data) -> MomentEquations:
         if equation.flow is not None and has_hooks(equation.flow):
@@ -40,9 +41,9 @@ class MomentSolver(Method):
         structure = structure_of(equation.dynamics, data, equation.family.recorded_nodes)
         model = equation.dynamics, structure, equation.family, equation.dtype
         equations = MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
-        if structure.linear or not torch.is_grad_enabled():
+        if structure.linear or not data.moving.any():
             return equations
-        return equations._replace(switches=state_switches(equation.dynamics, data, equation.family.recorded_nodes))
+        return equations._replace(switches=state_switches(equation.dynamics, equation.family.recorded_nodes))
 
     def propagate(self, prepared: MomentEquations, start: Belief, interval: Interval) -> Belief:
         return _propagate(prepared, start.density, interval)
@@ -89,6 +90,9 @@ def _try_step(
     for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
         trial = attempt(chosen & plan.finite, functools.partial(method, equations), trial, *given)
     step = Step(moments, trial.moments, first, controller.position, plan.step)
+    if equations.switches is not None and equations.switches.number > 1:
+        missed = branch(trial.error <= 1, functools.partial(error_of_bands, equations), 0 * plan.step, step, interval)
+        trial = trial._replace(error=trial.error.maximum(missed), lasting_error=trial.lasting_error.maximum(missed))
     accepted, controller = controller.judge(plan, trial)
     if needs_saltation(equations, step):
         moments = branch(accepted, functools.partial(with_saltation, equations), moments, step, interval)

@@ -48,6 +48,7 @@ _SLACK = 0.999  # lets steps be this much longer than proposed, so that rounding
 # A node that crosses a jump in the drift costs some trials, and then the steps grow again. If they do not, it slides.
 _SLIDING = 64  # trials without such growth
 _ESCAPE = 100  # how many times longer than the last step that met a jump a clean one must be
+_ROUNDING = 1e-6  # an error ratio this small is no sign of a jump
 _MOST_DAMPING = 1e3  # of an error by the next step. A larger error could leave the region where the model damps it.
 
 
@@ -125,7 +126,7 @@ class Controller(NamedTuple):
         setbacks = setbacks.masked_fill(self._is_finishing(), 0)
         trials = self.trials + 1 if plan.hopeless is None else (self.trials + 1).masked_fill(plan.hopeless, torch.inf)
 
-        met_jump = ~plan.exponential & (trial.lasting_error < error)
+        met_jump = ~plan.exponential & (trial.lasting_error < error) & (error > _ROUNDING)
         escaped = accepted & ~met_jump & (plan.step > _ESCAPE * self.step_at_jump)
         stalled, at_jump = (self.stalled + 1) * ~escaped, torch.where(accepted & met_jump, plan.step, self.step_at_jump)
         return accepted, Controller(position, proposed, trials, setbacks, stalled, at_jump)
