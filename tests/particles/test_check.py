@@ -119,25 +119,27 @@ def test_a_bounded_prior_is_log_normal():
     within_its_error(check(model, [[-3.0]], [1.0], t0=0), right, 0.2)
 
 
-@pytest.mark.filterwarnings("ignore:.*fixed steps")
 def test_jumps_breaks_pulses_and_inputs():
-    """It is linear, so the filter is exact under its default solver, and wrong in fixed steps."""
+    """It is linear, so the filter is exact."""
 
     def drift(t, x, u):
         return u - 2 * x + 300 * ((t > 1.315) & (t < 1.32))
 
-    def build(**options):
+    def build():
         sde = pf.SDE(drift, 0.5, breaks=[0.4], jump=lambda t, x, u: 0.5 * x + u)
-        return pf.ProjectionFilter(
-            sde, pf.GaussianSensor(lambda t, x, u: x, 0.2), pf.Prior([0.0], 1.0), hold="linear", **options
-        )
+        return pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x, u: x, 0.2), pf.Prior([0.0], 1.0), hold="linear")
 
     t, inputs = torch.arange(4.0), torch.randn(2, 4, 1)
     y = pf.simulate(build(), t, 2, inputs=inputs).y
     right = build()(y, t, inputs=inputs).log_likelihood
     within_its_error(check(build(), y, t, inputs=inputs), right, 0.3)
-    result = check(build(solver=pf.Solver("rk4", steps=16)), y, t, inputs=inputs)
-    within_its_error(result, right, 0.3)
+
+
+def test_fixed_steps_that_are_too_long_are_found_out():
+    sde, solver = pf.SDE(lambda t, x: 2 * x, 0.0), pf.Solver("euler", steps=2)
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x, 0.5), pf.Prior([1.0], 0.01), solver=solver)
+    result = check(model, [[7.4]], [1.0], t0=0)
+    within_its_error(result, scipy.stats.norm.logpdf(7.4, math.e**2, math.hypot(0.5, 0.01 * math.e**2)), 0.1)
     assert result.agrees is False
     assert "default Solver()" in result.remedy
 

@@ -28,7 +28,7 @@ def test_both_warn_when_the_fit_has_climbed_the_filters_error_on_theophylline():
     sensor = pf.GaussianSensor(Oral(), pf.Positive(0.7), iterations=3)
     model = pf.ProjectionFilter(pf.SDE(lambda t, x, u: 0 * x, 0.0), sensor, pf.Prior([0.0] * 3, 1.0))
     arguments, state = {"y": data.y, "t": data.t, "inputs": data.inputs}, torch.get_rng_state()
-    with pytest.warns(pf.FilterWarning, match=r"too high by about \d+ .*components=16.*Population.*check=False"):
+    with pytest.warns(pf.FilterWarning, match=r"too high by about \d+ .*components=16.*check=False"):
         pf.fit(model, **arguments, progress=False)
     with pytest.warns(pf.FilterWarning, match="too high"):
         assert "too high" in pf.summary(model, **arguments).notes[0]

@@ -79,4 +79,4 @@ def remedy(model: Any) -> str:
         advice = "Try a higher degree or resolution, or components=16."
     if model.solver._fixed:
         advice += " The fixed steps may also be too long: try the default Solver()."
-    return advice + " If some states are random effects, make them constants of a Population."
+    return advice
