@@ -13,6 +13,7 @@ import sys
 
 import pytest
 import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torchpf as pf
 from tests.stored import models
@@ -52,14 +53,34 @@ def agree(found, expected, tolerance=1e-9):
         close(found[key], value, tolerance)
 
 
+def agree_on(name, model, expected, tolerance=1e-9, *arguments):
+    """A mixture's stored gradient left out how its splits move. It is held to differences of the likelihood instead."""
+    found = models.results(name, model, *arguments)
+    if "mixture" in name:
+        expected, gradient = dict(expected), found.pop("gradient")
+        close(gradient, expected.pop("gradient"), 0.01)
+        close(gradient, differences(name, model, *arguments), 1e-5)
+    agree(found, expected, tolerance)
+
+
+@torch.no_grad()
+def differences(name, model, *arguments):
+    start, slopes = parameters_to_vector(model.parameters()), []
+    centre = models.run(name, model, *arguments).log_likelihood.sum()
+    for step in 1e-7 * torch.eye(len(start)):
+        vector_to_parameters(start + step, (moved := copy.deepcopy(model)).parameters())
+        slopes.append((models.run(name, moved, *arguments).log_likelihood.sum() - centre) / 1e-7)
+    return torch.stack(slopes)
+
+
 @CASES
 def test_a_pickled_model_gives_its_results_and_goes_on_from_its_state(release, name):
     stored = record(release, name)
-    agree(models.results(name, load(stored["torch.save"])), whole_results(release, name))
+    agree_on(name, load(stored["torch.save"]), whole_results(release, name))
     model = pickle.loads(pickle.dumps(pickle.loads(stored["pickle"])))  # stored again, in today's form
     state = load(stored["state"], weights_only=True)
     tolerance = 0.02 if (release, name) in REFINED_SINCE else 1e-9
-    agree(models.results(name, model, slice(2, None), state), stored["resumed"], tolerance)
+    agree_on(name, model, stored["resumed"], tolerance, slice(2, None), state)
 
 
 @CASES
@@ -70,7 +91,7 @@ def test_a_state_dict_loads_into_a_model_that_is_built_today(release, name):
     agree(model.state_dict(), pickle.loads(stored["pickle"]).state_dict(), 0)
     if release == LATEST:  # the first release had another default solver
         state = load(stored["state"], weights_only=True)
-        agree(models.results(name, model, slice(2, None), state), stored["resumed"])
+        agree_on(name, model, stored["resumed"], 1e-9, slice(2, None), state)
 
 
 @RELEASES

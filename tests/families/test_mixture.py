@@ -321,3 +321,42 @@ def test_a_mixture_prior_is_smoothed_as_a_bank_of_kalman_filters():
     options = {"t0": 0, "prior": pf.Prior(means, cov=linear.cov, weights=weights)}
     close(linear.model(components=4).smooth(y, t, **options).mean, exact, 0.005)
     close(linear.model(components=4).sample_paths(y, t, samples=10_000, **options).mean(0), exact, 0.03)
+
+
+def _lorenz(k, x):
+    a, b, c = x.unbind(-1)
+    return k * torch.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], -1)
+
+
+def _swinging(k, sensor, jump=None, low=None):
+    sde = pf.SDE(lambda t, x: torch.stack([x[..., 1], -k * x[..., 0].sin()], -1), 0.4, jump=jump, low=low)
+    return sde, sensor, pf.Prior([0.4, 0.0], 0.8)
+
+
+SLOPES = {
+    "rounds": lambda k: (
+        pf.SDE(lambda t, x: _lorenz(k, x), 2.0),
+        pf.GaussianSensor(lambda t, x: x[..., 2:] / 20, 0.1),
+        pf.Prior([1.0, 1, 25], 2.0),
+    ),
+    "stages": lambda k: _swinging(k, pf.GaussianSensor(lambda t, x: x.square().sum(-1, keepdim=True), 0.1 * k)),
+    "jump": lambda k: _swinging(k, pf.GaussianSensor(lambda t, x: x[..., :1], 0.5), lambda t, x: x + k * x.sin()),
+    "bounds": lambda k: _swinging(k, pf.GaussianSensor(lambda t, x: x[..., :1], 0.5), low=[-3, -math.inf]),
+    "censored": lambda k: _swinging(k, pf.GaussianSensor(lambda t, x: x[..., :1] ** 2, 0.2 * k, low=1.0)),
+    "straight_on_one_side": lambda k: (
+        pf.SDE(lambda t, x: -k * x.relu() ** 3, 0.3),
+        pf.GaussianSensor(lambda t, x: x.relu() ** 2, 0.5),
+        pf.Prior([[-9.0], [0.8]], 0.5, weights=[0.5, 0.5]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SLOPES)
+def test_the_gradient_is_the_local_slope_of_the_likelihood(name):
+    def likelihood(k):
+        return pf.ProjectionFilter(*SLOPES[name](k), components=4)([[1.1], [0.9]], [0.1, 0.2], t0=0).log_likelihood
+
+    k = torch.tensor(1.0, requires_grad=True)
+    value = likelihood(k)
+    with torch.no_grad():
+        close(torch.autograd.grad(value, k)[0], (likelihood(k + 1e-7) - value) / 1e-7, 1e-4)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import diagonal, identity, matmul, vecmat
 from ..._algebra.tables import Tables
+from ..._bundles import flatten, map_tensors
+from ..._compiler.control import branch
 from ..gaussian.normal import NormalFamily
 
 _STEP = math.sqrt(1.5)  # at which a second difference along an axis is the mean second derivative, up to degree 5
@@ -89,7 +92,7 @@ class Stencil(Tables):
         step = vecmat(direction, frame.root)
         ends = torch.stack([frame.mean + _FAR * step, frame.mean - _FAR * step])
         inside = family.clamp(ends)
-        reach = torch.where(inside == ends, _FAR, ((inside - frame.mean) / step).abs())
+        reach = torch.where(inside == ends, _FAR, ((inside - frame.mean) / step.masked_fill(inside == ends, 1)).abs())
         return Bend(direction, size, reach.amin((0, 2)))
 
 
@@ -97,6 +100,19 @@ class Bend(NamedTuple):
     direction: Tensor  # (N, d), of length 1
     size: Tensor  # the deviation of what a linear fit leaves along it
     reach: Tensor  # how many deviations away the nearest bound is along it
+
+
+def where_it_bends(measure: Callable[..., Any], *given: Any, sound: Callable[[Any], Any] = lambda _: True) -> Any:
+    """`measure(*given)`, a bundle with a `bend`, with gradients only for the components that it bends over.
+
+    A split moves smoothly with the parameters, so the likelihood's slope passes through it. The other components are
+    not split, and their gradient of zero would turn into NaN where the function is straight or not finite.
+    `sound` may leave out more of them.
+    """
+    found = measure(*given)
+    if not any(x.requires_grad for x in flatten(found)) or (bent := (found.bend.size > 0) & sound(found)).all():
+        return found
+    return branch(bent, measure, map_tensors(Tensor.detach, found), *given)
 
 
 def gram(rows: Float[Tensor, "N ... d m"]) -> Float[Tensor, "N d d"]:

@@ -12,9 +12,13 @@ from ..._model.calling import When
 from ..._model.sde import Dynamics
 from ..._solvers.method import Belief
 from ..moves import Jumper, Update
-from .bending import Bend
+from .bending import Bend, where_it_bends
 from .components import Components
 from .mixtures import Mixtures
+
+
+class _Landing(NamedTuple):
+    bend: Bend
 
 
 class MixtureJumper(NamedTuple):
@@ -31,9 +35,7 @@ class MixtureJumper(NamedTuple):
         parts = self.mixtures.live(density)
         if self.straight or self.mixtures.count == 1:
             return parts
-        with torch.no_grad():
-            bend = self._bend(parts.density, parts.spread(when))
-        return self.mixtures.split(parts, bend)
+        return self.mixtures.split(parts, where_it_bends(self._bend, parts.density, parts.spread(when)).bend)
 
     def move(self, density: Tensor, when: When) -> Update:
         """Lets components jump, whose weights stay as they are."""
@@ -42,10 +44,10 @@ class MixtureJumper(NamedTuple):
         return Update(after.density, zero, after.status)
 
     @compilable("jump", graph=False)
-    def _bend(self, density: Tensor, when: When) -> Bend:
+    def _bend(self, density: Tensor, when: When) -> _Landing:
         """It is measured in the deviations of where each component lands."""
         family, stencil = self.mixtures.component, self.mixtures.stencil
         start, end = (family.frame(x.double()) for x in (density, family.jump(self.dynamics, when, density)))
         values = self.dynamics.jump(when, stencil.place(family, start).to(density.dtype)).double()
         white = matmul(values - values[:, :1], end.whitener)
-        return stencil.bend(family, start, stencil.differences(white).beyond_linear)
+        return _Landing(stencil.bend(family, start, stencil.differences(white).beyond_linear))

@@ -24,7 +24,7 @@ from ..bayes.target import LogLikelihood
 from ..gaussian import distributions
 from ..gaussian.normal import NormalFamily
 from ..moves import Update, checked
-from .bending import Bend, Differences, Stencil, gram
+from .bending import Bend, Differences, Stencil, gram, where_it_bends
 from .components import Components
 from .mixtures import Mixtures
 from .refining import Assessment, refine
@@ -92,8 +92,10 @@ class _ComponentUpdate(NamedTuple):
     sensor: Sensor
 
     def assess(self, parts: Components, reading: Reading) -> Assessment:
-        frame, likelihood = self._given(parts.density, reading)
-        found = self._survey(frame, likelihood)
+        def survey(density: Tensor, reading: Reading) -> _Survey:
+            return self._survey(*self._given(density, reading))
+
+        found = where_it_bends(survey, parts.density, reading, sound=lambda found: found.values.isfinite().all(-1))
         best = found.values.amax(-1)
         relative = best - parts.greatest(best.nan_to_num(_NEVER))[parts.owner]
         pull, stiffness = (x.flatten(1).norm(dim=1) for x in (found.fit.first, found.fit.second))
@@ -126,8 +128,9 @@ class _ComponentUpdate(NamedTuple):
         least = values.nan_to_num(torch.inf, torch.inf, torch.inf).amin(-1, keepdim=True)
         fit = self.stencil.differences(values.maximum(least - _CLIFF).unsqueeze(-1))
 
-        centres = residuals(self.sensor, likelihood.reading, x.to(likelihood.reading.y.dtype))
-        peaks = self.stencil.differences(centres.value / centres.width)
+        with torch.no_grad():
+            centres = residuals(self.sensor, likelihood.reading, x.to(likelihood.reading.y.dtype))
+            peaks = self.stencil.differences(centres.value / centres.width)
         steepness = (slope := peaks.first.nan_to_num(0, 0, 0)).norm(dim=1)
         spread = 1 + steepness.square() + peaks.second.nan_to_num(0, 0, 0).square().sum((1, 2)) / 2
         closeness = torch.where(spread > _SHARP**2, -peaks.centre.square() / spread / 2, _NEVER).nan_to_num(_NEVER)

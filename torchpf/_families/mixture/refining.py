@@ -35,17 +35,16 @@ def refine(
     error = torch.zeros(parts.sequences, dtype=torch.float64, device=parts.owner.device)
     going = error == 0
     for depth in range(_DEEPEST):
-        with torch.no_grad():
-            bend, total, expected, surprise = assess(parts)
-            first, second = (parts.shares(parts.log_weight + x * expected.nan_to_num(0, 0)) for x in (_TEMPERING, 1))
-            weight, total = (first + second).nan_to_num(0) / 2, total.nan_to_num(0, 0)
-            if depth:
-                usual, active = parts.spread((parts.total(burden := weight * bend.size).clamp(min=_AGAIN), going))
-                bend = bend._replace(size=bend.size * (active & (burden * mixtures.count * _CROWD > usual)))
-            plan = mixtures.plan_split(bend, weight, surprise)
-            left = (total - bend.size.square() * (1 - plan.kept.square())).maximum(total * plan.kept.square())
-            error = torch.where(going, parts.total(weight * left.sqrt()), error)
-            going = going & (parts.total(weight * total.sqrt()) > _AGAIN) & (parts.total(plan.rule) > 0)
+        bend, total, expected, surprise = assess(parts)
+        first, second = (parts.shares(parts.log_weight + x * expected.nan_to_num(0, 0)) for x in (_TEMPERING, 1))
+        weight, total = (first + second).nan_to_num(0) / 2, total.nan_to_num(0, 0)
+        if depth:
+            usual, active = parts.spread((parts.total(burden := weight * bend.size).clamp(min=_AGAIN), going))
+            bend = bend._replace(size=bend.size * (active & (burden * mixtures.count * _CROWD > usual)))
+        plan = mixtures.plan_split(bend, weight, surprise)
+        left = (total - bend.size.square() * (1 - plan.kept.square())).maximum(total * plan.kept.square())
+        error = torch.where(going, parts.total(weight * left.clamp(min=1e-200).sqrt()), error)
+        going = going & (parts.total(weight * total.sqrt()) > _AGAIN) & (parts.total(plan.rule) > 0)
         parts = mixtures.split(parts, bend, plan)
         if not going.any():
             break

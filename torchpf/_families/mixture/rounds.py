@@ -22,7 +22,7 @@ from ..._solvers.method import Belief, Propagator
 from ..._status import Status
 from ..._timeline.interval import Interval
 from ..moves import Update
-from .bending import Bend, Stencil, gram
+from .bending import Bend, Stencil, gram, where_it_bends
 from .components import Components
 from .mixtures import Mixtures
 
@@ -39,6 +39,13 @@ class _Progress(NamedTuple):
     position: Tensor  # this and the next are fractions of the interval
     proposed_step: Tensor
     rounds: Tensor
+
+
+class _Ahead(NamedTuple):
+    """A component's bend over its interval, and the size of the bend that no split can reach."""
+
+    bend: Bend
+    unreached: Tensor
 
 
 class Rounds:
@@ -81,17 +88,20 @@ class Rounds:
         density = mixtures.merged(parts).density if self._splits else mixtures.packed(parts)
         return going & (status <= 0), _Progress(Belief(density, status), progress.position + step, proposed, rounds)
 
-    @torch.no_grad()
     def _plan(
         self, parents: Components, interval: Interval, position: Tensor, proposed: Tensor
     ) -> tuple[Bend, Tensor, Tensor]:
-        """The parents' bends, this round's length, and the one proposed for the next."""
-        weight, left = parents.log_weight.exp(), 1 - position
+        """The parents' bends, this round's length, and the one proposed for the next.
+
+        A round is a whole fraction of what is left, so its length has no slope in the parameters.
+        """
+        weight, left = parents.log_weight.detach().exp(), 1 - position
+        look_ahead = functools.partial(_look_ahead, (self._ahead, self.mixtures.stencil))
         while True:
             step = left / (left / proposed * 0.9).ceil()
             piece = parents.spread(interval.part(position, step))
-            bend, unreached = _look_ahead((self._ahead, self.mixtures.stencil), parents.density, piece)
-            excess = parents.total(weight * unreached) / _TOLERANCE
+            bend, unreached = where_it_bends(look_ahead, parents.density, piece)
+            excess = parents.total(weight * unreached.detach()) / _TOLERANCE
             better = step * (excess ** (-1 / _ORDER)).clamp(0.05, 3)
             if not (again := (excess > _SLACK) & (step > _SHORTEST)).any():
                 return bend, step, better
@@ -99,8 +109,7 @@ class Rounds:
 
 
 @compilable("solver", graph=False)
-def _look_ahead(constants: tuple[MomentEquations, Stencil], density: Tensor, interval: Interval) -> tuple[Bend, Tensor]:
-    """Each component's bend over its interval, and the size of the bend that no split can reach."""
+def _look_ahead(constants: tuple[MomentEquations, Stencil], density: Tensor, interval: Interval) -> _Ahead:
     equations, stencil = constants
     start = (family := equations.family).frame(density.double())
     moments, status = integrate(equations, at_start(start), interval)
@@ -115,7 +124,7 @@ def _look_ahead(constants: tuple[MomentEquations, Stencil], density: Tensor, int
     unreached = (diagonal(matrix).sum(-1) - kept / stretch).clamp(min=0).sqrt().nan_to_num(0)
     # A component that fails on the way calls for a shorter round. If it fails at once, so will its children.
     unreached = torch.where((status == 0) & (unreached < _LOST), unreached, _LOST)
-    return stencil.bend(family, start, reached), unreached * (status != int(Status.NON_FINITE_FLOW))
+    return _Ahead(stencil.bend(family, start, reached), unreached.detach() * (status != int(Status.NON_FINITE_FLOW)))
 
 
 def _bending(

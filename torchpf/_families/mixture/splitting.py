@@ -53,7 +53,7 @@ class Splitter(Tables):
 
     def plan(self, bend: Bend, importance: Tensor, surprise: Tensor | None) -> Split:
         """`importance` is 1 for the average weight in a full mixture. `surprise` is how far out a reading points."""
-        rule = torch.bucketize(bend.size * importance.clamp(max=4).sqrt(), self._onsets)
+        rule = torch.bucketize(bend.size.detach() * importance.detach().clamp(max=4).sqrt(), self._onsets)
         roomy = bend.reach >= self._outermost[_FINE] / _CLEARANCE
         rule = rule.masked_fill((rule == len(_ONSETS)) & (importance > _HEAVY) & roomy, _FINE)
         if surprise is not None:

@@ -16,6 +16,7 @@ from ..._execution.runners import compilable
 from ..._model.calling import Reading
 from ..._model.sensor import GaussianNoise
 from ..moves import Update, checked
+from .bending import where_it_bends
 from .components import Components
 from .mixtures import Mixtures
 from .refining import Assessment, refine
@@ -41,12 +42,13 @@ def _stage(mixtures: Mixtures, sensor: GaussianNoise, done: _Progress, reading: 
     power = left = 1 - done.power
 
     def assess(parts: Components) -> Assessment:
-        return _assess((mixtures, sensor), parts.density, parts.spread(reading._replace(power=left)))
+        own = parts.spread(reading._replace(power=left))
+        return where_it_bends(functools.partial(_assess, (mixtures, sensor)), parts.density, own)
 
     if mixtures.count > 1 and not sensor.linear:
         parts, error = refine(mixtures, assess, parts)
         # Each stage at least doubles the power so far, or a mixture too small for its posterior would never finish.
-        power = (left * (_TOLERANCE / error).square()).maximum(done.power).clamp(min=_FIRST)
+        power = (left * (_TOLERANCE / error.clamp(min=_TOLERANCE)).square()).maximum(done.power).clamp(min=_FIRST)
         power = torch.where(power > 0.7 * left, left, power.minimum(left / 2))
     own = parts.spread(reading._replace(power=power))
     parts, status = parts.moved(functools.partial(update_each, (mixtures, sensor)), own)
@@ -73,7 +75,7 @@ def _assess(constants: tuple[Mixtures, GaussianNoise], density: Tensor, reading:
     # A curved h reaches far readings from nearer states than a straight one does.
     surprise = (misses * linear / spread).maximum((misses * (1 - 1 / spread)).clamp(max=9)).amax(-1).sqrt()
     expected = -(misses + spread.log()).sum(-1) / 2
-    return Assessment(stencil.bend(family, frame, matrix), diagonal(matrix).sum(-1), expected, surprise)
+    return Assessment(stencil.bend(family, frame, matrix), diagonal(matrix).sum(-1), expected, surprise.detach())
 
 
 @compilable("update", graph=False)
