@@ -239,6 +239,12 @@ def test_modes_without_noise_are_smoothed_back_from_points(nudge):
     close(smoothed.mean[1:, 0], [sign, sign], 0.005)
 
 
+def test_the_smoother_warns_if_few_components_cannot_retrace_a_contraction():
+    parts = pf.SDE(lambda t, x: 5 * (x - x**3), 0.0), pf.GaussianSensor(lambda t, x: x, 2.0), pf.Prior([0.0], 0.8)
+    with pytest.warns(pf.FilterWarning, match="at step 0, .*more components"):
+        pf.ProjectionFilter(*parts, components=4).compile().smooth([[torch.nan], [1.0]], [0.0, 1.5])
+
+
 def test_the_smoother_warns_if_a_merge_joins_children_that_are_far_apart():
     sde = pf.SDE(lambda t, x: 0 * x, 0.0, jump=lambda t, x: (2 * x).exp())
     model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x, 2.0), pf.Prior([0.0], 2.0), components=2)

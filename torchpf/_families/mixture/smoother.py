@@ -30,6 +30,7 @@ from .rounds import Rounds
 _WIDTH = 0.1  # the share of a smoothed component's variance that each of its nodes keeps, so that no child's is zero
 _LIGHTEST = 1e-14  # a child that gets less of the smoothed mass is left out
 _MOST_LOST = 1.5  # nats. Merging all of a split back loses up to 0.9.
+_MOST_OFF = 0.25  # the relative error in a deviation, on the way back across one interval
 _BLOCK = 2**20  # about this many whitened numbers are held at once
 
 
@@ -57,6 +58,8 @@ class Retracing(NamedTuple):
         for j in reversed(range(blurred.shape[1] - 1)):
             for link in (links := self._links(j)):
                 blurred[link.rows, j] |= _lost_in_merging(self.rounds.mixtures, link.ends) > _MOST_LOST
+            if any(len(link.ends.owner) > len(link.rows) for link in links):
+                blurred[:, j] |= _error_of_return(self.rounds.mixtures, links, self.forward.filtered[:, j]) > _MOST_OFF
             yield links[::-1]
         message = "a merge loses which component a state came from, so the smoothing up to there is inexact."
         timeline.warn(blurred, f"{message} Try more components, or some noise on every state.")
@@ -119,6 +122,27 @@ def _lost_in_merging(mixtures: Mixtures, children: Components) -> Tensor:
         return parts.total(parts.shares(parts.log_weight) * sizes)
 
     return narrowness(children) - narrowness(mixtures.live(mixtures.merged(children).density))
+
+
+def _error_of_return(mixtures: Mixtures, links: list[_Link], filtered: Tensor) -> Tensor:
+    """The largest relative error in a state's deviation, if the prediction itself is smoothed back through the links.
+
+    With no later reading, that should give the filtered density again. But a merge puts mass where no child has any,
+    and where the states contract with little noise, the way back magnifies it.
+    """
+    density = filtered = filtered.double()
+    for link in links:
+        density = density.index_copy(0, link.rows, mixtures.merged(link.ends).density)
+    for link in reversed(links):
+        density = density.index_copy(0, link.rows, _smoothed_before(mixtures, link, density[link.rows]))
+    return (_deviations(mixtures, density) / _deviations(mixtures, filtered) - 1).abs().amax(-1)
+
+
+def _deviations(mixtures: Mixtures, density: Tensor) -> Tensor:
+    each, log_weight = mixtures.slots(density, trimmed=True)
+    frame, weight = mixtures.component.frame(each), log_weight.exp().unsqueeze(-1)
+    offset = frame.mean - frame.mean[:, :1]
+    return (weight * (frame.std.square() + (offset - (weight * offset).sum(1, keepdim=True)).square())).sum(1).sqrt()
 
 
 def _smoothed_before(mixtures: Mixtures, link: _Link, smoothed: Tensor) -> Tensor:
