@@ -21,7 +21,7 @@ from ._data.tables import Sequences
 from ._diagnostics.table import Summary
 from ._diagnostics.whiteness import Whiteness
 from ._execution.runners import Compiler
-from ._fitting.fit import History
+from ._fitting.history import History
 from ._inference.heads import HeadsFilter
 from ._inference.output import Moments
 from ._inference.prediction import Prediction
@@ -79,7 +79,7 @@ def install(package: types.ModuleType) -> None:
     for name, function in {"_new": _new, "_call": _call, "_decay": _decay}.items():
         function.__module__, function.__qualname__ = package.__name__, name
         setattr(package, name, function)
-    torch.serialization.add_safe_globals([_new, (_STABLE["Solver"], "torchpf._filter.solver.Solver")])
+    torch.serialization.add_safe_globals([_new, History, (_STABLE["Solver"], "torchpf._filter.solver.Solver")])
 
     for name, added in _ADDED.items():
         _fill_in_on_load(_STABLE[name], added)

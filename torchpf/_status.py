@@ -102,13 +102,15 @@ class FilterWarning(UserWarning):
     """A sequence was dropped, or a result is less accurate than usual."""
 
 
-_muted: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
+_muted: ContextVar[tuple[tuple[str, list[str]], ...]] = ContextVar("muted", default=())
 
 
 def warn(message: str) -> None:
     """Gives a `FilterWarning` that points at the user's line, unless it is `muted`."""
-    if is_muted(message):
-        return
+    for pattern, dropped in reversed(_muted.get()):
+        if re.match(pattern, message):
+            dropped.append(message)
+            return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("torchpf", "torch", "contextlib"):
         level, frame = level + 1, frame.f_back
@@ -116,14 +118,15 @@ def warn(message: str) -> None:
 
 
 def is_muted(message: str) -> bool:
-    return any(re.match(pattern, message) for pattern in _muted.get())
+    return any(re.match(pattern, message) for pattern, _ in _muted.get())
 
 
 @contextlib.contextmanager
-def muted(pattern: str = "") -> Iterator[None]:
-    """Drops this thread's warnings that start with `pattern`. Python's own filters are shared by all threads."""
-    token = _muted.set((*_muted.get(), pattern))
+def muted(pattern: str = "") -> Iterator[list[str]]:
+    """Lists this thread's warnings that start with `pattern`, and gives none. Python's filters are for all threads."""
+    dropped: list[str] = []
+    token = _muted.set((*_muted.get(), (pattern, dropped)))
     try:
-        yield
+        yield dropped
     finally:
         _muted.reset(token)

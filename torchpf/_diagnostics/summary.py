@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import map_tensors
+from .._fitting.calls import is_rough
 from .._fitting.compiling import TemporaryCompilation
-from .._fitting.fit import is_rough
 from .._fitting.priors import Priors
 from .._inference.filter import Filter
 from .._inference.output import FilterOutput

@@ -7,11 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor
+from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
 from .._status import FilterError, Status
 
 _Module = TypeVar("_Module", bound=nn.Module)
+
+
+class Evaluation(NamedTuple):
+    loss: float
+    dropped: int  # how many sequences failed, and were left out
+    readings: int  # how many values of y were scored. The loss is divided by this.
+    warnings: tuple[str, ...] = ()  # that the model gave, and that were held back
 
 
 class Batch(NamedTuple):
@@ -36,7 +44,7 @@ class Batch(NamedTuple):
     def take(self, sequences: Tensor | slice) -> "Batch":
         shared_ndim = {"t": 1, "t0": 0}  # with so few dimensions, one value serves every sequence
         own = {name: x for name, x in self._asdict().items() if x is not None and x.ndim != shared_ndim.get(name)}
-        return self._replace(**{name: x[sequences] for name, x in own.items()})
+        return self._replace(**{name: x[sequences] for name, x in own.items() if len(x) == len(self.y)})
 
     def in_warm_up(self) -> Tensor:
         """`(B, T)`, or a scalar False without pieces: true in the rows that are filtered but not scored."""
@@ -47,6 +55,11 @@ class Batch(NamedTuple):
 
 def modules_of(model: nn.Module, kind: type[_Module]) -> list[_Module]:
     return [module for module in model.modules() if isinstance(module, kind)]
+
+
+def is_rough(model: nn.Module) -> bool:
+    """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does."""
+    return any(not part.family.continuous_likelihood for part in modules_of(model, ProjectionFilter))
 
 
 def filter_output(result: Any) -> FilterOutput:

@@ -1,45 +1,34 @@
 """Maximum likelihood with defaults that need no tuning."""
 
-import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from .._checks import require_integer
-from .._inference.module import ProjectionFilter
-from .._model.covariance import is_covariance, unconstrained
-from .._model.parameters import Positive
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
 from .._progress import ProgressBar
 from .._status import FilterError, warn
-from . import lbfgs
-from .calls import Batch, gradient_error, modules_of
+from .calls import Batch, Evaluation
 from .compiling import TemporaryCompilation
+from .history import History
 from .isolation import without_sympy_filter
-from .objective import Evaluation, Objective
+from .objective import Objective
+from .processes import unwrapped
+from .runs import DEFAULT_STEPS, Run, Verdict, run_adam, run_lbfgs
+from .search import FEW
+from .starts import scattered
 
-_FEW_PARAMETERS = 32  # up to which L-BFGS is the default
+_USUAL_PASSES = 100  # over the data, at most, that compiling must repay
+_SAME_MAXIMUM = 0.1  # the log-likelihood within which a start has reached the best
 _NOTE_ON_ERROR = (
     "fit had taken {} steps, and has put back the last parameters that worked. If it moved a number out of its range, "
     'learn that number as a Positive. With on_failure="mask" it goes on past sequences that fail for a while.'
 )
-
-
-class History(list[float]):
-    """The loss at each iteration: minus the log-likelihood, plus any weight decay, over the number of values in y.
-
-    `dropped` lists how many sequences had failed, and so were left out, at each one.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.dropped: list[int] = []
 
 
 def fit(
@@ -61,14 +50,17 @@ def fit(
     horizon: int = 1,
     weight_decay: float = 0.0,
     check: bool = True,
+    priors: Mapping[str, Distribution] | None = None,
+    starts: int = 1,
 ) -> History:
     """Maximises the likelihood of y in place, over every parameter of `model` that requires a gradient.
 
     Args:
-        model: A `ProjectionFilter`, or a module that is called like one.
+        model: A `ProjectionFilter`, a `FilterLayer`, or a module that is called like one. Under
+            `DistributedDataParallel`, each process calls this with its own sequences and the same options.
         y, t, inputs, t0, prior: As in a call of the model.
-        steps: At most this many iterations. The default is 100 for L-BFGS, which stops when it has converged,
-            and 200 for Adam or with `weight_decay`.
+        steps: At most this many iterations from each start, by default 200. Running out of a number that you give, up
+            to 200, is not warned of.
         optimizer: "lbfgs" or "adam". The default is L-BFGS for up to 32 parameters, or with `weight_decay`, which keeps
             a network from overfitting at the maximum. Otherwise, and with a `batch_size`, it is Adam.
         lr: Adam's first learning rate, which decays to zero on a cosine. A `Positive` or `cov` gets three times it.
@@ -84,100 +76,122 @@ def fit(
         weight_decay: The precision of a normal prior on the weights of every `nn.Linear`: half of it, times their sum
             of squares, is taken from the total log-likelihood.
         check: Whether to end with a short `torchpf.check`, which warns if the fit has climbed the filter's own error.
+        priors: A torch distribution for each of some parameters, under their names in `summary`. Each is a density of
+            the value that the summary shows, and the fit is then the posterior's mode.
+        starts: Fit this many times, first from the model as it is and then from around that, and keep the best.
 
-    It returns the loss at each iteration. However it ends, by an error or by Ctrl-C, the model holds the last
-    parameters whose loss and gradient were finite.
+    It returns the loss at each iteration, with `converged` and a `reason`. It warns if it ran out of steps with much
+    left to gain, stopped on a plateau, or found no gradient for a parameter. However it ends, by an error or by Ctrl-C,
+    the model holds the last parameters whose loss and gradient were finite, or the best of the starts that had ended.
     """
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"model must be a ProjectionFilter or a module around one, but is a {type(model).__name__}.")
     if not (sizes := [parameter.numel() for parameter in model.parameters() if parameter.requires_grad]):
         raise ValueError(
             "The model has nothing to fit. Use Positive for a scale, and an nn.Module for a drift or sensor: "
             "a plain function's parameters are not registered."
         )
-    few = sum(sizes) <= _FEW_PARAMETERS
-    optimizer = optimizer or ("lbfgs" if (few or weight_decay) and batch_size is None else "adam")
+    optimizer = optimizer or ("lbfgs" if (sum(sizes) <= FEW or weight_decay) and batch_size is None else "adam")
     if optimizer not in ("lbfgs", "adam") or (optimizer == "lbfgs" and batch_size is not None):
         raise ValueError(f'optimizer must be "adam", or "lbfgs" without a batch_size, but is {optimizer!r}.')
-    steps = (100 if optimizer == "lbfgs" and not weight_decay else 200) if steps is None else steps
-    require_integer("steps", steps, 1)
+    require_integer("steps", most := DEFAULT_STEPS if steps is None else steps, 1)
+    require_integer("starts", starts, 1)
     if not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive, but is {lr}.")
+    if isinstance(prior, Mapping):
+        raise ValueError("prior is the density of the first state. Priors on the parameters go in priors=.")
 
-    sequences = Batch.of(y=y, t=t, inputs=inputs, t0=t0)
-    objective = Objective(model, sequences, prior, batch_size, window, warm_up, horizon, weight_decay)
-    compilation, history = TemporaryCompilation(model, compile, objective.data.y, steps), History()
-    evaluate = functools.partial(objective.evaluate, compilation)
-    iterations = _lbfgs(objective, evaluate, steps) if optimizer == "lbfgs" else _adam(objective, evaluate, steps, lr)
-    bar = ProgressBar(total=steps, disable=not progress, desc="fit", miniters=1)
-    with bar, compilation, without_sympy_filter(), torch.enable_grad():
-        try:
-            for result in iterations:
-                history.append(result.loss)
-                history.dropped.append(result.dropped)
-                dropped = {"dropped": result.dropped} if result.dropped else {}
-                bar.set_postfix({"loss": f"{result.loss:.5g}"} | dropped, refresh=False)
-                if reason := compilation.why_eager:
-                    bar.set_description(f"fit, eagerly because {reason}", refresh=False)
-                bar.update()
-        except (ValueError, FilterError) as error:
-            if history:
-                error.add_note(_NOTE_ON_ERROR.format(len(history)))
-            raise
-        finally:
-            objective.move_to(objective.last_good)
-            model.zero_grad()
-        bar.total = len(history)
+    def compilation(y: Tensor) -> TemporaryCompilation:
+        return TemporaryCompilation(model, compile, y, min(most, _USUAL_PASSES) * starts)
+
+    def run() -> Run:
+        return run_lbfgs(objective, steps) if optimizer == "lbfgs" else run_adam(objective, steps, lr)
+
+    (model, processes), data = unwrapped(model), Batch.of(y=y, t=t, inputs=inputs, t0=t0)
+    options = batch_size, window, warm_up, horizon, weight_decay, priors
+    objective = Objective(model, data, prior, *options, processes, compilation)
+    bar = ProgressBar(total=most * starts, disable=not progress, desc="fit", miniters=1)
+    with bar, objective.compilation, without_sympy_filter(), torch.enable_grad():
+        history, verdict, _, last = _best_of(starts, objective, run, bar)
+        bar.total = bar.n
         objective.check_warm_up()
         if check:
             closing_check(model, y, t, inputs=inputs, t0=t0, prior=objective.prior, passes=len(history))
+    for message in dict.fromkeys(last.warnings):  # those from earlier steps were about other parameters
+        warn(message)
     if any(history.dropped):
         warn(
             f"fit dropped up to {max(history.dropped)} failed sequences in an iteration, and "
             f"{history.dropped[-1]} in the last. See history.dropped, and out.reasons for why."
         )
+    if verdict.warns:
+        warn(f"fit did not converge. {verdict.reason}")
     return history
 
 
-def _adam(objective: Objective, evaluate: Callable[[], Evaluation], steps: int, lr: float) -> Iterator[Evaluation]:
-    scales = {id(positive.log_value) for positive in modules_of(objective.model, Positive)}
-    groups = [{"params": p, "lr": 3 * lr if id(p) in scales or is_covariance(p) else lr} for p in objective.parameters]
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        result = evaluate()
-        _require_finite_gradient(objective)
-        objective.last_good = objective.position()
-        with unconstrained(objective.parameters):
-            nn.utils.clip_grad_norm_(objective.parameters, 1.0)
-            optimizer.step()
-        schedule.step()
-        yield result
-    objective.last_good = objective.position()
+class _End(NamedTuple):
+    """Where one start ended."""
+
+    history: History
+    verdict: Verdict
+    parameters: list[Tensor]
+    last: Evaluation
+
+    @property
+    def log_likelihood(self) -> float:
+        return -self.last.loss * self.last.readings
 
 
-def _lbfgs(objective: Objective, evaluate: Callable[[], Evaluation], steps: int) -> Iterator[lbfgs.Point]:
-    def try_position(position: np.ndarray) -> lbfgs.Point | None:
-        objective.move_to(position)
-        try:
-            result = evaluate()
-        except FilterError:
-            return None
-        return lbfgs.Point(position, result.loss, objective.gradient(), result.dropped)
+def _best_of(starts: int, objective: Objective, run: Callable[[], Run], bar: ProgressBar) -> _End:
+    """Leaves the model at the best end. An error from the user's own start is raised, and a scattered one may fail."""
+    given = objective.last_good
+    ends: list[_End | None] = [best := _follow(objective, run(), bar, ranked=starts > 1)]
+    if starts == 1:
+        return best
+    fitted = objective.layout.position()
+    try:
+        objective.restore(given)
+        guess = objective.layout.position()
+        for seed in range(1, starts):
+            objective.keep(scattered(objective.layout, guess, fitted, seed))
+            try:
+                ends.append(end := _follow(objective, run(), bar, ranked=True))
+            except (FilterError, ValueError, FloatingPointError):
+                ends.append(None)
+                continue
+            best = min(best, end, key=lambda end: (end.last.dropped, -end.log_likelihood))
+    finally:
+        objective.restore(best.parameters)
+    history = best.history
+    history.starts = [x.log_likelihood if x and x.last.dropped == best.last.dropped else -math.inf for x in ends]
+    history.reached = sum(value >= best.log_likelihood - _SAME_MAXIMUM for value in history.starts)
+    failed = f", and {ends.count(None)} failed" if None in ends else ""
+    history.reason += f" Of {starts} starts, {history.reached} ended this high{failed}."
+    return best
 
-    result = evaluate()
-    _require_finite_gradient(objective)
-    yield (first := lbfgs.Point(objective.position(), result.loss, objective.gradient(), result.dropped))
-    noise = lbfgs.Noise(1 / result.readings) if is_rough(objective.model) else None
-    for point in itertools.islice(lbfgs.minimise(try_position, first, noise), steps - 1):
-        objective.last_good = point.position
-        yield point
 
-
-def is_rough(model: nn.Module) -> bool:
-    """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does."""
-    return any(not part.family.continuous_likelihood for part in modules_of(model, ProjectionFilter))
-
-
-def _require_finite_gradient(objective: Objective) -> None:
-    if not np.isfinite(objective.gradient()).all():
-        names = [n for n, p in objective.model.named_parameters() if p.grad is not None and not p.grad.isfinite().all()]
-        raise gradient_error(names)
+def _follow(objective: Objective, run: Run, bar: ProgressBar, ranked: bool) -> _End:
+    """Records a run to its end. If it is to be `ranked` against others, its end is scored on all the data."""
+    history = History()
+    try:
+        while True:
+            result = next(run)
+            history.append(result.loss)
+            history.dropped.append(result.dropped)
+            dropped = {"dropped": result.dropped} if result.dropped else {}
+            bar.set_postfix({"loss": f"{result.loss:.5g}"} | dropped, refresh=False)
+            if reason := objective.compilation.why_eager:
+                bar.set_description(f"fit, eagerly because {reason}", refresh=False)
+            bar.update()
+    except StopIteration as end:
+        objective.restore(objective.last_good)
+        history.converged, history.reason = end.value.converged, end.value.reason
+        last = objective.evaluate_on(objective.sample()[0]) if ranked else result
+        return _End(history, end.value, objective.last_good, last)
+    except (ValueError, FilterError) as error:
+        if history:
+            error.add_note(_NOTE_ON_ERROR.format(len(history)))
+        raise
+    finally:
+        objective.restore(objective.last_good)
+        objective.model.zero_grad()

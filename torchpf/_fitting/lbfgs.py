@@ -26,6 +26,10 @@ class Point(NamedTuple):
     loss: float
     gradient: np.ndarray
     dropped: int  # how many sequences failed. A point with fewer is better, whatever its loss.
+    warnings: tuple[str, ...] = ()  # that the model gave there
+
+    def gain_to(self, other: "Point") -> float:
+        return math.inf * recovered if (recovered := self.dropped - other.dropped) else self.loss - other.loss
 
 
 class _Pair(NamedTuple):
@@ -66,10 +70,10 @@ class Noise:
         return gain
 
 
-_Evaluate = Callable[[np.ndarray], Point | None]  # None where the filter fails
+Evaluate = Callable[[np.ndarray], Point | None]  # None where the filter fails
 
 
-def minimise(evaluate: _Evaluate, best: Point, noise: Noise | None = None) -> Iterator[Point]:
+def minimise(evaluate: Evaluate, best: Point, noise: Noise | None = None) -> Iterator[Point]:
     """Yields points from `best` on, each better than the one before (up to the `noise`), until it has converged."""
     pairs: list[_Pair] = []
     memory = min(_MOST_PAIRS, max(_MOST_PAIRS // 10, _MOST_VALUES // (2 * len(best.position))))
@@ -83,8 +87,7 @@ def minimise(evaluate: _Evaluate, best: Point, noise: Noise | None = None) -> It
                 return
             gain = -math.inf
             if (trial := evaluate(best.position + step)) is not None:
-                recovered, finite = best.dropped - trial.dropped, np.isfinite(trial.gradient).all()
-                gain = math.inf * recovered if recovered else best.loss - trial.loss
+                gain, finite = best.gain_to(trial), np.isfinite(trial.gradient).all()
                 if noise and math.isfinite(gain) and finite:
                     gain = noise.gain(gain, predicted, -float(trial.gradient @ step))
                 if gain >= 1e-4 * predicted and finite:  # Armijo's condition
@@ -119,7 +122,7 @@ def _curves_up(step: np.ndarray, change: np.ndarray) -> bool:
     return bool(step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change))
 
 
-def _probe(evaluate: _Evaluate, best: Point, step: np.ndarray) -> _Pair | None:
+def _probe(evaluate: Evaluate, best: Point, step: np.ndarray) -> _Pair | None:
     """Measures the curvature along a step whose predicted gain was too small to take it.
 
     Parameters that are fitted already have a high curvature, which hides the slope of the rest until it is measured.

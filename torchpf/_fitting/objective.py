@@ -1,9 +1,10 @@
 """The loss that `fit` minimises."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,29 +13,22 @@ from torch import Tensor, nn
 from .._checks import require_integer
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
-from .._model.covariance import unconstrained
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
 from .._status import muted
-from .calls import Batch, modules_of, require_a_success
+from .calls import Batch, Evaluation, filter_output, modules_of, require_a_success
 from .compiling import TemporaryCompilation
 from .forecasts import scoring_forecasts
+from .layout import Layout
 from .pieces import cut_into_pieces, scores_in_order, warn_of_short_warm_up
+from .priors import Priors
+from .processes import Processes
 
 _LONGER = 8  # the warm-up is checked against pieces with this many times the window
 
 
-class Evaluation(NamedTuple):
-    loss: float
-    dropped: int  # how many sequences failed, and were left out
-    readings: int  # how many values of y were scored. The loss is divided by this.
-
-
 class Objective:
-    """The loss as a function of the model's trained parameters. The arguments are those of `fit`.
-
-    A position is those parameters as one vector, with each covariance in coordinates that keep it positive definite.
-    """
+    """The loss as a function of the model's trained parameters. The arguments are those of `fit`."""
 
     def __init__(
         self,
@@ -46,6 +40,9 @@ class Objective:
         warm_up: int | None,
         horizon: int,
         weight_decay: float,
+        priors: Any,
+        processes: Processes,
+        compilation: Callable[[Tensor], TemporaryCompilation],  # for the y that the model is run on
     ) -> None:
         _require_lengths(batch_size, window, warm_up, horizon)
         self.model, self.sequences, self.window, self.horizon = model, sequences, window, horizon
@@ -60,29 +57,47 @@ class Objective:
         if option := option or ("horizon" if horizon > 1 else None):
             _require_shared_breaks(option, model)
         self._rest_of_epoch: list[Tensor] = []  # the sequences of each minibatch to come
-        self.last_good = self.position()  # where the model is left when `fit` ends
+        self.priors, self.processes = Priors(model, priors), processes
+        self.priors.require_possible()
+        self.compilation = compilation(self.data.y)
+        self.eps = 0.0  # the rounding of the dtype that the filter ran in
+        self.keep()
 
-    def evaluate(self, compilation: TemporaryCompilation) -> Evaluation:
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.model, self.priors)
+
+    def keep(self, position: np.ndarray | None = None) -> None:
+        """Notes the present parameters, or those at `position`, as the last good ones."""
+        if position is not None:
+            self.layout.move_to(position)
+        self.last_good = [parameter.detach().clone() for parameter in self.parameters]
+
+    def restore(self, values: Sequence[Tensor]) -> None:
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.detach().copy_(value)
+
+    def evaluate(self) -> Evaluation:
         """Runs the model on all the data or on the next minibatch, and leaves the gradient in the parameters."""
         batch = self.data
         if self.batch_size is not None:
             self._rest_of_epoch = self._rest_of_epoch or list(torch.randperm(len(batch.y)).split(self.batch_size))
             batch = batch.take(self._rest_of_epoch.pop())
-        return compilation.with_fallback(lambda: self._evaluate(batch))
+        return self._evaluate([batch])
 
-    def position(self) -> np.ndarray:
-        with unconstrained(self.parameters):
-            return _as_vector(self.parameters)
+    def evaluate_on(self, batches: Sequence[Batch]) -> Evaluation:
+        """The same on these, and with the same random numbers each time, as for dropout."""
+        with torch.random.fork_rng(devices=[]):
+            return self._evaluate(batches)
 
-    def gradient(self) -> np.ndarray:
-        with unconstrained(self.parameters):
-            return _as_vector([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
-
-    def move_to(self, position: np.ndarray) -> None:
-        parts = torch.from_numpy(position).split([p.numel() for p in self.parameters])
-        with unconstrained(self.parameters):
-            for parameter, values in zip(self.parameters, parts, strict=True):
-                parameter.detach().copy_(values.view_as(parameter))
+    def sample(self, most: int | None = None) -> tuple[list[Batch], bool]:
+        """At most so many minibatches, spread evenly over the data, and whether they are all of it."""
+        if self.batch_size is None:
+            return [self.data], True
+        total = len(self.data.y)
+        count = total if most is None else min(total, most * self.batch_size)
+        chosen = torch.arange(count) * total // count
+        return [self.data.take(rows) for rows in chosen.split(self.batch_size)], count == total
 
     def check_warm_up(self) -> None:
         """Warns if the pieces, or a minibatch of the first ones, score their readings unlike longer pieces."""
@@ -99,29 +114,44 @@ class Objective:
     def _run(self, batch: Batch) -> FilterOutput:
         # fit reports failures once, at its end. A run of censored readings matters only at the fitted parameters.
         with muted(r"\d+ of \d+ sequences failed|.*a run of censored readings"):
-            return batch.run(self.model, self.prior)
+            return filter_output(batch.run(self.model, self.prior))
 
-    def _evaluate(self, batch: Batch) -> Evaluation:
+    def _evaluate(self, batches: Sequence[Batch]) -> Evaluation:
+        run = functools.partial(self.compilation.with_fallback, lambda: self._accumulate(batches))
+        return self.processes.combined(run, self.parameters)
+
+    def _accumulate(self, batches: Sequence[Batch]) -> Evaluation:
+        """One batch at a time, so that memory is needed for just one."""
         for parameter in self.parameters:
             parameter.grad = None
+        if len(batches) == 1:
+            return self._backward(batches[0], mean=True)
+        parts = [self._backward(batch, mean=False) for batch in batches]
+        readings, warnings = sum(part.readings for part in parts), max(part.warnings for part in parts)
+        for parameter in self.parameters:
+            parameter.grad = None if parameter.grad is None else parameter.grad / readings
+        return Evaluation(sum(p.loss for p in parts) / readings, sum(p.dropped for p in parts), readings, warnings)
+
+    def _backward(self, batch: Batch, mean: bool) -> Evaluation:
+        """Adds the gradient of the batch's loss, which is a sum over its readings or their `mean`."""
+        self.priors.require_possible()
         forecasts = scoring_forecasts(self.model, self.horizon, batch.warm_up)
-        with forecasts if self.horizon > 1 else contextlib.nullcontext():
+        with muted() as warnings, forecasts if self.horizon > 1 else contextlib.nullcontext():
             out = self._run(batch)
         require_a_success(out, "fit")
         dropped, in_warm_up = int(out.status.count_nonzero()), batch.in_warm_up()
         scored = ~(batch.y.isnan() | (out.t.isnan() | in_warm_up).unsqueeze(-1))
         readings = max(1, int((scored[out.status == 0] if dropped else scored).sum()))
-        loss = out.step_log_likelihood.masked_fill(in_warm_up, 0).sum(dtype=torch.float64) / -readings
+        self.eps, divisor = torch.finfo(out.step_log_likelihood.dtype).eps, readings if mean else 1
+        loss = out.step_log_likelihood.masked_fill(in_warm_up, 0).sum(dtype=torch.float64) / -divisor
+        share = len(batch.y) / len(self.data.y) / self.processes.size  # of the priors, that falls to this batch
         if self._decayed:
-            share = len(batch.y) / len(self.data.y)  # of the penalty that falls to this minibatch
-            loss = loss + sum(w.square().sum() for w in self._decayed) * (share * self.weight_decay / 2 / readings)
+            loss = loss + sum(w.square().sum() for w in self._decayed) * (share * self.weight_decay / 2 / divisor)
+        if self.priors:
+            loss = loss - self.priors.log_prob() * (share / divisor)
         if loss.requires_grad:
             loss.backward()
-        return Evaluation(loss.item(), dropped, readings)
-
-
-def _as_vector(tensors: Sequence[Tensor]) -> np.ndarray:
-    return torch.cat([x.detach().flatten().to("cpu", torch.float64) for x in tensors]).numpy()
+        return Evaluation(loss.item(), dropped, readings, tuple(warnings))
 
 
 def _decayed_weights(model: nn.Module, weight_decay: float) -> list[Tensor]:

@@ -71,6 +71,17 @@ class Priors:
                 value = self.named[name].value.tolist()
                 raise ValueError(f"{name} is {value}, where its prior {distribution} has no finite density.")
 
+    def bounds(self, name: str) -> tuple[Tensor, Tensor]:
+        """The ends of the prior's support for each number as it is stored. They are infinite where it sets none."""
+        (parameter, is_log), distribution = self.named[name], self.distributions.get(name)
+        support = None if distribution is None or is_covariance(parameter) else _support(distribution)
+        support = getattr(support, "base_constraint", support)
+        ends = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
+        low, high = (torch.as_tensor(end, dtype=torch.float64, device="cpu").detach() for end in ends)
+        if is_log:
+            low, high = low.clamp(min=0).log(), high.log()
+        return low.broadcast_to(parameter.shape), high.broadcast_to(parameter.shape)
+
     def _check(self, name: str, distribution: Any) -> None:
         trained = [key for key, named in self.named.items() if named.parameter.requires_grad]
         if name not in trained:
