@@ -87,6 +87,14 @@ def test_compiled_values_and_gradients_are_the_eager_ones():
         close(compiled, eager, 1e-7)
 
 
+def test_wells_that_symmetry_holds_at_zero_compile_and_widen_as_one_alone():
+    def wells(d):
+        sensor = pf.GaussianSensor(lambda t, x: x[..., :1], 1.0)
+        return pf.ProjectionFilter(pf.SDE(lambda t, x: x - x**3, 0.1), sensor, pf.Prior([0.0] * d, 0.3))
+
+    close(wells(4).compile()([[NAN]], [0.5], t0=0).std, wells(1)([[NAN]], [0.5], t0=0).std.expand(1, 4), 1e-5)
+
+
 @pytest.mark.parametrize(("d", "repeats"), [(3, 1), (20, 1), (5, 4)])  # the last has more channels than nodes
 def test_independent_copies_are_each_filtered_as_if_alone(d, repeats):
     def run(y):

@@ -49,7 +49,8 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
     nudged = eagerly([first + noise, *rest])
     for index, (own, theirs, near) in enumerate(zip(found, expected, nudged, strict=False)):
         # The gradient in one tensor can be all rounding, left over from terms as large as those in another.
-        floor = 1e3 * eps * max(map(_largest, expected[count:])) if index >= count else 0
+        # So can a value, such as a mean that symmetry makes zero, beside the first result.
+        floor = 1e3 * eps * max(map(_largest, expected[count:])) if index >= count else 8 * eps * _largest(expected[0])
         # torch sums a float32 parameter's gradient in float32, whatever the data's dtype.
         relative = eps**0.4 + (100 * torch.finfo(theirs.dtype).eps if index >= count else 0)
         if not _distance(own, theirs) <= relative * _largest(theirs) + floor + 100 * _distance(near, theirs):
