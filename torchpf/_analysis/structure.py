@@ -39,6 +39,7 @@ class Structure(NamedTuple):
     reads_t: bool  # one of them reads t
     uses_float32: bool  # the drift computes in float32 somewhere
     has_kinks: bool  # the drift may have a kink or a jump
+    turns: bool  # the drift may take a sine of the state
 
 
 class Traits(NamedTuple):
@@ -52,6 +53,7 @@ class Traits(NamedTuple):
     # Here, time is t and any inputs that count towards the degree.
     may_pulse: bool  # time passes an operation that is not `is_gentle`, before it is combined with x
     may_cycle: bool  # time reaches a sine
+    turns: bool  # x does
 
 
 class ModelFunction(UserFunction):
@@ -81,7 +83,7 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
     degree_of, from_t, from_x = dict(enumerate(degrees)), {_T}, {_X}  # by storage
     uses_float32 = record.result.shared is None and record.result.dtype == torch.float32
     from_time = {_T, *([_U] if any(degrees[_U:]) else [])}
-    has_kinks = may_pulse = may_cycle = False
+    has_kinks = may_pulse = may_cycle = turns = False
 
     def degree(value: Any) -> float:
         return degree_of.get(value.storage, 0) if isinstance(value, Operand) else 0
@@ -105,7 +107,7 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
                 found = math.inf
                 may_pulse |= has_time and not has_x and not is_gentle(name, call.args)
                 may_pulse |= name == "div" and is_timed(call.args[1])
-                may_cycle |= has_time and name in CYCLES
+                may_cycle, turns = may_cycle or (has_time and name in CYCLES), turns or (has_x and name in CYCLES)
         for storage, dtype in call.results.items():
             discrete = found > 0 and dtype not in (torch.float32, torch.float64)
             degree_of[storage] = math.inf if discrete else found
@@ -119,4 +121,4 @@ def _traits(record: Record, degrees: Sequence[float]) -> Traits:
                 from_x.add(storage)
     result = record.result.storage
     reads_t, reads_x = result in from_t, result in from_x
-    return Traits(degree_of.get(result, 0), reads_t, reads_x, uses_float32, has_kinks, may_pulse, may_cycle)
+    return Traits(degree_of.get(result, 0), reads_t, reads_x, uses_float32, has_kinks, may_pulse, may_cycle, turns)

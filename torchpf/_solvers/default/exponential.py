@@ -4,10 +4,13 @@ It is stable at any length, and keeps the covariance positive. The velocity runs
 middle's, so that a fast state does not lag behind a slow one.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import identity
+from ..._compiler.control import branch
 from ..._timeline.interval import Interval
 from .moments import Linearisation, MomentEquations, Trial, error_ratio, linearise, split
 from .transition import Transition, transition
@@ -46,6 +49,12 @@ def step(
         kinds = [error]
         if equations.structure.reads_t:
             kinds.append(_symmetric(_curvature_in_time(equations, after, position, size, interval).bmm(weight)))
+        if equations.structure.turns:
+            given = moments, fitted, ramp, position, size, interval
+            moved = after[:, 0] - moments[:, 0]
+            far = (moved.square() > split(after).spread.square().sum(-2)).any(-1)
+            stray = branch(far, partial(_defect_between, equations), torch.zeros_like(moments), *given)
+            kinds.append(_symmetric(stray.bmm(weight)))
         now, later = (
             torch.stack([error_ratio(equations, x, moments, after) for x in errors]).amax(0)
             for errors in (kinds, [_propagate(whole, x) for x in kinds])
@@ -57,6 +66,23 @@ def _defect(moments: Tensor, true: Linearisation, fitted: Linearisation) -> Tens
     """The difference between the rates of the moments under the two. Q's is halved, for `_symmetric`."""
     _, spread, noise = split(moments.bmm(true.slope - fitted.slope))
     return torch.cat([true.velocity - fitted.velocity, spread, noise + (true.noise - fitted.noise) / 2], -2)
+
+
+def _defect_between(
+    equations: MomentEquations,
+    moments: Tensor,
+    fitted: Linearisation,
+    ramp: Tensor,
+    position: Tensor,
+    size: Tensor,
+    interval: Interval,
+) -> Tensor:
+    """The defect at an irrational part of the step. A state that is an angle may turn once in each half of it."""
+    part = transition(fitted, _GOLDEN * size * interval.length, _GOLDEN * ramp)
+    there = part.apply(moments)
+    velocity = (fitted.velocity + _GOLDEN * ramp).baddbmm(part.shift, fitted.slope)
+    true = linearise(equations, there, interval.at(position + _GOLDEN * size))
+    return _defect(there, true, fitted._replace(velocity=velocity))
 
 
 def _symmetric(error: Tensor) -> Tensor:
