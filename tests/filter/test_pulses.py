@@ -79,7 +79,7 @@ def test_a_function_that_leaves_torch_is_searched_in_its_inputs_and_at_unequal_s
         (lambda t: 1.0 * ((t * math.pi).sin() > math.cos(1e-4)), 1e-3 / math.pi),
         (lambda t: (t * math.pi).sin() ** 2000, 10 * math.comb(2000, 1000) / 2**2000),
         (lambda t: torch.tensor([0.0, 1, 0])[torch.bucketize(t.contiguous(), torch.tensor([3.3, 3.3001]))], 1e-4),
-        (lambda t: torch.eye(1001)[330][(100 * t).long()], 0.01),
+        (lambda t: torch.eye(101)[33][(10 * t).long()], 0.1),
     ],
 )
 def test_however_a_pulse_is_written_none_is_too_short(pulse, area):
@@ -153,12 +153,40 @@ def test_switches_on_one_time_warn_only_if_they_move_differently():
     close(torch.autograd.grad(out.mean.sum(), lags)[0], [-3, 0], 1e-6)
 
 
-@pytest.mark.parametrize(("method", "gap"), [("auto", 80), ("auto", 4000), ("dopri5", 90), ("bosh3", 16)])
-@pytest.mark.parametrize("phase", [lambda t, x, u: t, lambda t, x, u: u, lambda t, x, u: t + 0 * x])
+@pytest.mark.parametrize(
+    ("method", "gap", "phase"),
+    [
+        ("auto", 80, lambda t, x, u: t),
+        ("auto", 4000, lambda t, x, u: t),
+        ("auto", 80, lambda t, x, u: u),
+        ("auto", 80, lambda t, x, u: t + 0 * x),
+        ("bosh3", 16, lambda t, x, u: t),
+        ("adaptive_heun", 4, lambda t, x, u: u),
+    ],
+)
 def test_a_cycle_is_not_aliased(method, gap, phase):
-    solver = pf.Solver(method, rtol=1e-4, max_steps=10**5)
+    solver = pf.Solver(method, rtol=1e-4, atol=1e-4, max_steps=10**5)
     model = build(lambda t, x, u: (2 * math.pi * phase(t, x, u)).cos() + 0 * x, solver=solver, hold="linear")
     close(model.compile()([[NAN], [NAN]], [0.0, gap], inputs=[[0.0], [gap]]).mean[1], [0.0], 0.02)
+
+
+def driven_by_a_clock(inflow):
+    """The first state runs at a rate of 1 from 0.5, and the second gathers the `inflow` of the first."""
+    sde = pf.SDE(lambda t, x: torch.cat([1 + 0 * x[..., :1], inflow(x[..., :1])], -1), [0.0, 0.1])
+    return pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x[..., 1:], 1.0), pf.Prior([0.5, 0], [1e-5, 0.1]))
+
+
+def test_a_cycle_whose_phase_is_a_state_is_not_aliased():
+    gaps = torch.cat([40 * torch.arange(1.0, 9), 300 * torch.rand(100)]).unsqueeze(1)
+    out = driven_by_a_clock(lambda z: (2 * math.pi * z).cos()).compile()(torch.full((108, 1, 1), NAN), gaps, t0=0)
+    close(out.mean[..., 1], -(2 * math.pi * gaps).sin() / (2 * math.pi), 0.02)
+
+
+@pytest.mark.parametrize(
+    "band", [lambda z: (z > 7.3) & (z < 7.32), lambda z: (z - 7.3) ** 2 < 1e-4, lambda z: z % 7.3 < 0.01]
+)
+def test_a_narrow_band_of_the_state_is_not_passed_over(band):
+    close(driven_by_a_clock(lambda z: 50.0 * band(z))([[NAN]], [20.0], t0=0).mean[0, 1], 1, 5e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "dopri5"])

@@ -15,7 +15,7 @@ from tests.support import NAN
 SHAPES = {  # of z = (argument − place) / width, for NumPy or torch
     "switch": lambda m, z: 1.0 * (z > 0),
     "band": lambda m, z: 1.0 * ((z > -1) & (z < 1)),
-    "distance": lambda m, z: 1.0 * (abs(z) < 1),
+    "distance": lambda m, z: 1.0 * (z * z < 1),
     "cycle": lambda m, z: (1 + m.cos(2 * np.pi * z)) / 2,
     "triangle": lambda m, z: (1 - abs(z)).clip(0, 1),
     "bump": lambda m, z: m.exp(-z * z),

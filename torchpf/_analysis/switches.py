@@ -90,6 +90,7 @@ class Switches(NamedTuple):
     values: ModelFunction  # the `switching_values`
     number: int  # of those
     learned: bool  # whether they depend on a tensor that needs a gradient
+    curved: bool  # whether one may not be affine in the state
 
 
 def state_switches(dynamics: Dynamics, nodes: int) -> Switches | None:
@@ -104,9 +105,10 @@ def state_switches(dynamics: Dynamics, nodes: int) -> Switches | None:
         return None  # a fault of the model's comes again in the solver, where its place is known
     try:
         on_state = bool(example.numel()) and function.traits(nodes).reads_x
+        curved = on_state and function.traits(nodes).degree > 1
     except Exception:  # it cannot be recorded
-        on_state = True
-    return Switches(function, example.shape[-1], example.requires_grad) if on_state else None
+        on_state, curved = True, bool(example.numel())
+    return Switches(function, example.shape[-1], example.requires_grad, curved) if on_state else None
 
 
 class Bracket(NamedTuple):

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ..._analysis.switches import Bracket, narrowed
-from ..._compiler.control import branch
+from ..._compiler.control import branch, repeat_times, select
 from ..._model.calling import When
 from ..._model.sde import Diffusion
 from ..._timeline.interval import Interval
 from .moments import Linearisation, MomentEquations, error_ratio, nodes_of, rate, regression
 
 _HALVINGS = 8  # of a step, to bracket a crossing. What is left of the step's smooth change counts as part of the jump.
+_FINE_HALVINGS = 30  # to land inside a band, which can be far shorter than the step
 
 
 class Step(NamedTuple):
@@ -58,8 +59,8 @@ def if_crossed(
 
 
 @torch.no_grad()
-def first_crossing(equations: MomentEquations, ends: Bracket) -> Crossing:
-    near, far = bracket = narrowed(functools.partial(side, equations), ends, _HALVINGS)
+def first_crossing(equations: MomentEquations, ends: Bracket, halvings: int = _HALVINGS) -> Crossing:
+    near, far = bracket = narrowed(functools.partial(side, equations), ends, halvings)
     drift, diffusion = equations.dynamics.drift_function, equations.dynamics.diffusion_term
 
     def squared(where: Tensor) -> Tensor:
@@ -75,13 +76,41 @@ def first_crossing(equations: MomentEquations, ends: Bracket) -> Crossing:
 def error_of_bands(equations: MomentEquations, step: Step, interval: Interval) -> Tensor:
     """The error ratio of a step that takes a node into a band of the state and out again, which its stages may miss."""
 
-    def bound(equations: MomentEquations, step: Step, ends: Bracket, interval: Interval) -> Tensor:
-        crossing = first_crossing(equations, ends)
+    def bound(ends: Bracket, beyond: Tensor, step: Step, interval: Interval) -> Tensor:
+        crossing = first_crossing(equations, Bracket(ends.near, beyond), _FINE_HALVINGS)
         again = (side(equations, crossing.bracket.far) != side(equations, ends.far)).any(-1)
         missed = crossing.jump_in_rate(equations, step.before, again.double())
         return error_ratio(equations, (step.size * interval.length)[:, None, None] * missed, step.before, step.after)
 
-    return if_crossed(equations, bound, torch.zeros_like(step.size), step, interval)
+    assert equations.switches is not None
+    start = points(equations, step.before, interval.at(step.position))
+    end = beyond = points(equations, step.after, interval.at(step.position + step.size))
+    first, last = values(equations, start), values(equations, end)
+    flips = (first > 0) != (last > 0)
+    twice = flips.sum(-1) > 1
+    if equations.switches.curved:  # one value can then dip through zero and back, as in (x - c)**2 < w**2
+        middle = values(equations, (start + end) / 2)
+        nearest = first.abs().minimum(middle.abs()).minimum(last.abs())
+        dips = ~flips & (nearest < 2 * (first - 2 * middle + last).abs())
+        direction = torch.where(first > 0, 1.0, -1.0) * (dips & (dips.double().cumsum(-1) == 1))
+        beyond = branch(dips.flatten(1).any(1), functools.partial(_deepest, equations), end, start, end, direction)
+        twice = twice | dips.any(-1)
+    return branch(twice.any(1), bound, torch.zeros_like(step.size), Bracket(start, end), beyond, step, interval)
+
+
+def _deepest(equations: MomentEquations, start: Tensor, end: Tensor, direction: Tensor) -> Tensor:
+    """The point of each node's line where the value that `direction` marks is furthest past zero; or else its end."""
+
+    def height(where: Tensor, direction: Tensor) -> Tensor:
+        return torch.where(direction != 0, values(equations, where) * direction, 0).sum(-1)
+
+    def narrow(ends: Bracket, direction: Tensor) -> Bracket:
+        left, right = (ends.near + share * (ends.far - ends.near) for share in (0.45, 0.55))
+        earlier = height(left, direction) < height(right, direction)
+        return select(earlier, Bracket(ends.near, right), Bracket(left, ends.far))
+
+    deepest = repeat_times(_FINE_HALVINGS, narrow, Bracket(start, end), direction).near
+    return select(height(deepest, direction) < 0, deepest, end)
 
 
 def points(equations: MomentEquations, moments: Tensor, when: When) -> Tensor:

@@ -90,7 +90,7 @@ def _try_step(
     for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
         trial = attempt(chosen & plan.finite, functools.partial(method, equations), trial, *given)
     step = Step(moments, trial.moments, first, controller.position, plan.step)
-    if equations.switches is not None and equations.switches.number > 1:
+    if equations.switches is not None and (equations.switches.number > 1 or equations.switches.curved):
         missed = branch(trial.error <= 1, functools.partial(error_of_bands, equations), 0 * plan.step, step, interval)
         trial = trial._replace(error=trial.error.maximum(missed), lasting_error=trial.lasting_error.maximum(missed))
     accepted, controller = controller.judge(plan, trial)
