@@ -78,6 +78,7 @@ _REASONS = {
 # In place of 0 from an update that succeeded, but whose nodes could not resolve the posterior. Users get a warning.
 INEXACT = -1
 THIN = -2  # in place of 0 from an interval, if some direction's variance is near the process noise's rounding error
+TOO_MANY_DIRECTIONS = -3  # as INEXACT, if the cause is how many directions of the state the sensor reads
 
 
 class FilterError(RuntimeError):

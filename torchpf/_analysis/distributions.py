@@ -38,25 +38,49 @@ def analysed(sensor: Likelihood, data: Data, mean: Tensor, nodes: int) -> Sensor
     if not (has_values(data.y) and data.observed.any()):
         return sensor
     examples = reading_examples(data, mean)
-    try:
-        with torch.no_grad(), Unvalidated():
-            kind = type(sensor.of(*_arguments(examples, _NODES)))
-    except Exception:  # the update will meet the same error, where its place is known
+    if (kind := _kind(sensor, examples)) is None:
         return sensor
     if kind is Normal and getattr(noise := simplified(sensor, data, mean, nodes), "linear", False):
         return noise
     if kind in (MultivariateNormal, LowRankMultivariateNormal) and (linear := _linear_normal(sensor, kind, examples)):
         return sensor._replace(traceable=linear)
+    found = _best_splits(sensor, kind, examples)
+    channels = next((_channels(sensor, kind, examples, x) for x in found if x.owners), None)
+    reduced = tuple(_reduced(sensor, x) for x in found if len(x.split.kept) < mean.shape[-1])
+    return sensor._replace(reduced=reduced, traceable=channels)
+
+
+def reduced_by_channel(sensor: Likelihood, examples: list[Tensor]) -> Reduced | None:
+    """The form in which each channel alone depends on the fewest variables, if those are fewer than the states."""
+    found = [] if (kind := _kind(sensor, examples)) is None else _best_splits(sensor, kind, examples)
+    reduced = [_reduced(sensor, x) for x in found]
+    best = min(reduced, key=lambda x: x.joint_size, default=None)
+    return best if best is not None and best.joint_size < len(examples[1]) else None
+
+
+def _kind(sensor: Likelihood, examples: list[Tensor]) -> type | None:
+    try:
+        with torch.no_grad(), Unvalidated():
+            return type(sensor.of(*_arguments(examples, _NODES)))
+    except Exception:  # the caller will meet the same error, where its place is known
+        return None
+
+
+def _reduced(sensor: Likelihood, proved: _Proved) -> Reduced:
+    split = proved.split
+    return Reduced(
+        split.predictors, Likelihood(split.distribution, sensor.channels), len(split.kept), bool(proved.owners)
+    )
+
+
+def _best_splits(sensor: Likelihood, kind: type, examples: list[Tensor]) -> list[_Proved]:
+    """The smallest first. The search ends once no further split could be cheaper to integrate."""
     found: list[_Proved] = []
     for proved in _splits(sensor, kind, examples):
         found.append(proved)
         if len(proved.split.kept) == 1 or (len(found) > 1 and any(x.owners for x in found)):
             break
-    found.sort(key=lambda proved: len(proved.split.kept))
-    channels = next((_channels(sensor, kind, examples, x) for x in found if x.owners), None)
-    fewer = (x.split for x in found if len(x.split.kept) < mean.shape[-1])
-    reduced = tuple(Reduced(x.predictors, Likelihood(x.distribution, sensor.channels), len(x.kept)) for x in fewer)
-    return sensor._replace(reduced=reduced, traceable=channels)
+    return sorted(found, key=lambda proved: len(proved.split.kept))
 
 
 def _linear_normal(sensor: Likelihood, kind: type, examples: list[Tensor]) -> LinearNormal | None:
@@ -121,8 +145,9 @@ def _by_node(tensor: Tensor, s: Tensor) -> Tensor:
 def _dependence(function: ModelFunction) -> Tensor:
     """Whether each entry of the result `(k, entries)` may depend on each predictor: where a NaN in that one shows."""
     t, s, *u = function.arguments(torch.Size((1, k := len(function.examples[1]))))
+    passes = _passes_nan(function)
     found = function.function(t, s.masked_fill(torch.eye(k, dtype=torch.bool, device=s.device), torch.nan), *u)[0]
-    return found.isnan() if k > 1 and _passes_nan(function) else torch.ones_like(found, dtype=torch.bool)
+    return found.isnan() if passes else torch.ones_like(found, dtype=torch.bool)
 
 
 def _passes_nan(function: ModelFunction) -> bool:

@@ -11,7 +11,7 @@ from .._families.family import Family
 from .._families.moves import Problem
 from .._model.calling import When
 from .._model.sensor import GaussianNoise
-from .._status import INEXACT, THIN, is_muted, warn
+from .._status import INEXACT, THIN, TOO_MANY_DIRECTIONS, is_muted, warn
 from .._timeline.breaks import Timeline
 from .failures import Outcome
 from .state import FilterState
@@ -33,6 +33,11 @@ def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
             "Try a sensor with more noise, or a narrower prior."
         )
         timeline.warn(result.status[:, 1::2] == INEXACT, message)
+        message = (
+            "the sensor reads too many directions of the state at once, so its likelihood is inexact. Give the "
+            "channels a few at a time, in rows with the same t and NaN for the rest, or use a GaussianSensor."
+        )
+        timeline.warn(result.status[:, 1::2] == TOO_MANY_DIRECTIONS, message)
     density = result.filtered.detach()
     if not (isinstance(family, MeasuresRounding) and (cautioned or family.may_be_blurred(density))):
         return

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from .._algebra.sigma_points import Groups
+from .._analysis.distributions import reduced_by_channel
 from .._bundles import map_tensors
 from .._checks import as_tensor
 from .._execution.recompute import without_autocast
 from .._families.abilities import GroupsNodes, Predicts
 from .._families.family import Family
+from .._families.framed import FramedFamily
 from .._families.posterior import checked_levels, normal_quantile
 from .._model.calling import When
-from .._model.likelihood import Likelihood, Sensor
+from .._model.likelihood import Likelihood, Reduced, Sensor
 from .._model.modes import Seeded
 from .._model.sensor import GaussianNoise
 from .._model.tails import clipped
@@ -211,14 +213,29 @@ class Prediction(BasePrediction):
         return torch.stack(parts, -1).squeeze(1).to(density.dtype)
 
     def _distribution_moments(self, sensor: Likelihood) -> Tensor:
-        def moments(density: Tensor, when: When) -> Tensor:
-            mean, variance = sensor.averaged(when, *self._nodes(density))
-            return torch.stack([mean, variance.sqrt()], -1)
-
         if not self._usable.any():
             return self._density.new_full((*self._usable.shape, sensor.channels or 1, 2), torch.nan)
-        _, weights = self._nodes(self._density[self._usable][:1].detach())
-        return self._over_steps(moments, size=max(1, _NODES // weights.shape[-1]))
+        family, first = self._family, map_tensors(lambda x: x[self._usable][:1].detach(), (self._density, self._when))
+        reduced = self._reduced(sensor, *first)
+
+        def nodes(density: Tensor, when: When) -> tuple[Tensor, Tensor]:
+            if reduced is None or not isinstance(family, FramedFamily):
+                return self._nodes(density)
+            return reduced.nodes(when, family.frame(density.double()), density.dtype)
+
+        def moments(density: Tensor, when: When) -> Tensor:
+            mean, variance = (sensor if reduced is None else reduced.sensor).averaged(when, *nodes(density, when))
+            return torch.stack([mean, variance.sqrt()], -1)
+
+        return self._over_steps(moments, size=max(1, _NODES // nodes(*first)[1].shape[-1]))
+
+    def _reduced(self, sensor: Likelihood, density: Tensor, when: When) -> Reduced | None:
+        """The sensor in fewer variables, as a call at this one step proves it, if the family can use that."""
+        if not self._family.reduces_sensors or self._family.d == 1:
+            return None
+        inputs = [] if when.inputs is None else [when.inputs[0]]
+        with without_autocast(density.device):
+            return reduced_by_channel(sensor, [when.t.to(density.dtype), self._family.centre(density)[0], *inputs])
 
     def _from_draws(self, statistic: Callable[..., Tensor], *others: Tensor) -> Tensor:
         def on_block(density: Tensor, when: When, centre: Tensor | None, *values: Tensor) -> Tensor:

@@ -83,12 +83,24 @@ def _student(y: Tensor, df: Tensor, loc: Tensor, scale: Tensor) -> Terms:
     return Terms(ceiling - (df + 1) / 2 * squared.log1p(), ceiling.detach(), misfit.detach())
 
 
+def _log_normal(y: Tensor, loc: Tensor, scale: Tensor) -> Terms:
+    found = _normal(y.log(), loc, scale)
+    return _light_tailed(found.log_density - y.log(), found.ceiling - y.log())
+
+
+def _gamma(y: Tensor, shape: Tensor, rate: Tensor) -> Terms:
+    ceiling, ratio = shape * shape.log() - shape - shape.lgamma() - y.log(), rate * y / shape
+    return _light_tailed(ceiling + shape * (ratio.log() + (1 - ratio)), ceiling)
+
+
 KINDS: dict[type, Kind] = {
     D.Poisson: Kind(("rate",), _poisson),
     D.Bernoulli: Kind(("logits",), _bernoulli),
     D.Binomial: Kind(("total_count", "logits"), _binomial),
     D.NegativeBinomial: Kind(("total_count", "logits"), _negative_binomial),
     D.Normal: Kind(("loc", "scale"), _normal),
+    D.LogNormal: Kind(("loc", "scale"), _log_normal),
+    D.Gamma: Kind(("concentration", "rate"), _gamma),
     D.StudentT: Kind(("df", "loc", "scale"), _student, heavy_tailed=True),
     D.Cauchy: Kind(("loc", "scale"), lambda y, *rest: _student(y, torch.ones_like(y), *rest), heavy_tailed=True),
 }

@@ -9,6 +9,9 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from .._algebra.frame import Frame, narrowest
+from .._algebra.linalg import covariance_root
+from .._algebra.nodes import dense_nodes
 from .._bundles import map_tensors
 from .._status import ModelError
 from .calling import Reading, When
@@ -20,12 +23,42 @@ from .modes import Seeded, Unvalidated
 from .sensor import GaussianNoise, GaussianSensor
 
 
+class Affine(NamedTuple):
+    centre: Float[Tensor, "batch 1 k"]
+    slope: Float[Tensor, "batch d k"]
+
+
 class Reduced(NamedTuple):
     """The same sensor as one of fewer variables s, which are affine in x."""
 
     predictors: Callable[..., Tensor]  # s, as a function of (t, x, u)
     sensor: Any  # a `Likelihood` that takes s for x
     size: int
+    separate: bool  # whether each channel reads just one of them
+
+    @property
+    def joint_size(self) -> int:
+        """The most variables that one channel may read."""
+        return 1 if self.separate else self.size
+
+    def nodes(self, when: When, frame: Frame, dtype: torch.dtype) -> tuple[Float[Tensor, "batch nodes k"], Tensor]:
+        """Values of s, and weights, that stand for a normal density of x as far as any one channel can tell."""
+        centre, slope = linearised(self.predictors, when, frame, dtype)
+        least = narrowest(centre.detach().abs(), torch.float64) + 1e-8 * slope.detach().norm(dim=1, keepdim=True)
+        if self.separate:
+            root = (slope.square().sum(1, keepdim=True) + least.square()).sqrt()
+        else:
+            root = covariance_root(slope, slope.new_zeros(len(slope), self.size, self.size), least).root
+        nodes = dense_nodes(self.joint_size).like(centre)
+        weights = (nodes.log_volume - nodes.z.square().sum(-1) / 2).softmax(0)
+        return (centre + nodes.z @ root).to(dtype), weights.to(dtype).expand(len(centre), -1)
+
+
+def linearised(function: Callable[..., Tensor], when: When, frame: Frame, dtype: torch.dtype) -> Affine:
+    """An affine function of x, as one of the frame's z. It is called in `dtype`, and the result is in float64."""
+    x = frame.mean.unsqueeze(-2) + torch.nn.functional.pad(frame.root, (0, 0, 1, 0))
+    values = when.call("sensor", function, x.to(dtype)).double()
+    return Affine(values[:, :1], values[:, 1:] - values[:, :1])
 
 
 class Likelihood(NamedTuple):

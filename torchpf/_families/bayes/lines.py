@@ -185,7 +185,8 @@ def _add_block(sensor: Channels, sums: _Sums, blocks: Tensor, rule: _Rule, readi
     with torch.no_grad():
         alternating = sums.alternating + (stacked[:, :3] * (1 - 2 * (counts[1:-1] % 2))).sum(2) * volume
         hidden = sums.hidden.maximum(_hidden(sensor, terms.misfit, u, peak))
-        beyond = (u[:, 1:-1].abs() > 0.9 * peak.reach) & (log_mass > -_NOTABLE)
+        # Only a ceiling that rises outwards, as where the scale depends on s, can leave mass near the ends.
+        beyond = (u[:, 1:-1].square() > peak.reach.square() - 8) & (log_mass > -_NOTABLE)
         hidden = torch.where(beyond.any(1, keepdim=True), torch.inf, hidden)
     after = _Sums(sums.done + 1, sums.powers + stacked.sum(2) * volume, alternating, hidden)
     return after.done < blocks, after

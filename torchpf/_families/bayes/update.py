@@ -11,7 +11,7 @@ from ..._algebra.frame import Frame
 from ..._algebra.linalg import identity, log_det, vecmat
 from ..._algebra.nodes import Nodes
 from ..._bundles import map_tensors
-from ..._status import INEXACT, Status
+from ..._status import INEXACT, TOO_MANY_DIRECTIONS, Status
 from .refinement import refine
 from .ridges import axes_across, find_ridges, is_too_sharp
 from .target import LogLikelihood, OnNodes, Posterior, Target
@@ -22,6 +22,7 @@ _ROUGH = 1.7  # `Nodes.roughness` of a normal mode whose standard deviation is a
 _ROUGH_PEAK = 0.8  # the stricter limit for a peak with heavy tails or a kink, on which sums converge more slowly
 _MANY_STATES = 8  # beyond this, only ridges are refined: other errors are spread over more axes than panels can mend
 _TOLERANCE, _MANY_STATES_TOLERANCE = 0.02, 0.05  # on the evidence's estimated relative error
+_MOST_SPREAD = 0.1  # on the standard error of a sum over random nodes, times the root of the number of states
 _WIDENING = 1e-2  # added to the covariance, so that a move narrows the nodes at most ten times and they cannot collapse
 
 
@@ -42,7 +43,7 @@ def bayes_update(
     """The posterior for a normalised `log_prior(z, *parameters)` in `frame` and `log_likelihood(x)`.
 
     Given a `LogLikelihood`, batch elements that the nodes cannot resolve are picked out and refined. So `log_prior`
-    must take all that varies over the batch from `parameters`. The status is 0, `INEXACT` if the sums may be
+    must take all that varies over the batch from `parameters`. The status is 0, negative if the sums may be
     inaccurate, or `UNRESOLVED` if the nodes never reached the posterior.
     """
 
@@ -50,13 +51,19 @@ def bayes_update(
         return _temper(nodes, frame, lambda z: log_prior(z, *parameters), log_likelihood, skipped)
 
     if not isinstance(log_likelihood, LogLikelihood) or frame.mean.ndim != 2:
-        return _summarise(nodes, temper(torch.zeros_like(frame.mean[..., 0], dtype=torch.bool)), statistics)
+        tempered = temper(torch.zeros_like(frame.mean[..., 0], dtype=torch.bool))
+        found = _summarise(nodes, tempered, statistics)
+        if frame.mean.shape[-1] <= 3:
+            return found
+        rough = tempered.converged & ~_suffice(nodes, tempered.log_mass.detach().softmax(-1))
+        return found._replace(status=found.status.masked_fill(rough, TOO_MANY_DIRECTIONS))
     target = Target(frame, log_prior, parameters, log_likelihood)
     ridges = find_ridges(target, nodes.spacing)
     tempered = temper(skipped := is_too_sharp(ridges))
     weights = tempered.log_mass.detach().softmax(-1)
     smooth = tempered.converged & ~skipped & _is_smooth(nodes, weights, ridges.light_tailed)
-    beyond_help = ~smooth & ~ridges.sharp & tempered.converged & (frame.mean.shape[-1] > _MANY_STATES)
+    crossable = ridges.sharp & ((ridges.sharpness > 1).sum(-1) <= _MANY_STATES)
+    beyond_help = ~smooth & ~crossable & tempered.converged & (frame.mean.shape[-1] > _MANY_STATES)
     if not len(index := ((~smooth | ridges.multimodal) & ~beyond_help).nonzero()[:, 0]):
         found = _summarise(nodes, tempered, statistics)
     else:  # refine these batch elements, and put the results in place of the nodes' where they are better
@@ -72,7 +79,9 @@ def bayes_update(
         found = _summarise(nodes, _evaluate_only(kept, nodes, target, tempered), statistics)
         found = map_tensors(lambda old, new: old.index_put((index[better],), new[better].to(old.dtype)), found, refined)
         found = found._replace(status=found.status.index_put((index,), refined.status))
-    return found._replace(status=found.status.masked_fill(beyond_help, INEXACT))
+    if frame.mean.shape[-1] <= _MANY_STATES:
+        return found
+    return found._replace(status=found.status.masked_fill(beyond_help | (found.status < 0), TOO_MANY_DIRECTIONS))
 
 
 def is_unresolved(nodes: Nodes, weights: Float[Tensor, "*batch nodes"]) -> Tensor:
@@ -133,9 +142,15 @@ def _summarise(nodes: Nodes, tempered: _Tempered, statistics: OnNodes) -> Poster
 def _is_smooth(nodes: Nodes, weights: Tensor, light_tails: bool) -> Tensor:
     """Whether the sums over the nodes can be trusted. Beyond three states the nodes are scattered, not a grid."""
     if (d := nodes.z.shape[1]) > 3:
-        return nodes.relative_error(weights) < (_TOLERANCE if d <= _MANY_STATES else _MANY_STATES_TOLERANCE)
+        return nodes.relative_error(weights) < _TOLERANCE if d <= _MANY_STATES else _suffice(nodes, weights)
     limit = _ROUGH if light_tails else _ROUGH_PEAK
     return (nodes.roughness(weights) < limit) & (nodes.mass_at_steps(weights) < _TOLERANCE)
+
+
+def _suffice(nodes: Nodes, weights: Tensor) -> Tensor:
+    """Whether scattered nodes are enough. In many states they do no better than random ones, and were fitted too."""
+    spread = (weights - 1 / weights.shape[-1]).norm(dim=-1)
+    return (nodes.relative_error(weights) < _MANY_STATES_TOLERANCE) & (spread * nodes.z.shape[1] ** 0.5 < _MOST_SPREAD)
 
 
 def _first_guess(prior: Frame, placed: Frame, index: Tensor, misled: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,8 +4,7 @@ Only those are integrated. The reading says nothing more of the others, so they 
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,10 +17,10 @@ from ..._compiler.control import branch
 from ..._execution.runners import compilable
 from ..._model.calling import Reading
 from ..._model.channels import Channels, LinearNormal
-from ..._model.likelihood import Likelihood, Reduced, Sensor
+from ..._model.likelihood import Likelihood, Reduced, Sensor, linearised
 from ..._model.sensor import factor_rows, log_normaliser
 from ..._model.tails import normal_log_pdf
-from ..._status import INEXACT
+from ..._status import INEXACT, TOO_MANY_DIRECTIONS
 from ..bayes.lines import Normals, integrate
 from ..bayes.propagation import Approximation, Predictors, propagate
 from ..bayes.target import LogLikelihood
@@ -33,13 +32,6 @@ _GRID_DIMENSIONS = 3  # up to here the adaptive update has a grid, and is far mo
 _TOLERANCE, _SCATTERED_TOLERANCE = 1e-3, 0.02  # on the estimated error of expectation propagation, in those two cases
 _MOST_SEARCHED = 8  # directions. In more, scattered points are no help where expectation propagation fails.
 _DEPENDENT = 1e-4  # the share of a predictor's deviation that must be left, given the others
-
-
-class _Linear(NamedTuple):
-    """An affine function of the prior's z."""
-
-    centre: Tensor  # (B, 1, k)
-    slope: Tensor  # (B, d, k)
 
 
 def update(family: Any, sensor: Sensor | Channels | LinearNormal, reading: Reading, density: Tensor) -> Update:
@@ -69,19 +61,13 @@ def _traceable(constants: tuple[Any, Channels | LinearNormal], density: Tensor, 
     return _by_channels(family, sensor, reading, density)
 
 
-def _linear(function: Callable[..., Tensor], reading: Reading, frame: Frame) -> _Linear:
-    x = frame.mean.unsqueeze(-2) + torch.nn.functional.pad(frame.root, (0, 0, 1, 0))
-    values = reading.when.call("sensor", function, x.to(reading.y.dtype)).double()
-    return _Linear(values[:, :1], values[:, 1:] - values[:, :1])
-
-
 def _result(family: Any, density: Tensor, posterior: Frame, log_evidence: Tensor, status: Tensor | None) -> Update:
     return checked(family, Update(family.start(posterior).to(density.dtype), log_evidence.to(density.dtype), status))
 
 
 def _kalman(family: Any, sensor: LinearNormal, reading: Reading, density: Tensor) -> Update:
     frame, observed = family.frame(density.double()), reading.observed.unsqueeze(-2)
-    centre, slope = _linear(sensor.mean, reading, frame)
+    centre, slope = linearised(sensor.mean, reading.when, frame, reading.y.dtype)
     root = reading.when.call("sensor", sensor.root, frame.mean.unsqueeze(-2).to(reading.y.dtype)).double()
     root = root[:, 0].unflatten(-1, (observed.shape[-1], -1)).tril()
     root = torch.where(diagonal(root).unsqueeze(-1) > 0, root, torch.nan)
@@ -94,9 +80,9 @@ def _kalman(family: Any, sensor: LinearNormal, reading: Reading, density: Tensor
 
 
 def _by_channels(family: Any, sensor: Channels, reading: Reading, density: Tensor) -> Update:
-    """By integrals on lines. The status is `INEXACT` wherever those cannot vouch for the result."""
+    """By integrals on lines. The status is negative wherever those cannot vouch for the result."""
     frame = family.frame(density.double())
-    centre, slope = _linear(sensor.predictors, reading, frame)
+    centre, slope = linearised(sensor.predictors, reading.when, frame, reading.y.dtype)
     # A predictor whose channels are all missing may be anything, as may their inputs.
     read = sensor.totals(reading.observed.unsqueeze(-2).double()) > 0
     centre, slope = torch.where(read, centre, 0), torch.where(read, slope, 0)
@@ -106,10 +92,10 @@ def _by_channels(family: Any, sensor: Channels, reading: Reading, density: Tenso
     std = torch.where(constant, tiny.square(), variance).sqrt()
     predictors = Predictors(centre, std, slope / std, constant)
     found = (_along_one if centre.shape[-1] == 1 else propagate)(sensor, reading, predictors)
-    tolerance = _TOLERANCE if min(slope.shape[1:]) <= _GRID_DIMENSIONS else _SCATTERED_TOLERANCE
-    return _result(
-        family, density, frame.compose(found.frame), found.log_evidence, ~(found.error < tolerance) * INEXACT
-    )
+    few = min(slope.shape[1:]) <= _GRID_DIMENSIONS
+    tolerance, caution = (_TOLERANCE, INEXACT) if few else (_SCATTERED_TOLERANCE, TOO_MANY_DIRECTIONS)
+    status = ~(found.error < tolerance) * caution
+    return _result(family, density, frame.compose(found.frame), found.log_evidence, status)
 
 
 def _along_one(sensor: Channels, reading: Reading, predictors: Predictors) -> Approximation:
@@ -131,7 +117,7 @@ def _search(family: Any, sensor: Likelihood, reduced: tuple[Reduced, ...], densi
     if not reduced:
         return family.search(sensor, reading, density)
     with torch.no_grad():
-        _, slope = _linear(reduced[0].predictors, reading, family.frame(density.double()))
+        _, slope = linearised(reduced[0].predictors, reading.when, family.frame(density.double()), reading.y.dtype)
         prior = Frame.of_moments(slope[:, 0], matmul(slope.mT, slope))
         independent = (diagonal(prior.root) > _DEPENDENT * prior.std).all(-1)
     found = Update(density, torch.zeros_like(density[:, 0]), torch.zeros_like(independent, dtype=torch.int64))
@@ -141,7 +127,7 @@ def _search(family: Any, sensor: Likelihood, reduced: tuple[Reduced, ...], densi
 
 def _search_along(family: Any, reduced: Reduced, density: Tensor, reading: Reading) -> Update:
     frame = family.frame(density.double())
-    centre, slope = _linear(reduced.predictors, reading, frame)
+    centre, slope = linearised(reduced.predictors, reading.when, frame, reading.y.dtype)
     prior, likelihood = Frame.of_moments(centre[:, 0], matmul(slope.mT, slope)), LogLikelihood(reduced.sensor, reading)
     found = bayes_update(dense_nodes(reduced.size).like(centre), prior, lambda z: normal_log_pdf(z).sum(-1), likelihood)
     mean, whitener = vecmat(found.frame.mean - prior.mean, prior.whitener), matmul(prior.root, found.frame.whitener)
