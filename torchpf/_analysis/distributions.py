@@ -1,7 +1,7 @@
 """What can be proved of a sensor that returns a distribution: which directions of the state it reads, and how."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -50,6 +50,21 @@ def analysed(sensor: Likelihood, data: Data, mean: Tensor, nodes: int) -> Sensor
     return sensor._replace(reduced=reduced, traceable=channels)
 
 
+def analysed_by_state(sensor: Likelihood, data: Data, mean: Tensor) -> Likelihood:
+    """As `analysed`, for states with bounds. Each channel must read one, since a sum of them has no normal variable."""
+    if not (has_values(data.y) and data.observed.any()):
+        return sensor
+    examples = reading_examples(data, mean)
+    if (kind := _kind(sensor, examples)) is None or kind not in KINDS:
+        return sensor
+    if (proved := next(_splits(sensor, kind, examples, ["state"]), None)) is None or proved.owners is None:
+        return sensor
+    parameters = ModelFunction(
+        functools.partial(parameters_of, sensor.of, kind, KINDS[kind].parameters), examples, _IN_X
+    )
+    return sensor._replace(traceable=Channels(None, parameters, kind, proved.owners, proved.split.kept))
+
+
 def reduced_by_channel(sensor: Likelihood, examples: list[Tensor]) -> Reduced | None:
     """The form in which each channel alone depends on the fewest variables, if those are fewer than the states."""
     found = [] if (kind := _kind(sensor, examples)) is None else _best_splits(sensor, kind, examples)
@@ -76,7 +91,7 @@ def _reduced(sensor: Likelihood, proved: _Proved) -> Reduced:
 def _best_splits(sensor: Likelihood, kind: type, examples: list[Tensor]) -> list[_Proved]:
     """The smallest first. The search ends once no further split could be cheaper to integrate."""
     found: list[_Proved] = []
-    for proved in _splits(sensor, kind, examples):
+    for proved in _splits(sensor, kind, examples, ["state", "narrowest", "last"]):
         found.append(proved)
         if len(proved.split.kept) == 1 or (len(found) > 1 and any(x.owners for x in found)):
             break
@@ -93,16 +108,16 @@ def _linear_normal(sensor: Likelihood, kind: type, examples: list[Tensor]) -> Li
         return None
 
 
-def _splits(sensor: Likelihood, kind: type, examples: list[Tensor]) -> Iterator[_Proved]:
-    """The sound splits: at the state, at the narrowest affine tensors, and at the last ones."""
+def _splits(sensor: Likelihood, kind: type, examples: list[Tensor], places: Sequence[str]) -> Iterator[_Proved]:
+    """The splits at these places that are sound: at the state, or at the narrowest or the last affine tensors."""
     seen = []
-    for narrowest in (None, True, False):
+    for place in places:
         try:
             with torch.no_grad():
-                if narrowest is None:
+                if place == "state":
                     split = Split.at_state(sensor.function, len(examples[1]))
                 else:
-                    split = Split.proposed(sensor.function, narrowest, *_arguments(examples, _NODES))
+                    split = Split.proposed(sensor.function, place == "narrowest", *_arguments(examples, _NODES))
                 is_new = split.numbers and split.numbers not in seen
                 seen.append(split.numbers)
                 proved = _proved(split, sensor.channels, kind, examples) if is_new else None

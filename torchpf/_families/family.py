@@ -12,11 +12,12 @@ from .._algebra.tables import Tables
 from .._checks import require_integer
 from .._compiler.control import select
 from .._model.calling import Reading
-from .._model.likelihood import Sensor
+from .._model.likelihood import Likelihood, Sensor
 from .._model.sde import Dynamics
 from .._solvers.method import Belief, Coordinates, Equation, Method, Settings
 from .._solvers.settings import METHODS, Solver
 from .._status import Status
+from .._timeline.data import Data
 from .._timeline.interval import Interval
 from .abilities import Jumps
 from .moves import Jumper, Moves, Plan, Problem, Updater, like_result
@@ -102,9 +103,13 @@ class Family(Tables, abc.ABC):
     def takes_jumps(self) -> bool:
         return isinstance(self, Jumps)
 
+    def analyse(self, sensor: Likelihood, data: Data, mean: Tensor) -> Sensor:
+        """The sensor for one call's updates, with whatever they can use of its structure. `mean` is `centre`'s."""
+        return sensor
+
     @property
     def reduces_sensors(self) -> bool:
-        """Whether its update can use what is proved of a distribution: the directions that it reads, and its kind."""
+        """Whether affine functions of the state are normal, so that a prediction can sum over just those it reads."""
         return False
 
     def is_valid(self, density: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._analysis.distributions import analysed
 from .._analysis.model import recorded_sensor
 from .._compiler.control import select
 from .._execution.runners import active_runner, compilable
@@ -71,8 +70,8 @@ class Problem(NamedTuple):
     def sensor_for(self, family: Any) -> Sensor:
         """The sensor, with what this family can use of its structure, and recorded if the update is to be a program."""
         sensor, data = self.sensor, self.timeline.data
-        if isinstance(sensor, Likelihood) and family.reduces_sensors:
-            sensor = analysed(sensor, data, family.centre(self.start), family.recorded_nodes)
+        if isinstance(sensor, Likelihood):
+            sensor = family.analyse(sensor, data, family.centre(self.start))
         if active_runner().native and family.traceable(sensor):
             return recorded_sensor(sensor, data, family.centre(self.start))
         return sensor

@@ -128,10 +128,11 @@ class LinearNormal(NamedTuple):
 class Channels(NamedTuple):
     """Independent channels of one of the `KINDS`. Each reads one of k predictors s, which are affine in x."""
 
-    predictors: Callable[..., Tensor]  # of (t, x, u)
-    parameters: Callable[..., Tensor]  # of (t, s, u)
+    predictors: Any  # a function of (t, x, u); or None, if s is the listed `states`
+    parameters: Callable[..., Tensor]  # of (t, s, u); or of (t, x, u), if `states` are listed
     kind: type
     owners: tuple[int, ...]  # the predictor of each channel
+    states: tuple[int, ...] = ()
 
     @property
     def heavy_tailed(self) -> bool:

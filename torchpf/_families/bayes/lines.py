@@ -9,15 +9,14 @@ Here u is a predictor in deviations from its prior mean. Tensors are `(batch, no
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ..._bundles import map_tensors
 from ..._compiler.control import repeat
-from ..._model.calling import Reading
-from ..._model.channels import Channels
+from ..._model.channels import Terms
 
 _PROBES, _FIRST_SPACING, _MOST_SEARCHES = 17, 0.75, 40
 _RESOLVED = 6.0  # a second difference of the log-posterior, below which the probes show its width
@@ -27,6 +26,17 @@ _TOLERANCE = {torch.float64: 2e-4, torch.float32: 2e-3}  # on half the nodes. Th
 _NEGLIGIBLE, _NOTABLE = 22.0, 14.0  # in logarithms below the peak: where the nodes end, and what they must not miss
 _NARROW = 4.0  # a second difference of the misfit, beyond which a peak can hide between nodes
 _LOWEST = -1e300
+
+
+class Separable(Protocol):
+    """A likelihood whose channels each read one predictor. See `Channels`. A reading is a bundle that has a `y`."""
+
+    @property
+    def heavy_tailed(self) -> bool: ...
+
+    def terms(self, reading: Any, s: Tensor, /) -> Terms: ...
+
+    def totals(self, values: Tensor, /) -> Tensor: ...
 
 
 class Normals(NamedTuple):
@@ -83,7 +93,7 @@ class _Attempt(NamedTuple):
     accurate: Tensor
 
 
-def integrate(sensor: Channels, reading: Reading, prior: Normals, origin: Normals | None, order: int) -> Integrals:
+def integrate(sensor: Separable, reading: Any, prior: Normals, origin: Normals | None, order: int) -> Integrals:
     """Each predictor's evidence and moments under its own channels. The `origin` defaults to the peak."""
     fixed = map_tensors(Tensor.detach, prior)
     with torch.no_grad():
@@ -102,13 +112,13 @@ def _asinh(x: Tensor) -> Tensor:
     return x.sign() * (x.abs() + (1 + x.square()).sqrt()).log()
 
 
-def _find_peak(sensor: Channels, reading: Reading, prior: Normals) -> _Peak:
+def _find_peak(sensor: Separable, reading: Any, prior: Normals) -> _Peak:
     zero = torch.zeros_like(prior.mean)
     start = _Search(zero, zero + _FIRST_SPACING, _Peak(zero, zero + 1, zero + _LOWEST, zero + _LOWEST), zero[:, 0, 0])
     return repeat(start.rounds == 0, functools.partial(_search, sensor), start, prior, reading).peak
 
 
-def _search(sensor: Channels, before: _Search, prior: Normals, reading: Reading) -> tuple[Tensor, _Search]:
+def _search(sensor: Separable, before: _Search, prior: Normals, reading: Any) -> tuple[Tensor, _Search]:
     """Moves the probes outwards if the best is at their end, and otherwise closes in on it until they resolve it.
 
     They climb the misfit, which leads to a narrow peak even where heavy tails show no sign of it.
@@ -144,7 +154,7 @@ def _finite(values: Tensor) -> Tensor:
     return torch.where(values.abs() < -_LOWEST, values, _LOWEST)
 
 
-def _attempt(sensor: Channels, before: _Attempt, rule: _Rule, reading: Reading) -> tuple[Tensor, _Attempt]:
+def _attempt(sensor: Separable, before: _Attempt, rule: _Rule, reading: Any) -> tuple[Tensor, _Attempt]:
     blocks, zeros = before.blocks.detach(), torch.zeros_like(before.powers)
     start = _Sums(torch.zeros_like(blocks), zeros, zeros[:, :3].clone(), zeros[:, :1].clone())
     sums = repeat(blocks > 0, functools.partial(_add_block, sensor), start, blocks, rule, reading)
@@ -160,7 +170,7 @@ def _attempt(sensor: Channels, before: _Attempt, rule: _Rule, reading: Reading) 
     return going, _Attempt(blocks, sums.powers, accurate)
 
 
-def _add_block(sensor: Channels, sums: _Sums, blocks: Tensor, rule: _Rule, reading: Reading) -> tuple[Tensor, _Sums]:
+def _add_block(sensor: Separable, sums: _Sums, blocks: Tensor, rule: _Rule, reading: Any) -> tuple[Tensor, _Sums]:
     """The nodes stay where they are in s when the prior is differentiated. One more at each end serves `_hidden`."""
     (peak, low, span, prior, origin), fixed = rule, map_tensors(Tensor.detach, rule.prior)
     counts = torch.arange(_BLOCK + 2, dtype=torch.float64, device=low.device).unsqueeze(-1)
@@ -192,7 +202,7 @@ def _add_block(sensor: Channels, sums: _Sums, blocks: Tensor, rule: _Rule, readi
     return after.done < blocks, after
 
 
-def _hidden(sensor: Channels, misfit: Tensor, u: Tensor, peak: _Peak) -> Tensor:
+def _hidden(sensor: Separable, misfit: Tensor, u: Tensor, peak: _Peak) -> Tensor:
     """The greatest second difference at a dip of the misfit that is narrow, and could be deep enough to count."""
     if not sensor.heavy_tailed:  # the channels then make one peak, and not one each
         misfit = sensor.totals(misfit)

@@ -13,7 +13,7 @@ The correction adds up all pairs, for the evidence and both moments. Its own siz
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,12 +24,10 @@ from torch import Tensor
 from ..._algebra.frame import Frame
 from ..._algebra.linalg import cholesky, identity, invert_lower, log_det, matmul
 from ..._compiler.control import repeat, select
-from ..._model.calling import Reading
-from ..._model.channels import Channels
-from .lines import Normals, integrate
+from .lines import Normals, Separable, integrate
 
-_ORDER = 8  # of the highest moment
-_HERMITE = [np.pad(herme2poly([0] * n + [1]), (0, _ORDER - n)).tolist() for n in range(1, _ORDER + 1)]
+ORDER = 8  # of the highest moment
+_HERMITE = [np.pad(herme2poly([0] * n + [1]), (0, ORDER - n)).tolist() for n in range(1, ORDER + 1)]
 _MOST_SWEEPS = 30
 _CONVERGED = {torch.float64: 1e-3, torch.float32: 1e-2}  # on a₁ and a₂, which the correction then takes in
 _MOST_PRECISION = 1e12  # of a site. Beyond this, rounding swamps the prior beside it.
@@ -47,9 +45,10 @@ class Predictors(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    frame: Frame  # the posterior, in the prior's z
+    frame: Frame  # the posterior
     log_evidence: Tensor
     error: Tensor  # estimated, in the log-evidence and in deviations. It is infinite if there is no telling.
+    coefficients: Any = None  # `(batch, ORDER, k)`, the a of each predictor
 
 
 class _Sites(NamedTuple):
@@ -75,10 +74,10 @@ class _Sweep(NamedTuple):
     rounds: Tensor
 
 
-def propagate(sensor: Channels, reading: Reading, predictors: Predictors) -> Approximation:
+def propagate(sensor: Separable, reading: Any, predictors: Predictors) -> Approximation:
     zero = torch.zeros_like(predictors.mean)
     none, flat = _Sites(zero, zero), zero[:, 0, 0]
-    start = _Sweep(none, none, zero, zero.repeat(1, _ORDER, 1), flat + torch.inf, flat + 1, flat)
+    start = _Sweep(none, none, zero, zero.repeat(1, ORDER, 1), flat + torch.inf, flat + 1, flat)
     last = repeat(flat == 0, functools.partial(_sweep, sensor), start, predictors, reading)
     frame, marginal, cavity = _fit(last.sites, predictors)
     # The sites cancel from EP's evidence if each density is taken at q's mean.
@@ -88,7 +87,7 @@ def propagate(sensor: Channels, reading: Reading, predictors: Predictors) -> App
     found = _correction(matmul(frame.root, predictors.directions) / marginal.std, last.coefficients)
     trusted = (last.mismatch < _CONVERGED[reading.y.dtype]) & (last.sites.precision.amax((1, 2)) < _MOST_PRECISION)
     error = torch.where(trusted, found.error, torch.inf)
-    return Approximation(frame.compose(found.frame), log_evidence + found.log_evidence, error)
+    return Approximation(frame.compose(found.frame), log_evidence + found.log_evidence, error, last.coefficients)
 
 
 def _fit(sites: _Sites, predictors: Predictors) -> _Fit:
@@ -103,11 +102,11 @@ def _fit(sites: _Sites, predictors: Predictors) -> _Fit:
     return _Fit(Frame(mean[:, 0], whitener, root), Normals(centre, variance.sqrt()), cavity)
 
 
-def _sweep(sensor: Channels, before: _Sweep, predictors: Predictors, reading: Reading) -> tuple[Tensor, _Sweep]:
+def _sweep(sensor: Separable, before: _Sweep, predictors: Predictors, reading: Any) -> tuple[Tensor, _Sweep]:
     """Integrates all predictors under their cavities, and then moves all sites at once."""
     _, marginal, cavity = _fit(sites := before.following, predictors)
     prior, origin = (Normals(predictors.mean + predictors.std * m, predictors.std * s) for m, s in (cavity, marginal))
-    found = integrate(sensor, reading, prior, origin, _ORDER)
+    found = integrate(sensor, reading, prior, origin, ORDER)
     hermite = found.moments.new_tensor(_HERMITE)
     coefficients = hermite[:, :1] + hermite[:, 1:] @ found.moments
     mismatch = torch.where(predictors.constant, 0, coefficients[:, :2].detach()).square().sum((1, 2)).sqrt()
@@ -137,10 +136,8 @@ def _correction(directions: Float[Tensor, "batch d k"], a: Float[Tensor, "batch 
     Its moments follow from derivatives in v of the sum over pairs, and each derivative raises the index of a by one.
     """
     correlation = matmul(directions.mT, directions) * (1 - identity(directions))
-    powers = [correlation]
-    for n in range(2, _ORDER - 1):
-        powers.append(powers[-1] * correlation * (1 / n))
-    weights, own, once, twice = torch.stack(powers, 1), a[:, :-2], a[:, 1:-1], a[:, 2:]  # ρⁿ / n!, for n from 1
+    weights = exponential_terms(correlation, ORDER - 2)[:, 1:]
+    own, once, twice = a[:, :-2], a[:, 1:-1], a[:, 2:]
     others = (weights * own.unsqueeze(2)).sum(3)
     pairs, slopes, bends = (own * others).sum(2) / 2, once * others, twice * others
     crossed = weights * once.unsqueeze(2) * once.unsqueeze(3)
@@ -164,3 +161,11 @@ def _correction(directions: Float[Tensor, "batch d k"], a: Float[Tensor, "batch 
         error = tail + whole**2 + _TRIPLES * triples
     gain, shift, change = (select(error < _HOPELESS, x, torch.zeros_like(x)) for x in (gain, shift, change))
     return Approximation(Frame.of_moments(shift, identity(shift) + change), gain, error)
+
+
+def exponential_terms(x: Tensor, degree: int) -> Tensor:
+    """xⁿ / n! for n from 0 to the degree, along a new second dimension."""
+    found = [torch.ones_like(x)]
+    for n in range(1, degree + 1):
+        found.append(found[-1] * x * (1 / n))
+    return torch.stack(found, 1)

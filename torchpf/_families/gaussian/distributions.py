@@ -26,6 +26,7 @@ from ..bayes.propagation import Approximation, Predictors, propagate
 from ..bayes.target import LogLikelihood
 from ..bayes.update import bayes_update
 from ..moves import Update, checked
+from .bounded_channels import condition_bounded
 from .conditioning import condition_whitened
 
 _GRID_DIMENSIONS = 3  # up to here the adaptive update has a grid, and is far more accurate than on scattered points
@@ -82,6 +83,16 @@ def _kalman(family: Any, sensor: LinearNormal, reading: Reading, density: Tensor
 def _by_channels(family: Any, sensor: Channels, reading: Reading, density: Tensor) -> Update:
     """By integrals on lines. The status is negative wherever those cannot vouch for the result."""
     frame = family.frame(density.double())
+    if sensor.states:
+        found, dimensions = condition_bounded(family.bounds, sensor, reading, frame), family.d
+    else:
+        found, dimensions = _condition(sensor, reading, frame), min(family.d, max(sensor.owners) + 1)
+    few = dimensions <= _GRID_DIMENSIONS
+    tolerance, caution = (_TOLERANCE, INEXACT) if few else (_SCATTERED_TOLERANCE, TOO_MANY_DIRECTIONS)
+    return _result(family, density, found.frame, found.log_evidence, ~(found.error < tolerance) * caution)
+
+
+def _condition(sensor: Channels, reading: Reading, frame: Frame) -> Approximation:
     centre, slope = linearised(sensor.predictors, reading.when, frame, reading.y.dtype)
     # A predictor whose channels are all missing may be anything, as may their inputs.
     read = sensor.totals(reading.observed.unsqueeze(-2).double()) > 0
@@ -92,10 +103,7 @@ def _by_channels(family: Any, sensor: Channels, reading: Reading, density: Tenso
     std = torch.where(constant, tiny.square(), variance).sqrt()
     predictors = Predictors(centre, std, slope / std, constant)
     found = (_along_one if centre.shape[-1] == 1 else propagate)(sensor, reading, predictors)
-    few = min(slope.shape[1:]) <= _GRID_DIMENSIONS
-    tolerance, caution = (_TOLERANCE, INEXACT) if few else (_SCATTERED_TOLERANCE, TOO_MANY_DIRECTIONS)
-    status = ~(found.error < tolerance) * caution
-    return _result(family, density, frame.compose(found.frame), found.log_evidence, status)
+    return found._replace(frame=frame.compose(found.frame))
 
 
 def _along_one(sensor: Channels, reading: Reading, predictors: Predictors) -> Approximation:

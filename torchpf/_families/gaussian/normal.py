@@ -12,12 +12,14 @@ from ..._algebra.linalg import add_product, covariance_root, diagonal, invert_lo
 from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from ..._algebra.sigma_points import DividedDifferences, Groups, SigmaPoints
+from ..._analysis.distributions import analysed, analysed_by_state
 from ..._model.calling import Reading, When
-from ..._model.likelihood import Sensor
+from ..._model.likelihood import Likelihood, Sensor
 from ..._model.sde import Diffusion, Dynamics
 from ..._model.sensor import GaussianNoise
 from ..._solvers.default.moments import Parts
 from ..._solvers.default.solver import MOMENT_SOLVER
+from ..._timeline.data import Data
 from ..bayes.target import LogLikelihood, Posterior
 from ..bayes.update import bayes_update
 from ..framed import FramedFamily, floor
@@ -152,6 +154,11 @@ class NormalFamily(FramedFamily):
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)
+
+    def analyse(self, sensor: Likelihood, data: Data, mean: Tensor) -> Sensor:
+        return (
+            analysed_by_state(sensor, data, mean) if self.bounded else analysed(sensor, data, mean, self.recorded_nodes)
+        )
 
     @property
     def reduces_sensors(self) -> bool:
