@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, NegativeBinomial, Normal, Poisson, StudentT
+from torch.distributions import Distribution, NegativeBinomial, Poisson, StudentT
 
 import torchpf as pf
 
@@ -56,10 +56,8 @@ def _compare(name: str, channels: int, config: Config) -> float:
     torch.manual_seed(config.seed)
     sde, prior = pf.SDE(Chain(config.states), pf.Positive(0.5)), pf.Prior([0.0] * config.states, 1.0)
     t, gaussian = _GAP * torch.arange(config.steps), pf.GaussianSensor(lambda t, x: x[..., :channels], 0.5)
-    with torch.no_grad():
-        s = pf.simulate(sde, gaussian, prior, t, sequences=config.batch).x[..., :channels]
-    own = pf.ProjectionFilter(sde, lambda t, x: KINDS[name](x[..., :channels]), prior)
-    calls = (own, KINDS[name](s).sample()), (pf.ProjectionFilter(sde, gaussian, prior), Normal(s, 0.5).sample())
+    models = (pf.ProjectionFilter(sde, x, prior) for x in (lambda t, x: KINDS[name](x[..., :channels]), gaussian))
+    calls = [(model, pf.simulate(model, t, config.batch, steps=4).y.detach()) for model in models]
     for model, _ in calls if config.compile else ():
         model.compile()
     rounds = [[_seconds(model, y, t) for model, y in calls] for _ in range(1 + config.repeats)][1:]

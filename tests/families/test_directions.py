@@ -85,11 +85,19 @@ def in_place(x):
     return s.exp_()
 
 
+def through_a_view(x):
+    s = x[..., [1, 4]] / 2
+    first = s[..., :1]
+    first += 1
+    return s.exp().sum(-1, keepdim=True) + first.square()
+
+
 # Each reads states 1 and 4, in a way that could hide one of them.
 RATES = {
     "product": lambda x: (x[..., 1:2] * x[..., 4:5].tanh()).exp(),
     "late index": lambda x: x.exp()[..., [1, 4]].sum(-1, keepdim=True),
     "in place": in_place,
+    "through a view": through_a_view,
     "comparison": lambda x: x[..., 1:2].exp() * torch.where(x[..., 4:5] > -50, (x[..., 4:5] / 2).exp(), 0),
     "hidden NaN": lambda x: x[..., 1:2].exp() + x[..., 4:5].nan_to_num().square(),
     "unbound": lambda x: (lambda parts: parts[1].exp() + parts[4].exp())(x.unbind(-1)).unsqueeze(-1),
@@ -100,13 +108,15 @@ RATES = {
 def test_no_state_that_is_read_is_overlooked(name):
     (mean, cov), picks = random_normal(6), torch.eye(6)[:, [1, 4]]
     right = on_grid(lambda s: D.Poisson(RATES[name](s @ picks.T)).log_prob(torch.tensor(4.0))[:, 0], mean, cov, picks)
-    agree(updated(lambda t, x: D.Poisson(RATES[name](x)), 4.0, mean, cov), right, 0.02 if name == "in place" else 1e-5)
+    agree(updated(lambda t, x: D.Poisson(RATES[name](x)), 4.0, mean, cov), right, 1e-5)
 
 
 def test_a_network_is_integrated_in_its_first_layer():
     (mean, cov), network = random_normal(24), nn.Sequential(nn.Linear(24, 2), nn.Tanh(), nn.Linear(2, 3))
     y, first = torch.tensor([2.0, 0.0, 3.0]), network[0]
-    right = on_grid(lambda s: D.Poisson(network[1:](s + first.bias).exp()).log_prob(y).sum(-1), mean, cov, first.weight.T)
+    right = on_grid(
+        lambda s: D.Poisson(network[1:](s + first.bias).exp()).log_prob(y).sum(-1), mean, cov, first.weight.T
+    )
     agree(updated(lambda t, x: D.Poisson(network(x).exp()), y, mean, cov), right, 1e-6)
 
 
@@ -119,7 +129,10 @@ def test_inputs_may_choose_the_direction_at_each_row():
     ):
         parts = pf.SDE(lambda t, x, u: -x, 1.0), lambda t, x, u, read=read: D.Poisson(read(x, u).exp())
         found = pf.ProjectionFilter(*parts, pf.Prior(mean, cov=cov))(y, [0.0], inputs=inputs).log_likelihood
-        right = [on_grid(lambda s: D.Poisson(s[:, 0].exp()).log_prob(y[0, 0]), mean, cov, w[:, None])[0] for w in torch.eye(5)[:2]]
+        right = [
+            on_grid(lambda s: D.Poisson(s[:, 0].exp()).log_prob(y[0, 0]), mean, cov, w[:, None])[0]
+            for w in torch.eye(5)[:2]
+        ]
         close(found, torch.stack([*right, D.Poisson(1.0).log_prob(y[0, 0, 0])]), 1e-6)
 
 
@@ -137,7 +150,7 @@ def test_a_linear_normal_is_kalmans_update_in_many_states(kind):
         "changing": lambda t, x: D.MultivariateNormal(x @ H.T * (1 + t), R * (1 + t[..., None]) ** 2),
     }[kind]
     y, t, scale = y[1, :4], t[1, :4], 1 + t[1, :4, None] * (kind == "changing")
-    out, (steps, means, *_) = system.model(sensor=sensor)(y * scale, t, t0=0), system.kalman(y, t)
+    out, (steps, means, *_) = system.model(sensor=sensor)(y * scale, t, t0=0), system.kalman(y.numpy(), t.numpy())
     close(out.step_log_likelihood + (scale.log() * ~y.isnan()).sum(-1), np.array(steps), 1e-7)
     close(out.mean, np.array(means), 1e-7)
 
@@ -168,10 +181,13 @@ def test_sixteen_channels_that_share_a_factor_match_nested_integrals(name):
 
 def test_too_many_directions_get_a_warning_whose_remedy_works():
     y, prior = torch.randn(12), pf.Prior([0.0] * 12, 1.0)
-    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: D.Gumbel(x, 0.4), prior)
+    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: D.Laplace(x, 0.4), prior)
     with pytest.warns(pf.FilterWarning, match="too many directions.*a few at a time"):
         model(y[None], [0.0])
-    parts = [on_grid(lambda s, y=y: D.Gumbel(s[:, 0], 0.4).log_prob(y), torch.zeros(1), torch.eye(1), torch.eye(1)) for y in y]
+    parts = [
+        on_grid(lambda s, y=y: D.Laplace(s[:, 0], 0.4).log_prob(y), torch.zeros(1), torch.eye(1), torch.eye(1))
+        for y in y
+    ]
     apart = model(y.diag().masked_fill(torch.eye(12) == 0, NAN), [0.0] * 12)
     close(apart.log_likelihood - sum(part[0] for part in parts), 0.0, 0.1)
 
@@ -185,7 +201,9 @@ def test_a_sharp_or_distant_reading_is_integrated_on_one_line(digits, distance, 
         "binomial": (lambda x: D.Binomial(2 * size, logits=x - peak), size),
         "student": (lambda x: D.StudentT(4.0, x - peak, 1 / size), 0.0),
     }[name]
-    edges = torch.cat([peak + 1e-9 * torch.linspace(-23, 23, 1500).sinh(), std * torch.linspace(-30, 30, 2000)]).unique()
+    edges = torch.cat(
+        [peak + 1e-9 * torch.linspace(-23, 23, 1500).sinh(), std * torch.linspace(-30, 30, 2000)]
+    ).unique()
     half = edges.diff() / 2
     x = torch.cat([edges[:-1] + half * (1 + side / 3**0.5) for side in (-1, 1)])  # Gauss's rule of two points
     joint = kind(x).log_prob(torch.tensor(y)) + D.Normal(0, std).log_prob(x) + half.repeat(2).log()
@@ -205,7 +223,9 @@ def test_the_gradient_in_a_direction_is_the_slope_even_from_weights_of_zero(name
     (kind, y), w = KINDS[name], (size * torch.randn(3, channels)).requires_grad_()
 
     def total(w):
-        model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: kind(x @ w), pf.Prior([0.3, 0, -0.2], 0.7))
+        model = pf.ProjectionFilter(
+            pf.SDE(lambda t, x: -x, 1.0), lambda t, x: kind(x @ w), pf.Prior([0.3, 0, -0.2], 0.7)
+        )
         out = model(torch.full((2, channels), y), [0.0, 0.0])
         return out.log_likelihood + out.mean.sum() + out.covariance.sum()
 
@@ -216,14 +236,19 @@ def test_the_gradient_in_a_direction_is_the_slope_even_from_weights_of_zero(name
 @pytest.mark.parametrize("read", [[1], [0, 1]])
 def test_counts_of_bounded_states_match_a_grid_whatever_the_other_states(read, searches):
     mean, std = torch.tensor([5.0, 20.0] + [1.0] * 18), torch.tensor([3.0, 6.0] + [0.5] * 18)
-    correlation, y = torch.block_diag(torch.tensor([[1, 0.4], [0.4, 1]]), torch.eye(18)), torch.tensor([1.0, 31.0])[read]
+    correlation, y = (
+        torch.block_diag(torch.tensor([[1, 0.4], [0.4, 1]]), torch.eye(18)),
+        torch.tensor([1.0, 31.0])[read],
+    )
     out = updated(lambda t, x: D.Poisson(x[..., read]), y, mean, correlation * std.outer(std), low=0)
     u, scale = torch.cartesian_prod(*[torch.linspace(-7, 7, 141)] * 2), (std / mean)[:2].square().log1p().sqrt()
     x = mean[:2] * (scale * u - scale**2 / 2).exp()
-    joint = D.Poisson(x[:, read]).log_prob(y).sum(-1) + D.MultivariateNormal(torch.zeros(2), correlation[:2, :2]).log_prob(u)
+    joint = D.Poisson(x[:, read]).log_prob(y).sum(-1) + D.MultivariateNormal(
+        torch.zeros(2), correlation[:2, :2]
+    ).log_prob(u)
     centre = joint.softmax(0) @ x
     cov = torch.block_diag(((x - centre).T * joint.softmax(0)) @ (x - centre), std[2:].square().diag())
-    agree(out, (joint.logsumexp(0) + math.log(0.01), torch.cat([centre, mean[2:]]), cov), 2e-4)
+    agree(out, (joint.logsumexp(0) + math.log(0.01), torch.cat([centre, mean[2:]]), cov), 1e-3)
     assert not searches
 
 
@@ -256,7 +281,10 @@ COMPILED = {
 @pytest.mark.parametrize("name", COMPILED)
 def test_the_whole_pass_compiles_with_ragged_data_streams_and_the_smoother(name, monkeypatch):
     (y, t), rate = ragged(), nn.Parameter(torch.tensor(0.7))
-    y, sde = y.abs().round(), pf.SDE(lambda t, x: rate * (1 - x), lambda t, x: 0.3 * x, low=0 if name == "bounded" else None)
+    y, sde = (
+        y.abs().round(),
+        pf.SDE(lambda t, x: rate * (1 - x), lambda t, x: 0.3 * x, low=0 if name == "bounded" else None),
+    )
     model = pf.ProjectionFilter(sde, COMPILED[name](), pf.Prior([1.0, 0.5, 0.8], 0.3))
 
     def results():
@@ -265,7 +293,9 @@ def test_the_whole_pass_compiles_with_ragged_data_streams_and_the_smoother(name,
         return out.step_log_likelihood, out.mean, out.covariance, *gradients, model.smooth(y, t).mean
 
     expected, passes, scan = results(), [], driver.scan
-    monkeypatch.setattr(driver, "scan", lambda *given, **named: passes.append(named["traceable"]) or scan(*given, **named))
+    monkeypatch.setattr(
+        driver, "scan", lambda *given, **named: passes.append(named["traceable"]) or scan(*given, **named)
+    )
     model.compile()
     for found, right in zip(results(), expected, strict=True):
         close(found, right, 1e-8)

@@ -113,7 +113,7 @@ def _splits(sensor: Likelihood, kind: type, examples: list[Tensor], places: Sequ
     seen = []
     for place in places:
         try:
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():  # in inference mode, tensors have no versions
                 if place == "state":
                     split = Split.at_state(sensor.function, len(examples[1]))
                 else:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._compiler.internals import version
 from .._model.distributions import tensors_of
 from .._model.modes import Unvalidated
 
@@ -34,39 +35,68 @@ class _Followed(NamedTuple):
 class _Follower(TorchFunctionMode):
     """Numbers the tensors that are affine in x as they are made, and puts `visit(number, tensor)` in their place.
 
-    With `narrowest`, such a tensor is a source only if it has fewer entries than those that it is made from.
+    One that is computed twice has one number. With `narrowest`, a tensor is a source only if it has fewer entries than
+    those that it is made from.
     """
 
     def __init__(self, x: Tensor, visit: Callable[[int, Tensor], Tensor], narrowest: bool = False) -> None:
         super().__init__()
         self._visit, self._narrowest = visit, narrowest
         self.affine, self.followed = [x], {id(x): _Followed(x, 0, frozenset([0]))}
+        self._numbers: dict[Any, int] = {}  # by how the tensor was computed
+        self._versions = [(x, version(x))]  # of all that the numbers rest on, which this also keeps alive
+
+    @property
+    def overwritten(self) -> bool:
+        """Whether any of that was changed in place, so that a number may not stand for one value."""
+        return any(version(tensor) != first for tensor, first in self._versions)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **(kwargs or {}))
+        result = function(*args, **(kwargs := kwargs or {}))
         if not isinstance(result, Tensor) and type(result) is not tuple:
             return result
-        operands = [y for x in (*args, *(kwargs or {}).values()) for y in (x if type(x) in (list, tuple) else [x])]
+        operands = [y for x in (*args, *kwargs.values()) for y in (x if type(x) in (list, tuple) else [x])]
         if not (reached := [self.followed[id(x)] for x in operands if id(x) in self.followed]):
             return result
         name = getattr(function, "__name__", "").removeprefix("__").removesuffix("__")
         if name == "broadcast_tensors":  # each result comes of one operand
-            pairs = zip(result, operands, strict=True)
-            return tuple(self._note(y, [self.followed[id(x)]], True) if id(x) in self.followed else y for y, x in pairs)
+            return tuple(
+                self._note(y, [self.followed[id(x)]], object()) if id(x) in self.followed else y
+                for y, x in zip(result, operands, strict=True)
+            )
         scales = name in _PRODUCTS or (name in _QUOTIENTS and reached[0].tensor is args[0])
         linear = name in _SUMS or (scales and len(reached) == 1)
+        recipe = (name, *kwargs, self._key((*args, *kwargs.values()))) if linear else None
         if isinstance(result, Tensor):
-            return self._note(result, reached, linear)
-        return tuple(self._note(x, reached, linear) if isinstance(x, Tensor) else x for x in result)
+            return self._note(result, reached, recipe)
+        return tuple(
+            self._note(x, reached, recipe and (recipe, i)) if isinstance(x, Tensor) else x for i, x in enumerate(result)
+        )
 
-    def _note(self, tensor: Tensor, reached: list[_Followed], linear: bool) -> Tensor:
+    def _key(self, value: Any) -> Any:
+        """Equal only for arguments that are the same."""
+        if isinstance(value, Tensor) and id(value) in self.followed:
+            return "affine", self.followed[id(value)].number
+        if isinstance(value, Tensor):
+            self._versions.append((value, version(value)))
+            return id(value)
+        if isinstance(value, list | tuple):
+            return type(value), *map(self._key, value)
+        if isinstance(value, slice):
+            return slice, self._key((value.start, value.stop, value.step))
+        return repr(value) if value is None or value is ... or isinstance(value, int | float | str) else object()
+
+    def _note(self, tensor: Tensor, reached: list[_Followed], recipe: Any) -> Tensor:
+        """`recipe` says how the tensor was computed from those `reached`. It is None unless that is affine."""
         sources, number = frozenset[int]().union(*(x.sources for x in reached)), None
-        if linear and all(x.number is not None for x in reached):
-            number = len(self.affine)
+        if recipe is not None and all(x.number is not None for x in reached):
+            number = self._numbers.setdefault(recipe, len(self.affine))
             if not self._narrowest or tensor.numel() < sum(self.affine[i].numel() for i in sources):
                 sources = frozenset([number])
-            # A view, since some functions give back their own argument.
-            self.affine.append(tensor := self._visit(number, tensor.view(tensor.shape)))
+            tensor = self._visit(number, tensor.view(tensor.shape))  # some functions give back their own argument
+            self._versions.append((tensor, version(tensor)))
+            if number == len(self.affine):
+                self.affine.append(tensor)
         self.followed[id(tensor)] = _Followed(tensor, number, sources)
         return tensor
 
@@ -89,6 +119,8 @@ class Split(NamedTuple):
         """At the narrowest affine tensors on the way from x to the distribution, or else at the last."""
         with Unvalidated(), _Follower(x, lambda _, tensor: tensor, narrowest) as follower:
             dist = function(t, x, *u)
+        if follower.overwritten:
+            return cls.at_state(function, x.shape[-1])
         held = (follower.followed.get(id(tensor)) for tensor in tensors_of(dist))
         numbers = tuple(sorted({number for found in held if found is not None for number in found.sources}))
         widths = tuple(follower.affine[number].numel() // x.shape[:-1].numel() for number in numbers)

@@ -110,10 +110,16 @@ def tables_of(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
     return vars(module), module._parameters, module._buffers, module._modules
 
 
+# The checks of distributions that branch on something other than `_is_all_true`.
+_OWN_CHECKS = (
+    torch.distributions.Geometric.__init__.__code__,
+    type(torch.distributions.constraints.positive_definite).check.__code__,
+)
+
+
 def is_validation(function: Any) -> bool:
     """For a `TorchFunctionMode` to ask: whether this is a distribution checking its arguments."""
-    own_check = torch.distributions.Geometric.__init__.__code__  # the only one that does not use `_is_all_true`
-    return function is torch._is_all_true or (function is Tensor.all and sys._getframe(2).f_code is own_check)
+    return function is torch._is_all_true or (function is Tensor.all and sys._getframe(2).f_code in _OWN_CHECKS)
 
 
 def version(tensor: Tensor) -> int:
