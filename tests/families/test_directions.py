@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -59,6 +58,7 @@ KINDS = {
     "volatility": (lambda s: D.Normal(0.0, (s / 2).exp()), 1.5),
     "gamma": (lambda s: D.Gamma(2.0, s.exp()), 0.4),
     "log-normal": (lambda s: D.LogNormal(s, 0.5), 1.5),
+    "gumbel": (lambda s: D.Gumbel(s, 0.5), 0.3),
     "outliers": (outliers, 1.0),
 }
 
@@ -76,7 +76,7 @@ def test_one_direction_of_many_states_is_integrated_as_one_state(name, searches)
     (kind, y), (mean, cov), w = KINDS[name], random_normal(32), torch.randn(32, 1) / 5
     out = updated(lambda t, x: kind(x @ w), y, mean, cov)
     agree(out, on_grid(lambda s: kind(s).log_prob(torch.tensor([y])).view(-1), mean, cov, w, 601), 1e-6)
-    assert len(searches) == (name == "outliers")
+    assert len(searches) == (name in ("gumbel", "outliers"))
 
 
 def in_place(x):
@@ -151,8 +151,8 @@ def test_a_linear_normal_is_kalmans_update_in_many_states(kind):
     }[kind]
     y, t, scale = y[1, :4], t[1, :4], 1 + t[1, :4, None] * (kind == "changing")
     out, (steps, means, *_) = system.model(sensor=sensor)(y * scale, t, t0=0), system.kalman(y.numpy(), t.numpy())
-    close(out.step_log_likelihood + (scale.log() * ~y.isnan()).sum(-1), np.array(steps), 1e-7)
-    close(out.mean, np.array(means), 1e-7)
+    close(out.step_log_likelihood + (scale.log() * ~y.isnan()).sum(-1), steps, 1e-7)
+    close(out.mean, means, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["poisson", "binomial", "student"])
@@ -180,15 +180,15 @@ def test_sixteen_channels_that_share_a_factor_match_nested_integrals(name):
 
 
 def test_too_many_directions_get_a_warning_whose_remedy_works():
-    y, prior = torch.randn(12), pf.Prior([0.0] * 12, 1.0)
-    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: D.Laplace(x, 0.4), prior)
+    y, prior = torch.randn(16), pf.Prior([0.0] * 16, 1.0)
+    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), lambda t, x: D.Laplace(x, 0.3), prior)
     with pytest.warns(pf.FilterWarning, match="too many directions.*a few at a time"):
         model(y[None], [0.0])
     parts = [
-        on_grid(lambda s, y=y: D.Laplace(s[:, 0], 0.4).log_prob(y), torch.zeros(1), torch.eye(1), torch.eye(1))
+        on_grid(lambda s, y=y: D.Laplace(s[:, 0], 0.3).log_prob(y), torch.zeros(1), torch.eye(1), torch.eye(1))
         for y in y
     ]
-    apart = model(y.diag().masked_fill(torch.eye(12) == 0, NAN), [0.0] * 12)
+    apart = model(y.diag().masked_fill(torch.eye(16) == 0, NAN), [0.0] * 16)
     close(apart.log_likelihood - sum(part[0] for part in parts), 0.0, 0.1)
 
 

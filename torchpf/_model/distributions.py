@@ -30,15 +30,16 @@ def name_of(dist: Distribution) -> str:
     return type(dist).__name__ + ("" if base is None else f"({name_of(base)})")
 
 
-def tensors_of(part: Any) -> list[Tensor]:
+def tensors_of(part: Any, within: tuple[int, ...] = ()) -> list[Tensor]:
     """All that a distribution holds, at any depth. Raises TypeError if it could hide one, as in a closure."""
     if isinstance(part, Tensor):
         return [part]
     if isinstance(part, Distribution | Transform | constraints.Constraint) and "<locals>" not in repr(type(part)):
-        # A transform and its inverse refer to each other, one way weakly.
-        part = [value for value in vars(part).values() if not isinstance(value, weakref.ref)]
+        # A transform and its inverse refer to each other, in some versions of torch weakly.
+        within, values = (*within, id(part)), vars(part).values()
+        part = [value for value in values if not (isinstance(value, weakref.ref) or id(value) in within)]
     if isinstance(part, list | tuple):
-        return [tensor for item in part for tensor in tensors_of(item)]
+        return [tensor for item in part for tensor in tensors_of(item, within)]
     if part is None or isinstance(part, int | float | str):
         return []
     raise TypeError(f"A {type(part).__name__} may hold tensors that cannot be seen.")

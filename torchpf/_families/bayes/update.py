@@ -96,33 +96,49 @@ def _temper(nodes: Nodes, frame: Frame, log_prior: OnNodes, log_likelihood: OnNo
     covariance I in that frame. Batch elements that are `skipped` keep the prior's frame.
     """
     placed, eye, done = frame.detach(), identity(frame.mean), skipped
-    power = torch.zeros_like(placed.mean[..., :1])
-    for move in range(_MOST_MOVES):
+    power, many = torch.zeros_like(placed.mean[..., :1]), len(eye) > _MANY_STATES
+    # In many states, a frame that is fitted to some nodes biases the sums over them. So those are not the final ones.
+    z = nodes.z.flip(-1) if many else nodes.z
+
+    def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
         shift = (placed.mean - frame.mean).unsqueeze(-2) @ frame.whitener
-        prior = log_prior(shift + nodes.z @ (placed.root @ frame.whitener)) + nodes.log_volume
-        likelihood = log_likelihood(placed.place(nodes.z))
+        prior = log_prior(shift + z @ (placed.root @ frame.whitener)) + nodes.log_volume
+        return prior, log_likelihood(placed.place(z))
+
+    for move in range(_MOST_MOVES):
+        prior, likelihood = evaluate(z)
         power = _next_power(prior.detach(), likelihood.detach(), power, len(eye))
-        mean, covariance = _moments(nodes.z, (prior.detach() + power * likelihood.detach()).softmax(-1))
+        mean, covariance = _moments(z, weights := (prior.detach() + power * likelihood.detach()).softmax(-1))
         distance = torch.cat([mean, (covariance - eye).flatten(-2) / 2], -1).abs().amax(-1)
         # The tolerance grows, since a posterior at the limit of the nodes' resolution never converges exactly.
         done = done | ~distance.isfinite() | ((power[..., 0] == 1) & (distance < _CONVERGED * (1 + move // 20)))
         if done.all() or move + 1 == _MOST_MOVES:
             break
+        covariance = _without_noise(covariance, weights) if many else covariance
         covariance = covariance + _WIDENING * eye * (distance > 0.45)[..., None, None]
         # A batch element that is done stays where it is, so that its result does not depend on the others.
         step = Frame.of_moments(mean.masked_fill(done[..., None], 0), eye.where(done[..., None, None], covariance))
         placed = placed.compose(step)
+    prior, likelihood = evaluate(nodes.z) if many else (prior, likelihood)
     jacobian = log_det(frame.whitener) - log_det(placed.whitener)
     return _Tempered(placed, prior + likelihood + jacobian.unsqueeze(-1), done)
 
 
+def _without_noise(covariance: Tensor, weights: Tensor) -> Tensor:
+    """With 1 for each eigenvalue that chance could explain. Or the nodes would collapse, a little at each move."""
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
+    noise = (weights - 1 / weights.shape[-1]).norm(dim=-1, keepdim=True) * values.shape[-1] ** 0.5
+    by_chance = (values.clamp(min=0).sqrt() - 1).abs() < noise  # the edges of Marchenko and Pastur's law
+    return (vectors * values.masked_fill(by_chance, 1).unsqueeze(-2)) @ vectors.mT
+
+
 def _next_power(log_prior: Tensor, log_likelihood: Tensor, power: Tensor, d: int) -> Tensor:
-    """The next β: 1, or else the rise is cut to a third until it keeps a quarter of the effective nodes per axis."""
+    """The next β: 1, or else the rise is cut to a third until it keeps enough of the effective nodes."""
 
     def inverse_sample_size(power: Tensor) -> Tensor:
         return (log_prior + power.clamp(min=1e-30) * log_likelihood).softmax(-1).square().sum(-1, keepdim=True)
 
-    limit, rise = inverse_sample_size(power) * 4 ** min(d, 3), 1 - power
+    limit, rise = inverse_sample_size(power) * 4 ** (1 if d > _MANY_STATES else min(d, 3)), 1 - power
     for _ in range(60):
         excessive = inverse_sample_size(power + rise) > limit
         if not excessive.any():
@@ -148,7 +164,7 @@ def _is_smooth(nodes: Nodes, weights: Tensor, light_tails: bool) -> Tensor:
 
 
 def _suffice(nodes: Nodes, weights: Tensor) -> Tensor:
-    """Whether scattered nodes are enough. In many states they do no better than random ones, and were fitted too."""
+    """Whether scattered nodes are enough. In many states they do no better than random ones."""
     spread = (weights - 1 / weights.shape[-1]).norm(dim=-1)
     return (nodes.relative_error(weights) < _MANY_STATES_TOLERANCE) & (spread * nodes.z.shape[1] ** 0.5 < _MOST_SPREAD)
 
