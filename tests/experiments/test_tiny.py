@@ -154,6 +154,12 @@ def test_scaling(run, monkeypatch):
     assert plain.log_likelihood == checkpointed.log_likelihood
 
 
+def test_sensor_speed(run, capsys):
+    ratios = run("sensor_speed", sensors=["Poisson"], channels=[2], batch=2, steps=2, repeats=1, compile=False)
+    assert list(ratios) == [("Poisson", 2)]
+    assert "| Poisson | 2 |" in capsys.readouterr().out
+
+
 def test_particle_speed(run, capsys):
     run("particle_speed", problems=["well_squared"], batch=8, steps=2, compile=False, most_particles=800)
     assert "| well_squared |" in capsys.readouterr().out

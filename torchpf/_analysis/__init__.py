@@ -6,4 +6,5 @@ questions that the solvers and families have about a model. `switches.py` finds 
 `pulses.py` cuts the timeline at whatever the model does in time. `signals.py` watches the values that a function makes
 from time, and `features.py` searches those; `grid.py` searches a function that cannot be watched. `crossings.py` gives
 each switch that was found its gradient.
+`distributions.py` proves which directions a sensor reads, from the splits that `predictors.py` proposes.
 """

@@ -10,5 +10,7 @@ For example, y = x₁² + x₂² read with Laplace noise of scale 0.001 has the 
 far thinner than the nodes' spacing. Lines along x₁ cross it twice but graze its top and bottom, so lines along x₂ take
 over there. On each line, the panels shrink towards the two crossings.
 
+For a normal prior, `lines` and `propagation` are a faster way that compiles, if each channel reads one direction.
+
 `target` holds the integrand. Nodes are chosen without gradients: only the final sums over them are differentiated.
 """
