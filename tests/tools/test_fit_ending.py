@@ -104,9 +104,17 @@ def test_a_uniform_prior_is_a_bound_and_the_rest_is_fitted_given_it():
     close(model.sensor.std.value, (y - 2).square().mean().sqrt(), 2e-3)
 
 
+def test_a_guess_on_the_bound_of_its_prior_moves_off_it():
+    (y, t, mean, _), model = sample(), constant()
+    pf.fit(model, y, t, priors={"sensor.h.mean": distributions.HalfNormal(1e3)}, **QUIET)
+    close(model.sensor.h.mean, mean, 1e-3)
+
+
 def test_a_layer_is_fitted_as_its_filter_is():
     layer, (y, t) = pf.FilterLayer(1, 2, heads=2), ragged(1)
     assert pf.fit(copy.deepcopy(layer), y, t, steps=2, **QUIET) == pf.fit(layer.filter, y, t, steps=2, **QUIET)
+    with pytest.raises(ValueError, match="must be padded"):
+        pf.fit(layer, nn.utils.rnn.pack_sequence(list(y)), t, **QUIET)
 
 
 def test_minibatches_take_times_that_one_row_gives_to_all():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from .._checks import as_tensor
 from .._inference.module import ProjectionFilter
@@ -33,6 +34,8 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, **given: Any) -> "Batch":
+        if any(isinstance(x, PackedSequence) for x in given.values()):
+            raise ValueError("Packed sequences must be padded with NaN here: use pad_packed_sequence(x, True, nan).")
         tensors: dict[str, Any] = {name: x if x is None else as_tensor(name, x) for name, x in given.items()}
         return cls(**tensors)
 

@@ -72,10 +72,10 @@ class Layout:
 
     def _margins(self) -> tuple[np.ndarray, np.ndarray]:
         """How far each number is above its lower bound and below its upper, or 1 where it has none."""
-        values = self._values()
-        above, below = (
-            np.where(np.isfinite(x), np.maximum(x, 1e-300), 1) for x in (values - self._low, self._high - values)
-        )
+        values, width = self._values(), self._high - self._low
+        nudge = 1e-6 * np.where(np.isfinite(width), width, np.where(values != 0, np.abs(values), 1))  # off a bound
+        margins = values - self._low, self._high - values
+        above, below = (np.where(np.isfinite(x), np.where(x > 0, x, nudge), 1) for x in margins)
         return above, below
 
     def _vector(self, tensors: Sequence[Tensor]) -> np.ndarray:
