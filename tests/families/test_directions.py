@@ -270,9 +270,8 @@ class Reader(nn.Module):
 
 
 COMPILED = {
-    "poisson": lambda: Reader(KINDS["poisson"][0]),
-    "one direction": lambda: Reader(lambda s: D.NegativeBinomial(2.5, logits=s[..., :1] * torch.tensor([1.0, -0.5]))),
-    "student": lambda: Reader(lambda s: D.StudentT(4.0, s, 1.5)),
+    "negative binomial": lambda: Reader(KINDS["negative binomial"][0]),
+    "student": lambda: Reader(lambda s: D.StudentT(4.0, s[..., :1] * torch.tensor([1.0, -0.5]), 0.5)),
     "normal": lambda: Reader(lambda s: D.MultivariateNormal(s, torch.tensor([[1.0, 0.3], [0.3, 0.5]]))),
     "bounded": lambda: lambda t, x: D.Poisson(x[..., :2]),
 }
