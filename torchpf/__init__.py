@@ -12,6 +12,7 @@ from ._diagnostics.density import log_density
 from ._diagnostics.plot_prediction import plot_prediction
 from ._diagnostics.plots import plot_calibration, plot_density, plot_joint, plot_states
 from ._diagnostics.predictive import Predictive
+from ._diagnostics.profile import profile
 from ._diagnostics.summary import summary
 from ._families.family import Family, FlowFamily
 from ._families.flow import Flow
@@ -74,6 +75,7 @@ __all__ = [
     "plot_joint",
     "plot_prediction",
     "plot_states",
+    "profile",
     "simulate",
     "summary",
 ]

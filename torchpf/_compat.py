@@ -18,6 +18,7 @@ from ._algebra.projection import SOSProjection
 from ._algebra.tables import Tables
 from ._data.simulation import Simulation
 from ._data.tables import Sequences
+from ._diagnostics.profile import Profile
 from ._diagnostics.table import Summary
 from ._diagnostics.whiteness import Whiteness
 from ._execution.runners import Compiler
@@ -42,7 +43,7 @@ class _StoredRule:
 
 # The private classes that a model or a result holds. `install` adds the public ones.
 _IN_MODELS = Compiler, HeadsFilter, Standardise, _Effects, _Network, _Readout, _StoredRule
-_IN_RESULTS = History, Moments, Prediction, Sequences, Simulation, Summary, Whiteness
+_IN_RESULTS = History, Moments, Prediction, Profile, Sequences, Simulation, Summary, Whiteness
 # Files store the keys. So a class may move, but one that is renamed must keep its old key here too.
 _STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS)}
 

@@ -44,9 +44,6 @@ class Likelihood:
         """Moves the blocks' free values to `position`, and runs the model there. It returns None if that fails."""
         for block, values in split(position, self.blocks):
             block.parameter.data = block.stored(values).to(block.parameter)
-        return self.here()
-
-    def here(self) -> Point | None:
         try:
             with muted():  # the first run has given the warnings
                 point = self._point(out := self._run())

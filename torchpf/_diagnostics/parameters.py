@@ -52,8 +52,8 @@ class Block:
         return self.reported[self.reported] & self.is_log
 
     def value(self) -> Tensor:
-        """The parameter at present, in the user's units."""
-        value = self.parameter.detach().to("cpu", torch.float64)
+        """The parameter as the block found it, in the user's units."""
+        value = self._start
         return value.exp() if self.is_log else (value + value.mT) / 2 if self.symmetric else value
 
     def assign(self, value: Tensor) -> None:
@@ -63,6 +63,12 @@ class Block:
     def free_values(self) -> Tensor:
         value = self.parameter.detach().to("cpu", torch.float64)
         return ((value + value.mT) / 2 if self.symmetric else value)[self.free]
+
+    def free_values_at(self, value: Tensor) -> Tensor:
+        """From the user's units. Weights are scaled so that the one which is held keeps its value."""
+        if self.is_shares:
+            value = value * (self.value() / value).masked_fill(self.free, 1).prod(-1, keepdim=True)
+        return (value.log() if self.is_log else value)[self.free]
 
     def free_gradient(self, gradient: Tensor) -> Tensor:
         """The gradient by the free values. One that is off a covariance's diagonal moves two entries."""
