@@ -45,7 +45,7 @@ def _coverage(truth: pf.ProjectionFilter, t: Tensor, read: Tensor, config: Confi
     start = {name: value.clone() for name, value in truth.state_dict().items()}
     model, hits, unbounded = _logistic(1.0), {"known": 0, "uncertain": 0}, 0
     guess = {name: value.detach().clone() for name, value in model.named_parameters()}
-    for record in records:
+    for done, record in enumerate(records, 1):
         y, models = record.masked_fill(~read[:, None], math.nan), dict[str, nn.Module](known=model)
         model.load_state_dict(start | guess)
         with warnings.catch_warnings(action="ignore", category=pf.FilterWarning):  # of those counted as unbounded
@@ -56,6 +56,8 @@ def _coverage(truth: pf.ProjectionFilter, t: Tensor, read: Tensor, config: Confi
                 low, _, high = _last_band(each, y, t)
                 hits[name] += bool(low <= record[-1, 0] <= high)
         unbounded += bool(result.unidentified) or not result.at_maximum
+        if not done % 50:
+            print(f"Of {done} simulated counts, the bands hold {hits['known']} and {hits['uncertain']}.", flush=True)
     print(f"In {unbounded} of {len(records)} simulated records, a parameter is not determined.")
     return {name: count / len(records) for name, count in hits.items()}
 

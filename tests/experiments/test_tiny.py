@@ -229,6 +229,11 @@ def test_phenobarbital_matches_the_published_fit(run):
         assert float(result.std_error[f"sde.drift.{name}"]) == pytest.approx(error, rel=0.25)
 
 
+def test_the_census_of_1970_is_inside_the_band_only_with_the_parameters_uncertainty(run):
+    found = run("census", data_sets=1, draws=8)
+    assert found["uncertain"][0] < found["known"][0] < found["known"][2] < 203.2 < found["uncertain"][2]
+
+
 def test_layer_speed(run):
     times = run("layer_speed", widths=[4], batch=2, steps=3, repeats=1)
     assert len(times[4]) == 3

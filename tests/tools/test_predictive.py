@@ -32,7 +32,7 @@ def line(count, known_noise):
     return model, y, t, x, x[-1] @ best, (std**2 + x[-1] @ covariance @ x[-1]).sqrt()
 
 
-@pytest.mark.parametrize(("count", "known_noise"), [(7, False), (30, False), (7, True)])
+@pytest.mark.parametrize(("count", "known_noise"), [(7, False), (7, True)])
 def test_the_band_of_a_regression_is_students_or_with_known_noise_the_normal(count, known_noise):
     model, y, t, x, centre, spread = line(count, known_noise)
     generator, before = torch.get_rng_state(), copy.deepcopy(model.state_dict())

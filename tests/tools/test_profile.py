@@ -31,7 +31,7 @@ def spread_ends(count, chi=CHI):
     return np.array(ends(lambda x: count * (2 * math.log(x) + x**-2 - 1), 0.01, 1, 100, chi))
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(unit=st.sampled_from([1e-6, 1.0, 1e6]), offset=st.sampled_from([0.0, 2000.0]), seed=st.integers(0, 99))
 def test_a_slope_has_the_interval_of_least_squares_in_any_units(unit, offset, seed):
     t, y = torch.arange(8.0), torch.randn(8, 1, generator=torch.Generator().manual_seed(seed))

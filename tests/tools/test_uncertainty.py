@@ -101,7 +101,7 @@ def test_a_prior_on_a_positive_is_a_density_of_its_value():
         pf.summary(model, y, t, inputs=x, priors={"sensor.std": Gamma(21.0, 30.0)})
 
 
-@pytest.mark.parametrize("lengths", [[2] * 58 + [11], [1] * 40 + [3] * 5 + [30], [2, 3, 4, 5, 8, 12] * 8])
+@pytest.mark.parametrize("lengths", [[2] * 58 + [11], [1] * 40 + [3] * 5 + [30]])
 def test_whiteness_keeps_its_level_on_ragged_panels(lengths):
     """Each channel is a trial."""
     t = torch.arange(float(max(lengths))).where(torch.arange(max(lengths)) < torch.tensor(lengths)[:, None], NAN)

@@ -45,7 +45,7 @@ class Walk(NamedTuple):
         levelled, failed = False, False
         for _ in range(_MOST_TRIALS):
             last, distance = points[-1], abs(self.at(points[-1]) - self.at(self.top))
-            if distance > farthest or (is_log and levelled and distance > _FAR and (failed or self.root(last) > 0.05)):
+            if distance > farthest or (is_log and levelled and distance > _FAR and (failed or self.root(last) > aim)):
                 return Side(points, sign * math.inf)
             if (point := self._fitted(self.at(last) + sign * stride, points[-2:])) is None:
                 if stride < 1e-3 * max(distance, first):
@@ -61,7 +61,7 @@ class Walk(NamedTuple):
                 return Side(points, math.nan)
             if self.root(point) >= target:
                 return self._crossing(points, target)
-            levelled = abs(rise) < _LEVEL
+            levelled = abs(rise) < _LEVEL * min(stride, 1)
             stride = min(stride * min(aim / max(rise, 1e-300), 1 if failed else _GROWTH), longest)
         return Side(points, self.at(points[-1]), cut=True)
 
