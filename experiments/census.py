@@ -49,8 +49,8 @@ def _coverage(truth: pf.ProjectionFilter, t: Tensor, read: Tensor, config: Confi
         y, models = record.masked_fill(~read[:, None], math.nan), dict[str, nn.Module](known=model)
         model.load_state_dict(start | guess)
         with warnings.catch_warnings(action="ignore", category=pf.FilterWarning):  # of those counted as unbounded
-            pf.fit(model, y[read], t[read], t0=0, progress=False)
-            if (result := pf.summary(model, y[read], t[read], t0=0)).at_maximum:
+            pf.fit(model, y[read], t[read], t0=0, progress=False, check=False)
+            if (result := pf.summary(model, y[read], t[read], t0=0, check=False)).at_maximum:
                 models["uncertain"] = pf.Predictive(model, result, draws=config.draws)
             for name, each in models.items():
                 low, _, high = _last_band(each, y, t)

@@ -162,3 +162,12 @@ def test_mistakes_are_errors_and_not_a_density_of_zero():
     for values, message in (({"rate": 1.0}, "not among"), ({"sensor.std": [1.0, 2.0]}, "shape"), ([1.0], "a dict")):
         with pytest.raises(ValueError, match=message):
             density(values)
+
+
+@pytest.mark.parametrize("power", [-1.0, 0.5, 1.0])
+def test_a_positive_is_drawn_as_normal_in_the_power_through_which_it_acts(power):
+    h = pf.Parametric(lambda t, x, size: size**power + 0 * x, {"size": 1.0})
+    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(h, 1.0), pf.Prior([0.0], 1.0))
+    draws = pf.Predictive(model, pf.summary(model, torch.ones(4, 1), torch.arange(4.0))).draws["sensor.h.size"]
+    levels = torch.tensor([0.05, 0.5, 0.95])
+    close((draws**power).quantile(levels), 1 + torch.special.ndtri(levels) / 2, 0.02)

@@ -23,7 +23,9 @@ CHI = scipy.stats.chi2.ppf(0.95, 1)
 
 
 def ends(twice_the_drop, least, best, most, chi=CHI):
-    return [brentq(lambda x: twice_the_drop(x) - chi, *bracket, xtol=1e-14) for bracket in ((least, best), (best, most))]
+    return [
+        brentq(lambda x: twice_the_drop(x) - chi, *bracket, xtol=1e-14) for bracket in ((least, best), (best, most))
+    ]
 
 
 def spread_ends(count, chi=CHI):

@@ -108,7 +108,7 @@ def test_whiteness_keeps_its_level_on_ragged_panels(lengths):
     sensor = pf.GaussianSensor(lambda t, x: 0 * x.expand(*x.shape[:-1], 100), 1.0)
     model, p_values = pf.ProjectionFilter(pf.SDE(lambda t, x: 0 * x, 0.0), sensor, pf.Prior([0.0], 1.0)), []
     for _ in range(6):
-        found = pf.summary(model, torch.randn(*t.shape, 100), t, compile=False)
+        found = pf.summary(model, torch.randn(*t.shape, 100), t, compile=False, check=False)
         p_values += [test.p_value for test in found.whiteness]
     assert np.mean(np.array(p_values) < 0.01) < 0.03  # Ljung and Box's own test of 50 readings rejects 2%
     assert scipy.stats.kstest(p_values, "uniform").pvalue > 0.001

@@ -41,6 +41,7 @@ class Derivatives(NamedTuple):
     information_error: Tensor
     scores: Tensor
     score_error: Tensor
+    skew: Tensor  # (k,): the third derivative over the second, along each axis
 
 
 class _Column(NamedTuple):
@@ -51,6 +52,7 @@ class _Column(NamedTuple):
     scores: Tensor
     length: float  # the step in standard errors, if the parameters could move in no other direction
     bend: float  # the curvature's relative change over the step
+    skew: float = 0.0
 
 
 Evaluate = Callable[[Tensor], Point | None]  # None where the model cannot be run
@@ -91,7 +93,8 @@ def differentiate_along(
 
 def _extrapolated(columns: list[_Halved], centre: Point, scheme: Scheme) -> Derivatives:
     k, n = len(centre.position), len(centre.terms)
-    result = Derivatives(*(centre.position.new_zeros(rows, len(columns)) for rows in (k, k, n, n)))
+    skew = centre.position.new_tensor([long.skew if long else 0.0 for long, _ in columns])
+    result = Derivatives(*(centre.position.new_zeros(rows, len(columns)) for rows in (k, k, n, n)), skew)
     for i, (long, short) in enumerate(columns):
         if long and short:
             information, scores = short.information - long.information, short.scores - long.scores
@@ -156,6 +159,9 @@ def _difference(evaluate: Evaluate, centre: Point, direction: Tensor, step: floa
     if not above or not below:  # lost in rounding
         return _Column(step, torch.zeros_like(shift), torch.zeros_like(centre.terms), 0.0, torch.inf)
     information, scores = (down.gradient - up.gradient) / (above + below), (up.terms - down.terms) / (above + below)
-    size = max(abs(float(information @ direction)), float(scores.square().sum()))
+    curvature = float(information @ direction)
+    size = max(abs(curvature), float(scores.square().sum()))
     change = ((up.gradient - centre.gradient) / above - (centre.gradient - down.gradient) / below) @ direction
-    return _Column(step, information, scores, step * size**0.5, abs(float(change)) / (2 * size) if size else torch.inf)
+    bend = abs(float(change)) / (2 * size) if size else torch.inf
+    skew = -float(change) / (step * curvature) if curvature > 0 else 0.0
+    return _Column(step, information, scores, step * size**0.5, bend, skew)

@@ -7,15 +7,18 @@ from torch import Tensor
 
 from .._status import warn
 from .charts import chart_of
+from .estimates import Shape
 from .parameters import Block, joined
 from .table import Summary
 
 _LEAST_FREEDOM = 2.0
+_POWER_OF_NOISE = -2 / 3  # a normal's deviation is nearly normal in this power: Wilson and Hilferty's cube root of χ²
+_FAR = math.log(100)  # a draw past the end of a power's range stands this far from the estimate, in the logarithm
 
 
 def draw_parameters(summary: Summary, blocks: list[Block], count: int) -> dict[Block, Tensor]:
-    """Quasi-random draws `(count, ...)`, which are about normal in each block's chart."""
-    if summary.covariance is None or summary._with_noise is None:
+    """Quasi-random draws `(count, ...)`, which are about normal in each block's chart, or in a power of a `Positive`."""
+    if summary.covariance is None or summary._shape is None:
         raise ValueError("This summary is from an earlier release, and has no covariance. Call summary again.")
     if summary.names != (names := [name for block in blocks for name in block.labels(block.reported)]):
         raise ValueError(f"The summary is of {summary.names}, but the model learns {names}. Call summary again.")
@@ -36,9 +39,22 @@ def draw_parameters(summary: Summary, blocks: list[Block], count: int) -> dict[B
         jacobians.append(jacobian.masked_fill(chart.sums.unsqueeze(1), 0))
     jacobian = torch.block_diag(*jacobians)
     covariance = jacobian @ summary.covariance.nan_to_num(0, posinf=0) @ jacobian.T
-    points = joined(centres) + _offsets(covariance, jacobian @ summary._with_noise, summary.readings, count)
+    shape = Shape(*summary._shape)
+    offsets = _offsets(covariance, jacobian @ shape.with_noise, summary.readings, count)
+    pivots = joined([block.is_positive() & block.symmetric for block in blocks]).bool()
+    points = joined(centres) + _from_powers(offsets, shape.power.masked_fill(pivots, _POWER_OF_NOISE))
     parts = points.split([len(centre) for centre in centres], 1)
     return {b: torch.stack(list(map(c.decode, part))) for b, c, part in zip(blocks, charts, parts, strict=True)}
+
+
+def _from_powers(offsets: Tensor, powers: Tensor) -> Tensor:
+    """Undoes Box and Cox's transformation: the changes in logarithms that change these powers by `offsets`, to scale.
+
+    A capacity K that acts through 1 / K is normal in that, and so has a long tail upwards and a short one downwards.
+    """
+    farthest = offsets.abs().clamp(min=_FAR)
+    changes = ((powers * offsets).clamp(min=-1).log1p() / powers).clamp(-farthest, farthest)
+    return changes.where(powers != 0, offsets)
 
 
 def _offsets(covariance: Tensor, with_noise: Tensor, readings: int, count: int) -> Tensor:
@@ -60,8 +76,8 @@ def _offsets(covariance: Tensor, with_noise: Tensor, readings: int, count: int) 
     if (variance := float(noise @ noise)) > 1e-8:
         n, direction = max(0.5 / variance, readings), noise / noise.norm()
         freedom, along = max(n - (len(roots) - 1), _LEAST_FREEDOM), z @ direction
-        # Wilson and Hilferty: the cube root of χ² over its degrees of freedom is nearly normal.
-        cube_root = (1 - 2 / (9 * freedom) - along * math.sqrt(2 / (9 * freedom))).clamp(min=0.1)
-        log_factor = (math.log(max(n / freedom, 1)) - 3 * cube_root.log()) / 2
-        z = (z - along.outer(direction)) * log_factor.exp().unsqueeze(1) + log_factor.outer(direction) * (2 * n) ** 0.5
+        cube_root = 1 - 2 / (9 * freedom) - along * math.sqrt(2 / (9 * freedom))  # of χ² over its degrees of freedom
+        power = cube_root.clamp(min=0.1) * min(freedom / n, 1) ** (1 / 3)  # of σ over its estimate
+        moved = (power - 1) / _POWER_OF_NOISE * math.sqrt(2 * n)
+        z = (z - along.outer(direction)) * power.unsqueeze(1) ** (1 / _POWER_OF_NOISE) + moved.outer(direction)
     return (z * roots) @ vectors.T * scale

@@ -9,6 +9,15 @@ from torch import Tensor
 from .information import Errors
 from .parameters import Block, joined, split
 
+_MOST_POWER = 2.0  # that of a deviation whose variance adds to a larger one
+
+
+class Shape(NamedTuple):
+    """What the likelihood's shape says beyond the covariance, for each row of the summary's table."""
+
+    with_noise: Tensor  # the covariance with the mean logarithm of the predicted readings' deviations
+    power: Tensor  # of a `Positive`, in which the log-likelihood has no third derivative. It is 0 for any other.
+
 
 class Estimates(NamedTuple):
     """Each has an entry for every row of the summary's table."""
@@ -19,12 +28,14 @@ class Estimates(NamedTuple):
     low: Tensor
     high: Tensor
     covariance: Tensor
-    with_noise: Tensor  # each one's covariance with the mean logarithm of the predicted readings' deviations
+    shape: Shape
     flat: Tensor  # these two are as in `Errors`
     confounded: Tensor
 
 
-def estimates(blocks: list[Block], position: Tensor, errors: Errors, noise_gradient: Tensor, level: float) -> Estimates:
+def estimates(
+    blocks: list[Block], position: Tensor, errors: Errors, noise_gradient: Tensor, skew: Tensor, level: float
+) -> Estimates:
     parts = list(split(position, blocks))
     estimate = joined([block.entries(values) for block, values in parts])
     jacobian = torch.block_diag(estimate.new_zeros(0, 0), *(block.jacobian(values) for block, values in parts))
@@ -44,7 +55,12 @@ def estimates(blocks: list[Block], position: Tensor, errors: Errors, noise_gradi
     low, high = (_moved(blocks, estimate, step) for step in (-half, half))
     names = [name for block in blocks for name in block.labels(block.reported)]
     with_noise = (jacobian @ errors.covariance @ noise_gradient).masked_fill(unknown, 0)
-    return Estimates(names, estimate, std_error, low, high, covariance, with_noise, flat, confounded)
+    # A parabola in exp(λ·x) has a third derivative by x that is 3λ times its second.
+    powers = (skew / 3).clamp(-_MOST_POWER, _MOST_POWER)
+    power = joined(
+        [x if b.is_log and not b.is_shares else x.new_zeros(int(b.reported.sum())) for b, x in split(powers, blocks)]
+    )
+    return Estimates(names, estimate, std_error, low, high, covariance, Shape(with_noise, power), flat, confounded)
 
 
 def _moved(blocks: list[Block], estimate: Tensor, step: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ def _with_rows(derivatives: Derivatives, rows: Tensor) -> Derivatives:
 
 
 def _in_basis(derivatives: Derivatives, axes: Tensor) -> Derivatives:
-    return Derivatives(
+    return derivatives._replace(
         information=axes.T @ derivatives.information @ axes,
         information_error=axes.T @ derivatives.information_error @ axes,
         scores=derivatives.scores @ axes,

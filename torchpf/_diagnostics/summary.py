@@ -84,7 +84,8 @@ def summary(
                 with contextlib.suppress(RuntimeError), in_double(model), muted():
                     data = map_tensors(lambda x: x.double() if x.is_floating_point() else x, data)
                     derivatives, errors = _measure(Likelihood(model, data, prior, beliefs), rough)
-        found = estimates(blocks, centre.position, errors, noise_gradient, level)
+        skew = torch.zeros_like(derivatives.skew) if rough else derivatives.skew  # jumps swamp a third derivative
+        found = estimates(blocks, centre.position, errors, noise_gradient, skew, level)
 
     columns = found.estimate, found.std_error, found.low, found.high
     estimate, std_error, low, high = (_by_name(column, blocks) for column in columns)
@@ -117,7 +118,7 @@ def summary(
         notes=notes,
         covariance=found.covariance,
         _rows=list(zip(found.names, *(column.tolist() for column in columns), strict=True)),
-        _with_noise=found.with_noise,
+        _shape=tuple(found.shape),
         _channels=channel_names,
     )
 

@@ -43,7 +43,7 @@ class Summary:
     whiteness: list[Whiteness]
     notes: list[str]
     covariance: Tensor | None = None  # the defaults are for a summary that an earlier release stored
-    _with_noise: Tensor | None = None  # see `Estimates`
+    _shape: tuple[Tensor, ...] | None = None  # the fields of a `Shape`
     _channels: tuple[str, ...] = ()
     _rows: list[tuple[str, float, float, float, float]] = field(default_factory=list)  # a label, and its `_cells`
 
