@@ -17,7 +17,7 @@ _FAR = math.log(100)  # a draw past the end of a power's range stands this far f
 
 
 def draw_parameters(summary: Summary, blocks: list[Block], count: int) -> dict[Block, Tensor]:
-    """Quasi-random draws `(count, ...)`, which are about normal in each block's chart, or in a power of a `Positive`."""
+    """Quasi-random draws `(count, ...)`, about normal in each block's chart, or in a power of a `Positive`."""
     if summary.covariance is None or summary._shape is None:
         raise ValueError("This summary is from an earlier release, and has no covariance. Call summary again.")
     if summary.names != (names := [name for block in blocks for name in block.labels(block.reported)]):

@@ -176,10 +176,11 @@ class _Surface:
         else:
             raise ValueError(f"The likelihood goes on rising as {self._label} moves. Fit the model first.")
         if is_higher(top, start, self._space):
+            gain, best = (start.loss - top.loss) / self._space.nat, self._value(walk.at(top), top)
             warn(
-                f"The model is not at the maximum: the log-likelihood is {(start.loss - top.loss) / self._space.nat:.3g}"
-                f" higher at {self._label} = {self._value(walk.at(top), top):.5g}, and the profile is from there. Run "
-                "fit further or from there, and give profile any priors that fit had."
+                f"The model is not at the maximum: the log-likelihood is {gain:.3g} higher at {self._label} = "
+                f"{best:.5g}, and the profile is from there. Run fit further or from there, and give profile any "
+                "priors that fit had."
             )
         low, high = (self._value(side.end, top) for side in sides)
         for end in (end for end, side in zip((low, high), sides, strict=True) if side.cut):
