@@ -94,7 +94,8 @@ def differentiate_along(
 def _extrapolated(columns: list[_Halved], centre: Point, scheme: Scheme) -> Derivatives:
     k, n = len(centre.position), len(centre.terms)
     skew = centre.position.new_tensor([long.skew if long else 0.0 for long, _ in columns])
-    result = Derivatives(*(centre.position.new_zeros(rows, len(columns)) for rows in (k, k, n, n)), skew)
+    square, tall = (centre.position.new_zeros(rows, len(columns)) for rows in (k, n))
+    result = Derivatives(square, square.clone(), tall, tall.clone(), skew)
     for i, (long, short) in enumerate(columns):
         if long and short:
             information, scores = short.information - long.information, short.scores - long.scores

@@ -127,7 +127,7 @@ def profile(
 
     estimate, low, high, values, heights = map(gathered, zip(*curves, strict=True))
     positive = all(block.shaped(block.is_positive())[entry] for entry in entries.values()) and not block.is_shares
-    indices = entries if name == block.name else dict.fromkeys(entries, ())
+    indices = {label: entry if name == block.name else () for label, entry in entries.items()}
     return Profile(name, level, estimate, (low, high), values, heights, indices, positive)
 
 

@@ -29,17 +29,17 @@ class Side(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """`index` is the coordinate that is held. Those marked `movable` are fitted again at each value of it."""
+    """`held` is the index of the profiled coordinate. Those marked `movable` are fitted again at each value of it."""
 
     evaluate: Evaluate
     space: Space
     movable: np.ndarray
-    index: int
+    held: int
     top: Point
 
     def side(self, sign: int, target: float) -> Side:
         """Walks until the root reaches `target`. It stops early at a point that is higher than the top."""
-        is_log, stride = self.space.is_log[self.index], self._first_stride(sign)
+        is_log, stride = self.space.is_log[self.held], self._first_stride(sign)
         points, aim, first = [self.top], target / _POINTS, stride
         farthest, longest = (_FARTHEST, _GROWTH) if is_log else (_FARTHEST_STRIDES * first, math.inf)
         levelled, failed = False, False
@@ -66,17 +66,17 @@ class Walk(NamedTuple):
         return Side(points, self.at(points[-1]), cut=True)
 
     def at(self, point: Point) -> float:
-        return float(point.position[self.index])
+        return float(point.position[self.held])
 
     def root(self, point: Point) -> float:
         return math.sqrt(2 * max(0, point.loss - self.top.loss) / self.space.nat)
 
     def _first_stride(self, sign: int) -> float:
         """About half a standard error, were the other parameters known."""
-        is_log, position = self.space.is_log[self.index], self.top.position.copy()
+        is_log, position = self.space.is_log[self.held], self.top.position.copy()
         stride = 0.1 if is_log else 0.1 * abs(self.at(self.top)) or 1.0
         for _ in range(12):
-            position[self.index] = self.at(self.top) + sign * stride
+            position[self.held] = self.at(self.top) + sign * stride
             root = math.inf if (point := self.evaluate(position)) is None else self.root(point)
             if 0.2 < root < 1 or (is_log and root < 1 and stride >= 1):
                 break
@@ -89,10 +89,10 @@ class Walk(NamedTuple):
         if gap := self.at(near[-1]) - self.at(near[0]):
             starts.append(starts[0] + (value - self.at(near[-1])) / gap * (starts[0] - near[0].position))
         for start in starts:
-            start[self.index] = value
+            start[self.held] = value
         if not (found := [point for point in map(self.evaluate, starts) if point is not None]):
             return None
-        others = self.movable & (np.arange(len(self.movable)) != self.index)
+        others = self.movable & (np.arange(len(self.movable)) != self.held)
         return optimised(self.evaluate, min(found, key=lambda point: point.loss), self.space, others)
 
     def _crossing(self, points: list[Point], target: float) -> Side:
