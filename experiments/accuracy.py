@@ -44,7 +44,7 @@ def run(config: Config) -> dict[str, list[float]]:
                 *(m / exact.moments(exact.filtered)[1] for m in (found, exact.moments(exact.smoothed)[0]))
             )
         else:
-            truth = particle_filter(problem, y, config.judging_particles, config.substeps)
+            truth = pf.check(problem.model(), y, t, t0=0, particles=config.judging_particles).step_log_likelihood
         degrees = [k for k in config.degrees if d < 3 or k <= 4]
         errors[name] = [_error(problem.model(degree=k)(y, t, t0=0).step_log_likelihood, truth) for k in degrees]
         sampled = _error(particle_filter(problem, y, config.particles, config.substeps), truth)

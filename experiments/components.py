@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import torchpf as pf
+
 from .shared import harness, problems, race
-from .shared.baselines import grid_filter, particle_filter
+from .shared.baselines import grid_filter
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,6 @@ class Config:
     wide_sequences: int
     wide_steps: int
     judging_particles: int  # in each of the two runs whose mean is the truth
-    judging_substeps: int
     midpoint_substeps: list[int]  # the peer takes whichever of these, or of the next, is cheapest
     rk4_substeps: list[int]
     most_particles: int
@@ -67,7 +68,7 @@ def _against_particles(name: str, problem: problems.Problem, config: Config) -> 
     torch.manual_seed(config.seed)
     y, t = problem.data(config.wide_sequences, config.wide_steps)
     single = y.float()  # particles lose nothing by it, and run faster
-    truth, noise = _judge(problem, single, config)
+    truth, noise = _judge(problem, y, t, config)
     gaussian = race.time_filter(problem, y, t, truth, config.compile, repeats=1)
     ours = race.time_filter(problem, y, t, truth, config.compile, repeats=1, components=config.wide_components)
     peers = race.peers(
@@ -89,12 +90,13 @@ def _against_particles(name: str, problem: problems.Problem, config: Config) -> 
     return [gaussian, ours, theirs]
 
 
-@torch.no_grad()
-def _judge(problem: problems.Problem, y: Tensor, config: Config) -> tuple[Tensor, float]:
-    """The mean of two large bootstrap filters, and its own error, which is half their difference."""
-    judge = race.Peer(config.judging_particles, config.judging_substeps, "rk4")
-    first, second = (torch.cat([particle_filter(problem, one, *judge) for one in y.split(1)]) for _ in range(2))
-    return (first + second).double() / 2, race.error(first, second) / 2
+def _judge(problem: problems.Problem, y: Tensor, t: Tensor, config: Config) -> tuple[Tensor, float]:
+    """The mean of two large particle filters, and its own error, which is half their difference."""
+    first, second = (
+        pf.check(problem.model(), y, t, t0=0, particles=config.judging_particles, seed=seed).step_log_likelihood
+        for seed in range(2)
+    )
+    return (first + second) / 2, race.error(first, second) / 2
 
 
 if __name__ == "__main__":

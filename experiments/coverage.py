@@ -44,7 +44,7 @@ def _build(gravity: float, damping: float, kicks: float, noise: float) -> pf.Pro
 def run(config: Config) -> dict[str, float]:
     """A data set that gives no interval counts as a miss."""
     t = (config.gap * (0.5 + torch.rand(config.data_sets * config.sequences, config.readings))).cumsum(1)
-    y = pf.simulate(_build(*_TRUTH.values()), t).y
+    y = pf.simulate(_build(*_TRUTH.values()), t, steps=100).y
     model, results = _build(*(1.5 * value for value in _TRUTH.values())).compile(), []
     start = {name: value.clone() for name, value in model.state_dict().items()}
     for data in zip(y.split(config.sequences), t.split(config.sequences), strict=True):

@@ -18,7 +18,6 @@ class Config:
     seed: int
     steps: int
     particles: int
-    substeps: int  # of the particles, in a day
     figure: str
 
 
@@ -50,34 +49,19 @@ def _read(path: Path) -> tuple[Tensor, Tensor]:
     return counts.unsqueeze(-1), days
 
 
-@torch.no_grad()
-def _particles(model: pf.ProjectionFilter, epidemic: Epidemic, y: Tensor, t: Tensor, config: Config) -> float:
-    """A bootstrap filter's log-likelihood. Its Euler steps do need a clamp."""
-    x, total = model.flow.distribution(model.flow.initial(model.prior)).sample(torch.Size([config.particles])), 0.0
-    for count, days in zip(y, t.diff(prepend=t[:1] - 1), strict=True):
-        h = days / (steps := round(config.substeps * days.item()))
-        for _ in range(steps):
-            kick = (epidemic.noise(t, x) * torch.randn_like(x).unsqueeze(-2)).sum(-1)
-            x = (x + h * epidemic(t, x) + h.sqrt() * kick).clamp(min=0)
-        weights = epidemic.sensor(t, x).log_prob(count)[:, 0]
-        total += weights.exp().mean().log().item()
-        x = x[torch.multinomial(weights.softmax(0), len(x), replacement=True)]
-    return total
-
-
 def run(config: Config, data: Path) -> tuple[float, float]:
     (y, t), epidemic = _read(data), Epidemic()
     sde, prior = pf.SDE(epidemic, epidemic.noise, low=0), pf.Prior([_BOYS - 1, 1], 0.5)
     model, t0 = pf.ProjectionFilter(sde, epidemic.sensor, prior), t[0] - 1
     pf.fit(model, y, t, t0=t0, steps=config.steps)
-    out, particles = model(y, t, t0=t0), _particles(model, epidemic, y, t, config)
+    checked = pf.check(model, y, t, t0=t0, particles=config.particles, seed=config.seed)
     print(*(f"{name} {part.value:.3f}" for name, part in epidemic.named_children()), sep=", ")
-    print(f"Log-likelihood: {out.log_likelihood:.2f}, and {particles:.2f} by {config.particles:,} particles.")
+    print(checked)
 
     figure, (ax,) = harness.subplots(1, 1)
     pf.plot_states(model.smooth(y, t, t0=t0), y, state=1, ax=ax).set(xlabel="day", ylabel="ill")
     harness.save(figure, config.figure)
-    return out.log_likelihood.item(), particles
+    return checked.filter_log_likelihood.item(), checked.log_likelihood.item()
 
 
 if __name__ == "__main__":

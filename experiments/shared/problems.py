@@ -36,7 +36,7 @@ class Problem:
 
     def data(self, sequences: int, steps: int) -> tuple[Tensor, Tensor]:
         t = self.dt * torch.arange(1, steps + 1, dtype=torch.float64)
-        return pf.simulate(self.model(), t, sequences, t0=0).y, t
+        return pf.simulate(self.model(), t, sequences, t0=0, steps=100).y, t
 
     def scaled(self, scales: Tensor) -> "Problem":
         """With one factor on each of the drift, the noise and the sensor's spread."""

@@ -211,8 +211,13 @@ def test_solver(run):
     assert all(likelihood < 2e-5 and gradient < 1e-3 for likelihood, gradient in errors.values())
 
 
+def test_false_alarms(run):
+    alarms, added = run("false_alarms", fits=1, timed=1, sequences=2, rows=4)
+    assert (alarms, len(added)) == (0, 1)
+
+
 def test_influenza(tmp_path):
-    config = influenza.Config(seed=0, steps=1, particles=4000, substeps=20, figure=str(tmp_path / "figure.png"))
+    config = influenza.Config(seed=0, steps=1, particles=4000, figure=str(tmp_path / "figure.png"))
     (data := tmp_path / "boys.txt").write_text('# made up\n"B" "day"\n"1" 4 1\n"2" 11 2\n')
     ours, particles = influenza.run(config, data)
     assert ours == pytest.approx(particles, abs=1)

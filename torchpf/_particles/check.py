@@ -23,6 +23,7 @@ _REPLICAS = 16
 _FEWEST, _MOST, _USUAL_WORK = 2**11, 2**15, 2**22  # particles by default, and their number times rows times states
 _TOGETHER = 2**17  # numbers in the states of the sequences that run as one batch, which then stays in the cache
 _MOST_VALUES = 2**25  # in one sequence's states and readings. Some tens of such tensors exist at once.
+# Of the steps, with the fewest particles. It falls with more, to keep the steps' bias below the sampling error.
 _TOLERANCE, _TOLERANCE_WITHOUT_NOISE = 1e-3, 1e-5
 _LISTED = 3
 
@@ -182,7 +183,7 @@ def _checked_count(problem: Problem, particles: int | None) -> int:
 def _estimate(model: ProjectionFilter, problem: Problem, count: int, seed: int, progress: bool) -> Estimate:
     """Runs the sequences a few at a time."""
     data = problem.timeline.data
-    tolerance = _TOLERANCE if problem.equation.sources else _TOLERANCE_WITHOUT_NOISE
+    tolerance = _TOLERANCE * min(1, 2 * _FEWEST / count) if problem.equation.sources else _TOLERANCE_WITHOUT_NOISE
     sampler = Sampler(problem.equation, problem.structure, tolerance, torch.Generator(data.y.device).manual_seed(seed))
     sensor, results = bind(model.sensor, data.y.shape[-1], data.y), []
     torch.default_generator.manual_seed(seed)  # for draws from a `state`. `intercepting` puts it back.
