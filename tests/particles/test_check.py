@@ -202,7 +202,7 @@ def test_a_sequence_whose_paths_blow_up_spoils_no_other():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (well(), {"particles": 10**10}, "would not fit in memory"),
+        (well(), {"particles": 10**10}, "particles in 1 states need about"),
         (well(), {"particles": 5}, "particles must be"),
         (well(), {"seed": -1}, "seed must be"),
         (lambda y, t: None, {}, "model must be"),

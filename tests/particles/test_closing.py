@@ -46,6 +46,21 @@ def test_a_mildly_curved_model_gets_no_warning_however_sharp_its_sensor(sharpnes
     assert closing.closing_check(model, y, t, inputs=None, t0=None, prior=None, passes=10) is None
 
 
+def test_a_function_that_raises_where_only_particles_go_does_not_end_the_fit():
+    def table(t, x):
+        if (x.abs() > 4).any():
+            raise IndexError("off the table")
+        return x.tanh()
+
+    model = pf.ProjectionFilter(
+        pf.SDE(lambda t, x: -x, 0.5), pf.GaussianSensor(table, pf.Positive(0.5)), pf.Prior([0], 1)
+    )
+    y, t = [[0.3], [-0.4], [0.6]], [0.0, 1.0, 2.0]
+    assert len(pf.fit(model, y, t, compile=False, progress=False)) >= 3
+    with pytest.raises(IndexError, match="off the table"):
+        pf.check(model, y, t, progress=False)
+
+
 def test_a_linear_model_gets_no_particles_and_a_curved_one_a_bounded_number_of_calls(monkeypatch):
     budgets = []
 
@@ -61,4 +76,4 @@ def test_a_linear_model_gets_no_particles_and_a_curved_one_a_bounded_number_of_c
     for model in (linear, well()):
         assert not budgets
         closing.closing_check(model, y, t, inputs=None, t0=None, prior=None, passes=10)
-    assert [budget.spent for budget in budgets] == [pytest.approx(0.11, abs=0.01)]
+    assert [budget.spent for budget in budgets] == [pytest.approx(0.1, abs=0.01)]

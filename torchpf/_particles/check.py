@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import require_integer
+from .._checks import require_integer, require_memory
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.likelihood import bind
 from .._model.prior import AnyPrior
 from .._progress import ProgressBar
+from .history import MOST_KEPT
 from .paths import Sampler
 from .problem import Problem, bind_problem
 from .smc import Effort, ParticleFilter
@@ -22,7 +23,7 @@ from .wrapped import call_model, intercepting
 _REPLICAS = 16
 _FEWEST, _MOST, _USUAL_WORK = 2**11, 2**15, 2**22  # particles by default, and their number times rows times states
 _TOGETHER = 2**17  # numbers in the states of the sequences that run as one batch, which then stays in the cache
-_MOST_VALUES = 2**25  # in one sequence's states and readings. Some tens of such tensors exist at once.
+_COPIES = 40  # of the particles' states that may exist at once
 # Of the steps, with the fewest particles. It falls with more, to keep the steps' bias below the sampling error.
 _TOLERANCE, _TOLERANCE_WITHOUT_NOISE = 1e-3, 1e-5
 _LISTED = 3
@@ -172,11 +173,11 @@ def _checked_count(problem: Problem, particles: int | None) -> int:
     if particles is None:
         affordable = _USUAL_WORK // max(1, int(data.valid.sum()) * d)
         particles = min(_MOST, max(_FEWEST, 2 ** (affordable.bit_length() - 1) if affordable else 0))
-    if particles > (most := _MOST_VALUES // max(d, problem.equation.sources, data.y.shape[-1])):
-        raise ValueError(
-            f"{particles:,} particles would not fit in memory: with {d} states and {data.y.shape[-1]} channels the "
-            f"limit is {most:,}. Ask for fewer, and average the likelihoods from several seeds."
-        )
+    noise = d * problem.equation.sources if callable(problem.equation.dynamics.diffusion_term) else 0
+    values = particles * (_COPIES * max(d + 4, data.y.shape[-1]) + 8 * noise) + 3 * MOST_KEPT
+    results = 8 * _REPLICAS * data.t.numel()
+    advice = "Ask for fewer particles, or check fewer sequences."
+    require_memory(f"{particles:,} particles in {d} states", 8 * (values + results), data.y.device, advice)
     return -(-particles // _REPLICAS) * _REPLICAS
 
 

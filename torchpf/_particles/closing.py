@@ -5,6 +5,7 @@ filter then looks wrong does it spend more, to be sure.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from torch import Tensor, nn
 
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
+from .._inference.output import FilterOutput
 from .._model.likelihood import bind
 from .._model.prior import AnyPrior, as_prior
-from .._status import FilterError, muted, warn
+from .._status import muted, warn
 from .budget import Budget, OutOfWork
 from .exact import is_exact
 from .paths import Sampler
@@ -26,7 +28,7 @@ from .wrapped import call_model, intercepting
 
 _SEQUENCES, _ROWS = 12, 100
 _REPLICAS, _PARTICLES, _FEWEST, _MOST = 4, 2048, 48, 256  # in all, and the limits for one replica
-_SECONDS, _SECONDS_IF_SUSPECT = 0.11, 2.0
+_SECONDS, _SECONDS_IF_SUSPECT = 0.1, 2.0
 _FEWEST_PASSES = 3  # a shorter fit has climbed nothing, and one more pass of the filter would cost too much beside it
 # An error matters if it is as much as four parameters cost in AIC, and is not just a little from each of many rows.
 _LEAST, _PER_ROW = 4.0, 0.05
@@ -78,32 +80,40 @@ def closing_check(
 def _examine(model: ProjectionFilter, given: Arguments) -> str | None:
     if is_exact(model, given):
         return None
-    given = _shortened(model, given)
     try:
+        given = _shortened(model, given)
         out = model.forward(**given._asdict())
-    except FilterError:  # as after Adam's last step, which the fit never evaluated. The next call will say so.
+        with torch.no_grad():
+            error = _sure_error(model, bind_problem(model, given), out)
+    except (RuntimeError, ValueError, IndexError, AssertionError):
+        # Particles go further out than the filter's nodes, where a user's function may raise. That proves nothing
+        # about the filter, and must not cost the user a finished fit. `check` would let the error through.
         return None
-    with torch.no_grad():
-        problem = bind_problem(model, given)
-        read = problem.call.data.observed.any(-1) & (out.status == 0).view(-1, 1)
-        if not len(usable := read.any(1).nonzero()[:, 0]):
-            return None
-        sequences = usable[_evenly(len(usable))]
-        filtered = out.step_log_likelihood.double().view_as(read)[sequences]
-        limit, known = max(_LEAST, _PER_ROW * int(read[sequences].sum())), (filtered, read[sequences])
-        count = min(_MOST, max(_FEWEST, _PARTICLES // (_REPLICAS * len(sequences))))
-        first = _errors(model, problem, sequences, *known, _Look(Effort(_REPLICAS, count, 2), 1e-2, _SECONDS))
-        if not (suspect := _first_of(first, lambda error: error.least > error.suspicious)):
-            return None
-        second = _errors(model, problem, sequences, *known, _Look(Effort(8, 2 * count, 4), 1e-3, _SECONDS_IF_SUSPECT))
-        error = _first_of(second, lambda e: e.least > limit or (e.rows > suspect.rows and abs(e.gap) < e.suspicious))
-        if error is None or error.least <= limit:
-            return None
+    if error is None:
+        return None
     return (
         f"The filter's log-likelihood is too {'high' if error.gap > 0 else 'low'} by about {abs(error.gap):.0f} in the "
         f"first {error.rows} steps that particles checked, so estimates, standard errors and AIC may be wrong. "
         f"{remedy(model)} torchpf.check gives the details, and check=False skips this test."
     )
+
+
+def _sure_error(model: ProjectionFilter, problem: Problem, out: FilterOutput) -> _Error | None:
+    """The filter's error, if a first look suspects one and a second is sure that it matters."""
+    read = problem.call.data.observed.any(-1) & (out.status == 0).view(-1, 1)
+    if not len(usable := read.any(1).nonzero()[:, 0]):
+        return None
+    sequences = usable[_evenly(len(usable))]
+    filtered, read = out.step_log_likelihood.double().view_as(read)[sequences], read[sequences]
+    look = functools.partial(_errors, model, problem, sequences, filtered, read)
+    count = min(_MOST, max(_FEWEST, _PARTICLES // (_REPLICAS * len(sequences))))
+    first = look(_Look(Effort(_REPLICAS, count, steps=2), 1e-2, _SECONDS))
+    if not (suspect := _first_of(first, lambda error: error.least > error.suspicious)):
+        return None
+    limit = max(_LEAST, _PER_ROW * int(read.sum()))
+    second = look(_Look(Effort(2 * _REPLICAS, 2 * count, steps=4), 1e-3, _SECONDS_IF_SUSPECT))
+    error = _first_of(second, lambda e: e.least > limit or (e.rows > suspect.rows and abs(e.gap) < e.suspicious))
+    return error if error is not None and error.least > limit else None
 
 
 def _errors(

@@ -11,7 +11,7 @@ from .._compiler.control import branch
 from .._model.calling import Reading
 from .paths import Move
 
-_MOST_VALUES = 2**25  # of noise that is kept
+MOST_KEPT = 2**25  # numbers of noise
 
 
 class Scored(NamedTuple):
@@ -50,7 +50,7 @@ class History:
         """Adds a move that ended at x. If memory runs short, the history starts afresh from there."""
         self.events.append(move)
         self._values += move.noise.numel() + 100
-        if self._values > _MOST_VALUES:
+        if self._values > MOST_KEPT:
             self.remembers = torch.zeros_like(self.remembers)
             self._set_anchor(~self.remembers, x)
 

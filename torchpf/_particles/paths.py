@@ -18,6 +18,8 @@ from .schemes import Affine, Equation, Exponential, Splitting, Step
 
 _FAR, _FAR_IN_FLOAT32 = 2.0**200, 2.0**44  # see `Affine.of`
 _SCOUTS = 4
+_TOGETHER = 2**18  # lone paths times d² in one batch, which bounds the memory
+_MOST_SLOPES = 2**23  # particles times d², beyond which exponential steps would take too much memory
 _JUDGES = 512  # at most this many of a sequence's particles judge its steps
 _MOST_TRIALS = 50_000  # in one interval
 _PATIENCE, _AUDITION = 48, 8  # after so many trials of one scheme, the other gets so many
@@ -93,6 +95,9 @@ class Sampler:
 
     def paths(self, x: Tensor, interval: Interval) -> Tensor:
         """Where lone paths `(B, 1, d)` end, or NaN for those that get stuck."""
+        if len(x) > (most := max(1, _TOGETHER // x.shape[-1] ** 2)):
+            parts = torch.arange(len(x), device=x.device).split(most)
+            return torch.cat([self.paths(x[rows], _take(interval, rows)) for rows in parts])
         stuck = torch.zeros_like(interval.length, dtype=torch.bool)
         for progress in self.cross(x, interval, ~stuck):
             if isinstance(progress, Stuck):
@@ -132,7 +137,8 @@ class Sampler:
             end, noise, allowed, error, lost = self._try(scheme, start, part, share, own, origin[rows])
             passed = error <= 1
             proposed[rows] = share * (0.85 * error.pow(-0.25)).clamp(0.1, 5)
-            proposed = choice.review(proposed, rows)
+            if start.numel() * x.shape[-1] <= _MOST_SLOPES:
+                proposed = choice.review(proposed, rows)
             if not passed.any():
                 continue
             position[rows] += share * passed

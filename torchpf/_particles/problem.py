@@ -15,6 +15,7 @@ from .._model.calling import When
 from .._model.prior import Prior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
+from .._status import muted
 from .._timeline.breaks import Timeline
 from .schemes import Equation
 
@@ -70,8 +71,9 @@ def bind_problem(model: ProjectionFilter, given: Arguments) -> Problem:
     # The default solver has the call look for pulses. One Gaussian is the cheapest family to do that with.
     family = model.family if given.state is not None or prior.weights is not None else None
     sensor = GaussianSensor(functools.partial(_zeros, given.y.shape[-1] if given.y.ndim else 1), 1.0)
-    twin = ProjectionFilter(model.sde, sensor, model.prior, family=family, hold=model.hold, on_failure="mask")
-    call = twin._call(given._replace(sync=True))
+    twin = ProjectionFilter(model.sde, sensor, prior, family=family, hold=model.hold, on_failure="mask")
+    with muted():  # its warnings are about filtering
+        call = twin._call(given._replace(sync=True))
     data, dynamics, nodes = call.timeline.data, plain(call.dynamics), call.family.recorded_nodes
     x = call.family.centre(call.start)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
