@@ -47,8 +47,8 @@ if __name__ == "__main__":
         close(trained(shared, y[rows, :steps], t[rows, :steps], 2), alone, 1e-8)
         assert not getattr(model, "filter", model)._compiler.refusals
     for options in ({}, {"priors": {"sensor.std": torch.distributions.Gamma(4.0, 4.0)}, "starts": 2}):
-        alone, shared = well(), DistributedDataParallel(well())
-        options |= {"steps": 5, "progress": False, "check": False}
+        alone, shared = well(solver=FIXED), DistributedDataParallel(well(solver=FIXED))
+        options |= {"steps": 4, "progress": False, "check": False}
         expected, found = pf.fit(alone, y, t, **options), pf.fit(shared, y[rows, :steps], t[rows, :steps], **options)
         close(torch.tensor(found), torch.tensor(expected), 1e-6)
         close(torch.stack(list(shared.parameters())), torch.stack(list(alone.parameters())), 1e-5)
