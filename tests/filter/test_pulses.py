@@ -139,6 +139,13 @@ def test_a_schedules_phase_period_and_duty_have_gradients_under_torch_func_too(b
     close(torch.func.grad(hours)(p), torch.func.grad(exact)(p), 1e-6)
 
 
+@pytest.mark.parametrize("width", [0.03, 1e-3])
+def test_the_place_of_a_smooth_pulse_has_its_gradient(width):
+    place = torch.tensor(0.3, requires_grad=True)
+    model = build(lambda t, x: t * SHAPES["smooth"]((t - place) / width) / width + 0 * x)
+    close(torch.autograd.grad(model([[NAN]], [1.0], t0=0).mean.sum(), place)[0], 1, 2e-3)
+
+
 def test_a_lag_is_not_counted_again_beside_a_switch_on_the_state():
     lag = torch.tensor(0.3, requires_grad=True)
     model = build(lambda t, x: ((t + 100 - lag) % 50 < 20) * torch.where(x > -50, 2.0, 0.0))

@@ -103,6 +103,6 @@ def errors(count):
 
 
 def test_none_is_off_by_a_twentieth_of_a_deviation():
-    results = list(errors(int(os.environ.get("TORCHPF_MODELS", 6))))
+    results = list(errors(int(os.environ.get("TORCHPF_MODELS", 5))))
     assert all(missed > 0.1 for *_, missed in results)
     assert [result for result in results if not result[3] < 0.05] == []

@@ -22,7 +22,7 @@ _CELLS_PER_STEP = 8  # that an interval may take, for each step that the solver 
 _TURN = 0.8  # radians: the most that a phase may advance over a gap, if what is made of it is to be followed
 _LONGEST_STEP = 2.4  # radians. It is no simple fraction of a turn, so equal steps do not keep meeting one phase.
 # A smooth signal is watched on a logarithmic scale, on which a narrow feature has wide flanks.
-_UNIT, _SPENT = 4.0, 16.0  # an argument's scale is linear up to the first. At the second, exp or sigmoid is flat.
+_UNIT, _SPENT = 4.0, 30.0  # an argument's scale is linear up to the first. At the second, exp or sigmoid is flat.
 _BEND = 0.4  # the second difference on that scale, from which the points are too far apart
 _FAINT = _BEND / 2 / (_POINTS - 1) ** 2  # what a finer look leaves of that
 _NARROW, _NARROW_IN_CYCLE = 0.25, 0.4  # a feature under this fraction of its interval, or these radians, gets breaks
@@ -131,7 +131,7 @@ def _bending(signals: Signals, switching: Tensor) -> tuple[Tensor, Tensor]:
     leaves = (arguments.abs() > _SPENT).diff(dim=1) & clear[..., : arguments.shape[-1]]
     widths = (
         torch.where(peaks, (_BEND / bend[:, :-1]).sqrt(), math.inf),
-        torch.where(leaves, _SPENT / 2 / arguments.diff(dim=1).abs(), math.inf).nan_to_num(math.inf, math.inf),
+        torch.where(leaves, 2 * _UNIT / arguments.diff(dim=1).abs(), math.inf).nan_to_num(math.inf, math.inf),
     )
     return steep.any(-1), torch.cat(widths, -1).amin(-1)
 

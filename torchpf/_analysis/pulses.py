@@ -24,6 +24,7 @@ from .signals import Signals, signals_of
 
 _MOST_ROWS = 2**26  # that breaks may add to a batch
 _FOLLOWED = 4  # fixed steps follow a smooth feature if each is at most this many times its width
+_INSIDE, _STEPS_INSIDE = 16, 16  # a piece under so many widths long takes at least so many steps
 
 _TOO_FAST = "the model changes faster with time than fixed steps look. Use Solver(), or give more steps or breaks=."
 _TIED = (
@@ -90,7 +91,21 @@ def cut_at_features(
             uncut.warn(torch.bincount(which[tied], minlength=length.numel()).view_as(length) > 0, _TIED)
     places, bend_times = _distinct(bends, data, rounding)
     which, times = torch.cat([which, places]), torch.cat([times, bend_times])
-    return cut(data, _with_given(breaks, which, times, rounding) if len(which) else breaks)
+    timeline = cut(data, _with_given(breaks, which, times, rounding) if len(which) else breaks)
+    return _finely_stepped(timeline, bends, length) if len(places) else timeline
+
+
+def _finely_stepped(timeline: Timeline, bends: Places, length: Tensor) -> Timeline:
+    """Shortens the steps inside smooth features, where a gradient's error is that of the value over their width."""
+    assert timeline.steps is not None
+    interval, widest = timeline.data.interval, length.new_zeros(length.numel())
+    widest = widest.scatter_reduce(0, bends.which, bends.width, "amax").view_as(length) * length
+    piece = interval.length.detach()
+    longest = torch.where(piece < _INSIDE * widest.gather(1, timeline.steps), piece / _STEPS_INSIDE, torch.inf)
+    longest = longest.masked_fill(piece == 0, torch.inf)
+    if interval.longest_step is not None:
+        longest = longest.minimum(interval.longest_step)
+    return timeline._replace(data=timeline.data._replace(interval=interval._replace(longest_step=longest)))
 
 
 @contextlib.contextmanager
