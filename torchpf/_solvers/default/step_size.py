@@ -99,7 +99,9 @@ class Controller(NamedTuple):
         step = torch.where(probe, torch.where(finishing, remaining, 10 * self.proposed_step), step)
         hopeless = None
         if interval.longest_step is not None:
-            step = step.minimum((interval.longest_step / interval.length).clamp(min=0.5 / equations.max_steps))
+            allowed = (interval.longest_step / interval.length).clamp(min=0.5 / equations.max_steps)
+            step, needed = step.minimum(allowed), allowed > stable_step  # else an explicit step is as long, and better
+            stiff, probe = stiff & needed, probe & needed
             hopeless = interval.longest_step * equations.max_steps < interval.length
         count = (remaining / step * _SLACK).ceil().clamp(min=1)  # equal steps leave no sliver at the end
         return TrialPlan(remaining / count, count == 1, stiff | probe, probe | halved, stable_step, finite, hopeless)
