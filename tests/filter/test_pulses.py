@@ -183,6 +183,12 @@ def driven_by_a_clock(inflow):
     return pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x[..., 1:], 1.0), pf.Prior([0.5, 0], [1e-5, 0.1]))
 
 
+def test_a_cycle_of_the_state_in_the_noise_is_not_aliased():
+    sde = pf.SDE(lambda t, x: torch.ones_like(x), lambda t, x: torch.cat([0 * t, (math.pi * x[..., :1]).cos()], -1))
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x[..., 1:], 1.0), pf.Prior([0.0, 0], [1e-5, 1]))
+    close(model([[NAN]], [40.0], t0=0).std[0, 1] ** 2, 21, 1e-2)
+
+
 def test_a_cycle_whose_phase_is_a_state_is_not_aliased():
     gaps = torch.cat([40 * torch.arange(1.0, 9), 300 * torch.rand(100)]).unsqueeze(1)
     out = driven_by_a_clock(lambda z: (2 * math.pi * z).cos()).compile()(torch.full((108, 1, 1), NAN), gaps, t0=0)

@@ -79,8 +79,8 @@ def structure_of(dynamics: Dynamics, data: Data, nodes: int) -> Structure:
     except Exception:  # either they cannot be recorded, or the solver is about to meet the same error
         return Structure(linear=False, reads_t=True, uses_float32=True, has_kinks=True, turns=True)
     linear = drift.degree <= 1 and not any(traits.degree for traits in diffusion)
-    reads_t = any(traits.reads_t for traits in both)
-    return Structure(linear, reads_t, drift.uses_float32, drift.has_kinks, drift.turns)
+    reads_t, turns = any(traits.reads_t for traits in both), any(traits.turns for traits in both)
+    return Structure(linear, reads_t, drift.uses_float32, drift.has_kinks, turns)
 
 
 def pulse_search(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> PulseSearch:

@@ -39,7 +39,7 @@ class Structure(NamedTuple):
     reads_t: bool  # one of them reads t
     uses_float32: bool  # the drift computes in float32 somewhere
     has_kinks: bool  # the drift may have a kink or a jump
-    turns: bool  # the drift may take a sine of the state
+    turns: bool  # one of them may take a sine of the state
 
 
 class Traits(NamedTuple):

@@ -18,10 +18,10 @@ _KINK, _JUMP = 1e-3, 3e-3  # errors, as fractions of the velocity's range over a
 _UNDERESTIMATE = 20.0  # at either, the pair's difference is about this many times less than the true error
 _SLIDING = 1e-2  # the fraction of an error that lasts, while a node slides along a jump
 
-# For a drift with a sine of the state:
+# For a model with a sine of the state:
 _FAR = 50.0  # deviations that a state must move, if its phase is to turn as often as the stages need to miss it
 _OFF_STAGE = 0.7236068  # a fraction of the step that is no simple one
-_STRAY = 0.05  # of the velocity's range over a step: how far it may lie from the line between two stages
+_STRAY = 0.05  # of a rate's range over a step: how far it may lie from the line between two stages
 
 
 def step(
@@ -84,12 +84,11 @@ def _off_stages(
     ) -> Tensor:
         s, duration, times = _OFF_STAGE, (size * interval.length)[:, None, None], equations.tableau.times
         bulge = s * (1 - s) * (duration * slopes[:, 0] - (after - before))
-        found = linearise(equations, before + s * (after - before) + bulge, interval.at(s * size)).velocity
-        velocities = slopes[:, :, :1]
-        stray = (found - torch.lerp(velocities[:, 3], velocities[:, 5], (s - times[3]) / (times[5] - times[3]))).abs()
-        stray = stray * (stray > _STRAY * (velocities.amax(1) - velocities.amin(1)))
-        error = torch.nn.functional.pad(duration * stray, (0, 0, 0, 2 * equations.family.d))
-        return estimate.maximum(error_ratio(equations, error, before, after))
+        there = before + s * (after - before) + bulge
+        found = rate(there, linearise(equations, there, interval.at(s * size)))
+        stray = (found - torch.lerp(slopes[:, 3], slopes[:, 5], (s - times[3]) / (times[5] - times[3]))).abs()
+        stray = stray * (stray > _STRAY * (slopes.amax(1) - slopes.amin(1)))
+        return estimate.maximum(error_ratio(equations, duration * stray, before, after))
 
     moved, variance = (after - before)[:, 0], split(before).spread.square().sum(-2)
     far = (moved.square() > _FAR**2 * variance).any(-1)
