@@ -30,6 +30,7 @@ class Config:
     midpoint_substeps: list[int]  # the peer takes whichever of these, or of the next, is cheapest
     rk4_substeps: list[int]
     most_particles: int
+    RETIRED = ("judging_substeps",)
 
 
 def run(config: Config) -> dict[str, list[race.Result]]:

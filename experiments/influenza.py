@@ -19,6 +19,8 @@ class Config:
     steps: int
     particles: int
     figure: str
+    components: int = 32  # one Gaussian misses that the first case may die out
+    RETIRED = ("substeps",)
 
 
 class Epidemic(nn.Module):
@@ -52,8 +54,10 @@ def _read(path: Path) -> tuple[Tensor, Tensor]:
 def run(config: Config, data: Path) -> tuple[float, float]:
     (y, t), epidemic = _read(data), Epidemic()
     sde, prior = pf.SDE(epidemic, epidemic.noise, low=0), pf.Prior([_BOYS - 1, 1], 0.5)
-    model, t0 = pf.ProjectionFilter(sde, epidemic.sensor, prior), t[0] - 1
-    pf.fit(model, y, t, t0=t0, steps=config.steps)
+    t0 = t[0] - 1
+    for components in (None, config.components):  # the quick fit gives the slow one its start
+        model = pf.ProjectionFilter(sde, epidemic.sensor, prior, components=components)
+        pf.fit(model, y, t, t0=t0, steps=config.steps, check=False)
     checked = pf.check(model, y, t, t0=t0, particles=config.particles, seed=config.seed)
     print(*(f"{name} {part.value:.3f}" for name, part in epidemic.named_children()), sep=", ")
     print(checked)

@@ -34,11 +34,18 @@ def main(run: Callable[..., Any], schema: type, needs_data: bool = False, argv: 
 
 
 def read_config(path: Path, schema: type[Config]) -> Config:
-    """A dataclass from a file that gives each field without a default, and no others. Numbers must be positive."""
+    """A dataclass from a file that gives each field without a default, and no others. Numbers must be positive.
+
+    The file may also have the keys in the class's `RETIRED`, which an earlier release read.
+    """
     try:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
+    for key in values.keys() & getattr(schema, "RETIRED", ()):
+        print(
+            f"{path}: {key} = {values.pop(key)} has no effect, since pf.check chooses its own steps.", file=sys.stderr
+        )
     fields = dataclasses.fields(typing.cast(Any, schema))
     types = {field.name: field.type for field in fields}
     needed = {field.name for field in fields if field.default is field.default_factory}  # both are then MISSING

@@ -1,3 +1,6 @@
+import importlib
+import re
+import tomllib
 from dataclasses import dataclass
 
 import pytest
@@ -38,6 +41,19 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 def test_a_config_of_the_first_release_gets_the_defaults_of_later_keys():
     config = harness.read_config(ROOT / "tests/stored/speed.toml", speed.Config)
     assert (config.batch, config.figure) == (256, "results/speed.png")
+
+
+@pytest.mark.parametrize("release", ["ec9e42d", "5048588"])
+def test_every_config_of_a_release_opens_whole(release, tmp_path):
+    stored = (ROOT / "tests/stored" / release / "configs.toml").read_text(encoding="utf-8")
+    for name, text in re.findall(r"^\[(\w+)\]\n(.*?)(?=^\[|\Z)", stored, re.DOTALL | re.MULTILINE):
+        (path := tmp_path / f"{name}.toml").write_text(text, encoding="utf-8")
+        config = harness.read_config(path, importlib.import_module(f"experiments.{name}").Config)
+        given = tomllib.loads(text)
+        assert {
+            key: getattr(config, key) for key in given if key not in getattr(config, "RETIRED", ())
+        }.items() <= given.items()
+    assert name == "volatility"  # the last
 
 
 def test_a_missing_data_file_ends_the_script_with_its_name():

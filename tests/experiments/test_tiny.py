@@ -217,7 +217,7 @@ def test_false_alarms(run):
 
 
 def test_influenza(tmp_path):
-    config = influenza.Config(seed=0, steps=1, particles=4000, figure=str(tmp_path / "figure.png"))
+    config = influenza.Config(seed=0, steps=1, particles=4000, figure=str(tmp_path / "figure.png"), components=4)
     (data := tmp_path / "boys.txt").write_text('# made up\n"B" "day"\n"1" 4 1\n"2" 11 2\n')
     ours, particles = influenza.run(config, data)
     assert ours == pytest.approx(particles, abs=1)
