@@ -191,7 +191,8 @@ def require_degree(degree: Any, least: int) -> None:
 def require_memory(what: str, needed: float, device: torch.device, remedy: str = "Ask for fewer.") -> None:
     """Refuses a request for more bytes than this process can get on the device."""
     if needed > _LITTLE_MEMORY and needed > (left := memory_left(device)):
-        raise ValueError(f"{what} need about {needed / 1e9:,.1f} GB, but there is room for {left / 1e9:,.1f}. {remedy}")
+        about = f"{needed / 1e9:,.0f}" if needed > 1e11 else f"{needed / 1e9:.1f}"
+        raise ValueError(f"{what} need about {about} GB, but there is room for {left / 1e9:,.1f}. {remedy}")
 
 
 def memory_left(device: torch.device) -> float:

@@ -277,6 +277,7 @@ def test_a_backend_of_torchs_that_fails_leaves_the_filter_eager():
         agree(well().compile(backend=lambda *_: 1 / 0), *ragged(1), tolerance=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*the state crosses a switch")  # some do, and fixed steps say so
 @pytest.mark.parametrize("name", DRIFTS)
 def test_what_people_write_compiles(name):
     sensor, prior = pf.GaussianSensor(lambda t, x, u: x[..., :2], 1.0), pf.Prior([0.1, 0.2, -0.3], 0.5)

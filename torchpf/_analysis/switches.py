@@ -100,7 +100,7 @@ def state_switches(dynamics: Dynamics, nodes: int) -> Switches | None:
         return None
     function = ModelFunction(switching_values(*stepping), parts[0].examples, (0, 1, 0))
     try:
-        example = function(*function.arguments(torch.Size((1, nodes))))
+        example = function(*(x.contiguous() for x in function.arguments(torch.Size((1, nodes)))))
     except (ValueError, RuntimeError, IndexError, TypeError):
         return None  # a fault of the model's comes again in the solver, where its place is known
     try:

@@ -43,7 +43,7 @@ def review_coarse_readings(outcome: Outcome, timeline: Timeline, family: Family,
         centres = family.centre(outcome.result.filtered[rows]).unsqueeze(1)
         try:
             with Seeded(data.y.device):
-                draws = sensor.sample(when, centres.expand(-1, _DRAWS, -1))
+                draws = _uncensored(sensor).sample(when, centres.expand(-1, _DRAWS, -1))
         except ModelError:
             return  # a distribution needs no sampler to be filtered with
         low, high = draws.quantile(draws.new_tensor([0.16, 0.84]), 1)
@@ -66,6 +66,11 @@ def _constant_noise(sensor: Sensor) -> Tensor | None:
     if not isinstance(sensor, GaussianNoise) or sensor.std is not None:
         return None
     return sensor.root if sensor.independent else sensor.variances.sqrt()
+
+
+def _uncensored(sensor: Sensor) -> Sensor:
+    """Draws that pile up on a limit would pass for a lack of noise."""
+    return sensor._replace(limits=None) if isinstance(sensor, GaussianNoise) else sensor
 
 
 def _is_rounded(y: Tensor, std: Tensor) -> Tensor:

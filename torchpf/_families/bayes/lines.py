@@ -9,7 +9,7 @@ Here u is a predictor in deviations from its prior mean. Tensors are `(batch, no
 
 import functools
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -28,6 +28,7 @@ _NARROW = 4.0  # a second difference of the misfit, beyond which a peak can hide
 _LOWEST = -1e300
 
 
+@runtime_checkable
 class Separable(Protocol):
     """A likelihood whose channels each read one predictor. See `Channels`. A reading is a bundle that has a `y`."""
 

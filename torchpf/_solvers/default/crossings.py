@@ -132,4 +132,4 @@ def _call(equations: MomentEquations, function: Any, where: Tensor) -> Tensor:
     d = equations.family.d
     t, x, u = where.split([1, d, where.shape[-1] - 1 - d], -1)
     arguments = t, equations.family.clamp(x), *([u] if u.shape[-1] else [])
-    return function(*(part.to(equations.dtype) for part in arguments)).double()
+    return function(*(part.to(equations.dtype).contiguous() for part in arguments)).double()
