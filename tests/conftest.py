@@ -2,6 +2,7 @@ import hypothesis
 import matplotlib
 import pytest
 import torch
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tensors are small, so threads only wait for each other
@@ -19,3 +20,9 @@ def seeded_float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")

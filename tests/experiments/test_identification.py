@@ -81,7 +81,7 @@ def test_tanks_runs_from_its_config_and_from_the_released_one(path, tmp_path, ca
 def test_coupled_drives_ends_with_both_errors_in_order(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(coupled_drives, "TESTED", 3)
     monkeypatch.setattr(coupled_drives, "GIVEN", 2)
-    still, config = np.zeros(7), configured(coupled_drives, tmp_path, components=2, horizon=2)
+    still, config = np.zeros(7), configured(coupled_drives, tmp_path, components=2, horizon=2, physics_steps=1)
     errors = coupled_drives.run(config, written(tmp_path, u11=still, u12=still, z11=still, z12=[*still[1:], 5]))
     assert last_figures(capsys) == pytest.approx(errors, abs=1e-4)
     assert errors == pytest.approx([0, 5], abs=0.1)

@@ -2,16 +2,9 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from matplotlib import pyplot
 
 import torchpf as pf
 from tests.support import NAN, Linear, close, ragged, well
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    pyplot.close("all")
 
 
 def line(ax, index=0):

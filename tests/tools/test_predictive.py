@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from matplotlib import pyplot
 from torch import nn
 from torch.distributions import LogNormal, Poisson
 
@@ -73,7 +72,6 @@ def test_one_draw_is_the_model_itself_in_tables_plots_and_streams(options):
     axes += [pf.plot_prediction(each, data.y, data.t, points=2) for each in (model, plain)]
     bands = [torch.tensor(ax.collections[0].get_paths()[0].vertices) for ax in axes]
     close(torch.cat(bands[::2]), torch.cat(bands[1::2]), 5e-3)
-    pyplot.close("all")
 
 
 def test_a_sensors_own_parameters_follow_the_draw():

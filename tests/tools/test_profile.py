@@ -10,7 +10,6 @@ import scipy.stats
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy.optimize import brentq
 from torch import nn
 from torch.distributions import Normal
@@ -59,7 +58,6 @@ def test_a_deviation_has_an_uneven_interval_and_the_model_is_left_as_it_came(dty
     assert repr(pickle.loads(pickle.dumps(found))).startswith(f"sensor.std = {std:.5g}, with a 80% profile interval")
     ax = found.plot()
     assert [line.get_xdata()[0] for line in ax.lines[1:3]] == list(found.interval)
-    pyplot.close("all")
 
 
 def test_a_tensors_key_gives_each_entry_and_a_covariance_stays_valid():
@@ -82,7 +80,6 @@ def test_a_tensors_key_gives_each_entry_and_a_covariance_stays_valid():
     agree([low[0, 1], high[1, 0]], ends(twice_the_drop, 1, float(cov[0, 1]), 1000), 0.005)
     assert found.values.shape[:2] == (2, 2)
     assert len(found.plot().get_legend().texts) == 4
-    pyplot.close("all")
 
 
 def test_the_heaviest_share_has_the_binomial_interval():
