@@ -212,3 +212,13 @@ def test_a_sequence_whose_paths_blow_up_spoils_no_other():
 def test_bad_arguments(model, options, message):
     with pytest.raises(ValueError, match=message):
         check(model, [[0.0]], [0.0], **options)
+
+
+def test_the_particles_do_not_step_over_a_band_of_the_state():
+    def drift(t, x):
+        return torch.cat([1 + 0 * x[..., :1], ((x[..., :1] - 3.37).abs() < 0.05).to(x.dtype) / 0.1], -1)
+
+    sensor = pf.GaussianSensor(lambda t, x: x[..., 1:], 0.1)
+    model = pf.ProjectionFilter(pf.SDE(drift, [0.0, 0.01]), sensor, pf.Prior([0.0, 0.0], 0.02))
+    result = pf.check(model, [[1.0]], [9.0], t0=0.0, particles=512, progress=False)
+    close(result.log_likelihood.sum(), -0.5 * math.log(2 * math.pi * (0.1**2 + 0.02**2 + 9 * 0.01**2)), 0.05)

@@ -85,3 +85,15 @@ def test_a_path_that_blows_up_is_an_error():
 
 def test_given_steps_are_heuns():
     close(ends(pf.SDE(lambda t, x: -x, 0.0), [1.0], 1.0, 1, steps=2)[0, 0], (1 - 0.5 + 0.125) ** 2, 1e-9)
+
+
+@pytest.mark.parametrize("band", [lambda x: (x - 3.37).abs() < 0.01, lambda x: (x > 3.36) & (x < 3.38)])
+@pytest.mark.parametrize("noise", [0.0, 0.03])
+def test_paths_spend_the_right_time_in_a_narrow_band_of_the_state(band, noise):
+    def drift(t, x):
+        return torch.cat([1 + 0 * x[..., :1], band(x[..., :1]).to(x.dtype) / 0.02], -1)
+
+    stay = ends(pf.SDE(drift, [noise, 0.0]), [0.0, 0.0], 10.0, 200, std=[0.2, 1e-6])[:, 1]
+    behind = noise**2 / 2 / 0.02  # how far back the noise carries a path against its drift, in widths of the band
+    std = (2 * behind - 2 * behind**2) ** 0.5
+    close(torch.stack([stay.mean(), stay.std()]), [1, std], 1e-3 + 0.25 * std)

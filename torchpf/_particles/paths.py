@@ -14,10 +14,11 @@ from torch import Tensor
 from .._analysis.structure import Structure
 from .._bundles import map_tensors
 from .._timeline.interval import Interval
-from .schemes import Affine, Equation, Exponential, Splitting, Step
+from .schemes import Affine, Equation, Exponential, Splitting, Step, passed_over
 
 _FAR, _FAR_IN_FLOAT32 = 2.0**200, 2.0**44  # see `Affine.of`
 _SCOUTS = 4
+_LOOKOUT = 3  # a scout looks for bands over this many of its moves each way, since its path may go further
 _TOGETHER = 2**18  # lone paths times d² in one batch, which bounds the memory
 _MOST_SLOPES = 2**23  # particles times d², beyond which exponential steps would take too much memory
 _JUDGES = 512  # at most this many of a sequence's particles judge its steps
@@ -160,6 +161,10 @@ class Sampler:
         start, origin = (own.expand(-1, count + scouts, -1) for own in (x, origin))
         noise = self.normal(start, scheme.width)
         step: Step = scheme(start, part, noise, measure=True)
+        if self.equation.switches is not None:
+            move = (step.x - start).nan_to_num(0, 0, 0)
+            line = (start - _LOOKOUT * move, start + _LOOKOUT * move) if scouts else (start, start + move)
+            step = step._replace(drift_error=step.drift_error.abs() + passed_over(self.equation, *line, part))
         judges = slice(1, None) if scouts else slice(None, None, -(-count // _JUDGES))
         mass = torch.ones_like(start[..., 0]) if weights is None else weights.to(x.dtype)
         mass = mass[:, None, judges] + 1e-30

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._analysis.model import plain, structure_of
 from .._analysis.structure import ModelFunction, Structure
+from .._analysis.switches import state_switches
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._model.bounds import Bounds
@@ -77,7 +78,9 @@ def bind_problem(model: ProjectionFilter, given: Arguments) -> Problem:
     data, dynamics, nodes = call.timeline.data, plain(call.dynamics), call.family.recorded_nodes
     x = call.family.centre(call.start)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
-    equation = Equation(dynamics, bounds, _sources(dynamics, data, x), _is_multiplicative(call.dynamics, nodes))
+    found = state_switches(call.dynamics, nodes)
+    sources, switches = _sources(dynamics, data, x), None if found is None else found.values.function
+    equation = Equation(dynamics, bounds, sources, _is_multiplicative(call.dynamics, nodes), switches)
     start = Start.of(prior, len(x), x.device) if given.state is None else None
     return Problem(equation, structure_of(call.dynamics, data, nodes), call.timeline, start, call)
 

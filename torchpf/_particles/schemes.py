@@ -1,5 +1,6 @@
 """Single steps of an SDE, for particles `(B, N, d)`. Each is a pure function of the states and of normal noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ class Equation(NamedTuple):
     bounds: Bounds | None
     sources: int  # of noise, or 0 if there is none
     multiplicative: bool  # whether the diffusion may depend on x
+    switches: Callable[..., Tensor] | None = None  # the model's `switching_values`, if any depends on x
 
     def clamp(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.clamp(x)
@@ -33,6 +35,24 @@ class Equation(NamedTuple):
 
     def jump(self, when: When, x: Tensor) -> Tensor:
         return self.clamp(self.dynamics.jump(when, x))
+
+
+def passed_over(equation: Equation, start: Tensor, end: Tensor, part: Interval) -> Tensor | float:
+    """How much a step's drift may have missed in a band of the state that lies between its stages.
+
+    The drift is probed between the first two switches on the line from `start` to `end`, or at the only one, which may
+    be a band's middle. What counts is how far it lies there outside the range of its values at the two ends.
+    """
+    assert equation.switches is not None
+    when = _at(part, 0.5)
+    before, after = (when.call("drift", equation.switches, equation.clamp(x)) for x in (start, end))
+    if not (crossed := before * after < 0).any():
+        return 0.0
+    shares = (before / (before - after)).masked_fill(~crossed, torch.nan)
+    share = shares.sort(-1).values[..., :2].nanmean(-1, keepdim=True)  # NaN sorts last
+    first, last, inside = (equation.drift(when, x) for x in (start, end, start.lerp(end, share.nan_to_num(0))))
+    outside = inside - inside.clamp(first.minimum(last), first.maximum(last))
+    return _length(part, start) * outside.abs().nan_to_num(0, 0)
 
 
 class Step(NamedTuple):
