@@ -14,7 +14,7 @@ def same(t, x):
     ("build", "message"),
     [
         (lambda: pf.Positive([1.0, 0.0]), r"positive and finite, but entry \[1\] is 0"),
-        (lambda: pf.Prior([0.0, 0.0], [1.0, -1.0]), r"prior's std must be positive"),
+        (lambda: pf.Prior([0.0, 0.0], [1.0, -1.0]), r"prior's std must be finite and at least 0"),
         (lambda: pf.Prior([0.0, NAN], 1.0), r"prior's mean must be finite"),
         (lambda: pf.Prior([0.0, 0.0], [1.0, 1.0, 1.0]), r"does not fit its mean"),
         (lambda: pf.Prior([0.0]), "exactly one of std and cov"),

@@ -63,17 +63,15 @@ def simulate(
     if steps is not None:
         require_integer("steps", steps, 1)
     t = as_tensor("t", t)
-    mean, whitener = (prior := model.prior if prior is None else as_prior(prior))._mean_and_whitener()
-    if mixed := prior.weights is not None:
-        mean = mean[..., 0, :]  # for its shape
+    shape = (prior := model.prior if prior is None else as_prior(prior))._shape
     if t.ndim not in (1, 2):
         raise ValueError(f"t must have shape (T,) or (B, T), but has {tuple(t.shape)}.")
     if sequences is not None:
         require_integer("sequences", sequences, 1)
-    batch = (sequences,) if sequences else t.shape[:-1] or mean.shape[:-1]
-    if mean.shape[:-1] not in ((), (1,), batch):
-        raise ValueError(f"prior is for {len(mean)} sequences, but {batch[0]} were asked for.")
-    if (values := torch.Size(batch).numel() * t.shape[-1] * mean.shape[-1]) > _MOST_VALUES:
+    batch = (sequences,) if sequences else t.shape[:-1] or shape[:-1]
+    if shape[:-1] not in ((), (1,), batch):
+        raise ValueError(f"prior is for {shape[0]} sequences, but {batch[0]} were asked for.")
+    if (values := torch.Size(batch).numel() * t.shape[-1] * shape[-1]) > _MOST_VALUES:
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
     data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
@@ -84,8 +82,9 @@ def simulate(
     else:
         timeline = cut(data, model.sde._break_times())
 
-    noise = torch.randn(len(data.y), 1, mean.shape[-1], dtype=mean.dtype, device=mean.device)
-    if mixed or model.sde._limits is not None:
+    mean, whitener = (prior := data.evaluated(prior))._mean_and_whitener()
+    noise = torch.randn(len(data.y), 1, shape[-1], dtype=mean.dtype, device=mean.device)
+    if prior.weights is not None or model.sde._limits is not None:
         x = model.flow.distribution(model.flow.initial(prior).expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
     else:
         x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)

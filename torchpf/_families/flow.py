@@ -89,9 +89,9 @@ class Flow(nn.Module):
         """
         return error.detach().square().mean(-1).sqrt().nan_to_num(torch.inf, torch.inf).max()
 
-    def initial(self, prior: AnyPrior) -> Tensor:
-        """The state that stands for `prior`, in float64."""
-        mean, whitener = (prior := as_prior(prior))._mean_and_whitener()
+    def initial(self, prior: AnyPrior, *, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The state that stands for `prior`, in float64. A deviation of 0 becomes the least that `dtype` can hold."""
+        mean, whitener = (prior := as_prior(prior))._mean_and_whitener(dtype)
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")
         if self.sde._limits is not None:

@@ -179,13 +179,10 @@ def _require_lengths(batch_size: int | None, window: int | None, warm_up: int | 
 
 def _require_shared_prior(option: str, prior: Any, model: nn.Module) -> None:
     prior = model.prior if prior is None and isinstance(model, ProjectionFilter) else prior
-    if prior is None:
-        return
-    mean = prior._mean_and_whitener().mean
-    if mean.shape[: -1 if prior.weights is None else -2].numel() > 1:
+    if prior is not None and prior._shape[:-1].numel() > 1:
         raise ValueError(
             f"{option} regroups the sequences, so it cannot go with a prior for each. "
-            "Make the prior from the inputs, in a module around the filter."
+            "Make the prior's mean a function of the inputs."
         )
 
 

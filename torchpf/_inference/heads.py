@@ -87,7 +87,7 @@ class _HeadsCall(Call):
             return self.family.pack(self.family.at_rest(self.data.t))
         if prior.weights is not None or prior.std is None:
             raise ValueError("Heads are independent Gaussians, so their prior takes a mean and a std alone.")
-        mean, whitener = (x.to(self.data.y.device) for x in prior._mean_and_whitener())
+        mean, whitener = (x.to(self.data.y.device) for x in self.data.evaluated(prior)._mean_and_whitener())
         if mean.shape[-1] != heads * size:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the layer has {heads * size}.")
         mean, variance = (x.unflatten(-1, (heads, size)) for x in (mean, diagonal(whitener) ** -2))

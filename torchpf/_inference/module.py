@@ -73,7 +73,7 @@ class ProjectionFilter(Filter):
         if self.flow.family.d != prior._dimension:
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
         self.family.require_support(sensor, solver)
-        if sde._limits is not None or prior.weights is not None:
+        if prior._is_constant and (sde._limits is not None or prior.weights is not None):
             self.flow.initial(prior)  # which refuses one outside the bounds, or that the family cannot hold
 
     @property

@@ -1,6 +1,7 @@
 """The state's density before any reading."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from torch.distributions import Independent, MixtureSameFamily, MultivariateNorm
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
+from .calling import When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
-from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
+from .parameters import Positive, checked_cholesky, read, register, require_one_of
 
 
 class MeanAndWhitener(NamedTuple):
@@ -23,16 +25,19 @@ class Prior(nn.Module):
     """A Gaussian density for the state at `t0`, or with `weights` a mixture of K.
 
     Args:
-        mean: `(d,)`, or `(B, d)` to give each sequence its own. An `nn.Parameter` or a `Positive` learns it.
-        std: The standard deviations: a number, `(d,)`, `(B, d)`, or a `Positive`.
+        mean: `(d,)`, or `(B, d)` to give each sequence its own. An `nn.Parameter` or a `Positive` learns it. It may
+            be a function `(t, x)` or `(t, x, u)` of each sequence's starting time and first inputs, which gets zeros
+            as x. Then `std` or `cov` must have an entry for each state.
+        std: The standard deviations: a number, `(d,)`, `(B, d)`, or a `Positive`. A state known exactly has 0.
         cov: The covariance `(d, d)` or `(B, d, d)`, in place of `std`. An `nn.Parameter` stays positive definite.
         weights: `(K,)` or `(B, K)`, for a filter with `components`. Only their ratios count, and a `Positive` learns
             them. `mean` is then `(K, d)` or `(B, K, d)`, and `std` or `cov` is one for each component, or for all.
 
     >>> prior = Prior([[-1.0], [1.0]], 0.2, weights=[0.3, 0.7])
+    >>> at_baseline = Prior(lambda t, x, u: torch.cat([x[..., :1], u[..., :1]], -1), [0.0, 0.5])
     """
 
-    mean: Tensor | Positive
+    mean: Tensor | Positive | Callable[..., Tensor]
     std: Tensor | Positive | None
     cov: Tensor | None
     weights: Tensor | Positive | None
@@ -42,9 +47,13 @@ class Prior(nn.Module):
         require_one_of("Prior", std=std, cov=cov)
         if isinstance(cov, Positive):
             raise ValueError("Prior takes a Positive as its std, not as its cov.")
-        for name, value in (("mean", mean), ("std", std), ("cov", cov), ("weights", weights)):
+        if _is_function(mean):
+            self.mean = mean
+        else:
+            register(self, "mean", mean)
+        for name, value in (("std", std), ("cov", cov), ("weights", weights)):
             register(self, name, value)
-        self._dimension = self._mean_and_whitener().mean.shape[-1]
+        self._dimension = self._shape[-1]
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__(stored)
@@ -72,8 +81,44 @@ class Prior(nn.Module):
         cov = torch.cholesky_inverse(torch.linalg.cholesky(2 * gram))
         return cls((cov @ theta_l.double().unsqueeze(-1)).squeeze(-1), cov=cov)
 
-    def _mean_and_whitener(self) -> MeanAndWhitener:
-        """Both are broadcast together, in float64. For a mixture they are `(..., K, d)` and `(..., K, d, d)`."""
+    @property
+    def _is_constant(self) -> bool:
+        return not _is_function(self.mean)
+
+    @property
+    def _shape(self) -> torch.Size:
+        """`(d,)`, or `(B, d)` if it is for B sequences."""
+        if self._is_constant:
+            shape = self._mean_and_whitener().mean.shape
+            return shape if self.weights is None else shape[:-2] + shape[-1:]
+        spread = read(self.std) if self.std is not None else self.cov
+        if self.weights is not None or spread is None or not spread.ndim:
+            raise ValueError(
+                "A prior whose mean is a function takes no weights, and needs a std or a cov with an entry for each "
+                "state, such as [0.0, 0.0, 1.0], to tell how many there are."
+            )
+        return self._with_mean(spread.new_zeros(spread.shape[-1]))._shape
+
+    def _at(self, start: When, begun: Tensor, dtype: torch.dtype) -> "Prior":
+        """Itself, with any function for its mean evaluated. `begun` `(B,)` says which sequences have a first row."""
+        if not _is_function(function := self.mean):
+            return self
+        require(begun, lambda b: f"The prior's mean is a function of the first row, but sequence {b} is all padding.")
+        x = start.t.new_zeros(len(start.t), 1, d := self._dimension, dtype=dtype)
+        mean = start.call("the prior's mean", lambda *given: broadcast_result(function, d, *given), x)
+        fits = torch.is_tensor(mean) and mean.shape == x.shape
+        return self._with_mean(checked_result("The prior's mean", mean, x, fits, f"shape (..., {d})")[:, 0])
+
+    def _with_mean(self, mean: Tensor) -> "Prior":
+        return Prior(mean, self.std, cov=self.cov)
+
+    def _mean_and_whitener(self, dtype: torch.dtype = torch.float64) -> MeanAndWhitener:
+        """Both are broadcast together, in float64. For a mixture they are `(..., K, d)` and `(..., K, d, d)`.
+
+        A whitener cannot stand for a deviation of 0, so a state known exactly gets that of its rounding in `dtype`.
+        """
+        if not isinstance(self.mean, Tensor | Positive):
+            raise ValueError("This needs a prior whose mean is a number for each state, and not a function.")
         mean = torch.atleast_1d(read(self.mean)).double()
         axes: tuple[str, ...] = ("sequence",)
         if mixed := self.weights is not None:
@@ -84,21 +129,23 @@ class Prior(nn.Module):
         d = mean.shape[-1]
         if self.std is not None:
             name, spread = "std", read(self.std).to(mean)
-            require_positive("The prior's std", spread)
-            fits = spread.shape[-1:] in ((), (1,), (d,))
-            whitener = (spread.new_ones(d) / spread).diag_embed() if fits else None
+            require_entries("The prior's std", spread, (spread >= 0) & (spread < torch.inf), "finite and at least 0")
+            batch = _common_shape(mean.shape[:-1], spread.shape[:-1]) if spread.shape[-1:] in ((), (1,), (d,)) else None
         else:
             assert self.cov is not None
             keep_positive_definite(self.cov)
             name, spread = "cov", self.cov.to(mean)
-            fits = spread.shape[-2:] == (d, d)
-            whitener = _precision_factor(spread, axes) if fits else None
-        batch = None if whitener is None else _common_shape(mean.shape[:-1], whitener.shape[:-2])
-        if whitener is None or batch is None or len(batch) > len(axes) or (mixed and batch[-1] != mean.shape[-2]):
+            batch = _common_shape(mean.shape[:-1], spread.shape[:-2]) if spread.shape[-2:] == (d, d) else None
+        if batch is None or len(batch) > len(axes) or (mixed and batch[-1] != mean.shape[-2]):
             raise ValueError(
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
+        rounding = mean.detach().abs() * (4 * torch.finfo(dtype).eps) + torch.finfo(dtype).tiny ** 0.4
+        if self.std is not None:
+            whitener = torch.where(spread == 0, rounding, spread).reciprocal().diag_embed()
+        else:
+            whitener = _precision_factor(spread, rounding, axes)
         return MeanAndWhitener(mean.expand(*batch, d), whitener.expand(*batch, d, d))
 
     def _normalised_weights(self) -> Tensor:
@@ -145,6 +192,10 @@ def as_prior(prior: Any, constant: bool = False) -> Prior:
     return Prior(**{name: part.detach() if constant else part for name, part in parts.items()})
 
 
+def _is_function(mean: Any) -> TypeGuard[Callable[..., Tensor]]:
+    return callable(mean) and not isinstance(mean, Positive)
+
+
 def _means_per_component(weights: Tensor, mean: Tensor) -> Tensor:
     """A mixture's means, checked against its weights and broadcast to their batch shape."""
     batch = _common_shape(weights.shape, mean.shape[:-1])
@@ -163,6 +214,8 @@ def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
         return None
 
 
-def _precision_factor(cov: Tensor, axes: tuple[str, ...]) -> Tensor:
+def _precision_factor(cov: Tensor, rounding: Tensor, axes: tuple[str, ...]) -> Tensor:
     """The lower W with W Wᵀ = cov⁻¹. Factoring with rows and columns reversed gives the upper W⁻ᵀ directly."""
-    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1), axes).flip(-2, -1).mT)
+    known = (cov == 0).all(-1)
+    lower = checked_cholesky("The prior's cov", (cov + known.diag_embed()).flip(-2, -1), axes)
+    return invert_lower(lower.flip(-2, -1).mT) / torch.where(known, rounding, 1).unsqueeze(-1)

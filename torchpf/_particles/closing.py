@@ -150,7 +150,7 @@ def _shortened(model: ProjectionFilter, given: Arguments) -> Arguments:
         inputs = inputs[..., :_ROWS, :]
     y, t = y[..., :_ROWS, :], t[..., :_ROWS]
     prior, breaks = model.prior if given.prior is None else as_prior(given.prior), model.sde._break_times()
-    own_prior = model.flow.initial(prior).shape[:-1].numel() > 1
+    own_prior = prior._shape[:-1].numel() > 1
     if y.ndim == 3 and given.state is None and not own_prior and (breaks is None or breaks.ndim == 1):
         some = _evenly(len(y))
         t0 = t0[some] if t0 is not None and (t0 := torch.as_tensor(t0, dtype=torch.float64)).numel() > 1 else t0

@@ -81,7 +81,7 @@ def bind_problem(model: ProjectionFilter, given: Arguments) -> Problem:
     found = state_switches(call.dynamics, nodes)
     sources, switches = _sources(dynamics, data, x), None if found is None else found.values.function
     equation = Equation(dynamics, bounds, sources, _is_multiplicative(call.dynamics, nodes), switches)
-    start = Start.of(prior, len(x), x.device) if given.state is None else None
+    start = Start.of(call.data.evaluated(prior), len(x), x.device) if given.state is None else None
     return Problem(equation, structure_of(call.dynamics, data, nodes), call.timeline, start, call)
 
 

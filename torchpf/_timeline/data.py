@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, may_read, require, require_double, require_exact_gaps
 from .._model.calling import When
+from .._model.prior import Prior
 from .interval import Interval
 
 
@@ -28,6 +29,11 @@ class Data(NamedTuple):
     @property
     def when(self) -> When:
         return When(self.t, self.inputs)
+
+    def evaluated(self, prior: Prior) -> Prior:
+        """The prior of these sequences, if it is a function of their starting times and first inputs."""
+        start = When(self.interval.start[:, 0], None if self.inputs is None else self.inputs[:, 0])
+        return prior._at(start, self.valid[:, 0], self.y.dtype)
 
 
 def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, resumed: bool, hold: str) -> Data:
