@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -13,11 +14,12 @@ from .._compiler.internals import is_transformed
 from .._execution.runners import Compiler, runner_for
 from .._families.abilities import Smoothed
 from .._model.prior import AnyPrior, Prior, as_prior
-from .._timeline.breaks import Timeline
+from .._timeline.breaks import Timeline, rows_at
 from .._timeline.data import prepare
+from .._timeline.extra_times import with_times
 from .failures import Outcome, Pass, blank_failures, handle_failures
 from .output import FilterOutput, Moments, Spread
-from .prediction import BasePrediction
+from .prediction import BasePrediction, SomeRows
 from .state import FilterState, resumed_status
 from .unsynced import refuse_invalid, require_no_need_to_read
 
@@ -32,6 +34,7 @@ class Arguments(NamedTuple):
     prior: AnyPrior | None
     state: FilterState | None
     sync: bool = True
+    at: Any = None
 
     @property
     def device(self) -> torch.device:
@@ -49,12 +52,13 @@ class Call(abc.ABC):
 
     status: Tensor  # (B,), before the first step
     timeline: Timeline  # the data, with any rows that `_bind` adds
+    _outcome: Outcome | None = None
 
     def __init__(self, model: Any, given: Arguments, family: Any, compiler: Compiler | None, read_once: bool) -> None:
         self.model, self.family, self.sync, self.masking = model, family, given.sync, model.on_failure == "mask"
         prior = None if given.prior is None else as_prior(given.prior)
         if not given.sync:
-            others = {"t": given.t, "inputs": given.inputs, "t0": given.t0}
+            others = {"t": given.t, "inputs": given.inputs, "t0": given.t0, "at": given.at}
             require_no_need_to_read(model, given.y, prior, given.state, **self._needs_without_sync(), **others)
         with Checks(given.device) if read_once or not given.sync else contextlib.nullcontext() as checks:
             self._prepare(given, prior)
@@ -68,8 +72,15 @@ class Call(abc.ABC):
     def filtered(self) -> FilterOutput:
         result, status, lost = self._filter()
         data, log_evidence, lost = self.data, self.timeline.at_steps(result.log_evidence), self.timeline.at_steps(lost)
-        densities = self._at_steps(result.filtered)
-        mean, spread = self._moments(densities, self._at_steps(result.moments))
+        densities = self._at_times(result.filtered)
+        mean, spread = self._moments(densities, self._at_times(result.moments))
+        prediction = self._prediction(result, self._shaped(data.given & ~lost))
+        y, last = data.y.masked_fill(~data.observed, torch.nan), result.last
+        if (asked := data.asked) is not None:
+            y, log_evidence, lost = (*_rows((y, log_evidence), asked.readings), rows_at(lost, asked.rows))
+            prediction = SomeRows(prediction, self._shaped(asked.readings))
+            ends = _rows(map_tensors(self.timeline.at_steps, result.filtered), asked.end)
+            last = self._stored(map_tensors(lambda x: x[:, 0], ends))
         if self.masking and not result.clean:
             mean, spread, densities = _blanked(lost, (mean, spread, densities))
             if self.sync and has_values(status) and status.all():
@@ -77,7 +88,7 @@ class Call(abc.ABC):
                 log_evidence = log_evidence + sum(p.flatten()[:0].sum() for p in self.model.parameters())
         first_step = self.first_step if result.first_step is None else float(result.first_step)
         signature, channels = self.family.signature, data.y.shape[-1]
-        state = FilterState(result.last, data.end_time, data.end_inputs, status, signature, channels, first_step)
+        state = FilterState(last, data.end_time, data.end_inputs, status, signature, channels, first_step)
         shaped = self._shaped
         return FilterOutput(
             t=self._times(),
@@ -86,17 +97,17 @@ class Call(abc.ABC):
             log_likelihood=shaped(log_evidence.sum(1, dtype=torch.float64).to(log_evidence.dtype)),
             step_log_likelihood=shaped(log_evidence),
             state=state._map(lambda part: shaped(part).clone()),  # copies, so as not to keep the whole pass alive
-            prediction=self._prediction(result, shaped(data.valid & ~lost)),
+            prediction=prediction,
             _spread=shaped(spread),
             _family=self.family,
-            _y=shaped(data.y.masked_fill(~data.observed, torch.nan)),
+            _y=shaped(y),
             _densities=shaped(densities),
         )
 
     def smoothed(self) -> Moments:
         mean, covariance, status = self._smooth()
         mean, covariance = self._given_all(status, (mean, covariance))
-        spread = Spread(covariance.diagonal(dim1=-2, dim2=-1).sqrt(), covariance)
+        spread = self._spread(covariance)
         return Moments(self._times(), *self._shaped((mean, status, spread)), self.family)
 
     @abc.abstractmethod
@@ -132,6 +143,14 @@ class Call(abc.ABC):
     @abc.abstractmethod
     def _smooth(self) -> Smoothed: ...
 
+    def _spread(self, covariance: Tensor) -> Any:
+        """The output's spread, from `Smoothed.covariance`."""
+        return Spread(covariance.diagonal(dim1=-2, dim2=-1).sqrt(), covariance)
+
+    def _stored(self, densities: Any) -> Tensor:
+        """One row of `Pass.filtered`, in the form of `Pass.last`."""
+        return densities
+
     def _needs_without_sync(self) -> dict[str, Any]:
         """Further arguments for `require_no_need_to_read`."""
         return {}
@@ -152,10 +171,18 @@ class Call(abc.ABC):
             raise ValueError(
                 f"{'prior' if state is None else 'state'} is for {len(start)} sequences, but y has {batch}."
             )
+        if given.at is not None:
+            self.data = with_times(self.data, given.at, given.t)
         self.status = status.expand(batch)
         self._bind(start.expand(batch, -1))
 
     def _filter(self) -> Outcome:
+        """The forward pass, which runs once however many results are asked for."""
+        if self._outcome is None:
+            self._outcome = self._checked_pass()
+        return self._outcome
+
+    def _checked_pass(self) -> Outcome:
         def run(active: Tensor) -> Pass:
             if not has_values((result := self._run(active)).status):
                 return result
@@ -170,19 +197,29 @@ class Call(abc.ABC):
         return outcome
 
     def _at_steps(self, by_row: Bundle) -> Bundle:
-        """The user's steps, of a result `(B, rows, ...)`."""
+        """The rows of `data`, of a result `(B, rows, ...)` that has those of breaks too."""
         return map_tensors(self.timeline.at_steps, by_row)
 
+    def _at_times(self, by_row: Bundle) -> Bundle:
+        """The rows to report: those that `at=` asks for, or else the user's steps."""
+        by_step = self._at_steps(by_row)
+        return by_step if self.data.asked is None else _rows(by_step, self.data.asked.rows)
+
     def _given_all(self, status: Tensor, by_row: Bundle) -> Bundle:
-        """The user's steps of a smoothed result, in the data's dtype. All of a sequence that failed is NaN."""
-        return map_tensors(lambda x: x.to(self.data.y.dtype), _blanked(status != 0, self._at_steps(by_row)))
+        """The rows to report of a smoothed result, in the data's dtype. All of a sequence that failed is NaN."""
+        return map_tensors(lambda x: x.to(self.data.y.dtype), _blanked(status != 0, self._at_times(by_row)))
 
     def _times(self) -> Tensor:
-        return self._shaped(self.data.t.masked_fill(~self.data.valid, torch.nan))
+        data = self.data
+        return self._shaped(data.t.masked_fill(~data.valid, torch.nan) if data.asked is None else data.asked.t)
 
     def _shaped(self, batched: Bundle) -> Bundle:
         """Without B, if the user gave one sequence."""
         return map_tensors(lambda x: x[0], batched) if self.data.single else batched
+
+
+def _rows(bundle: Bundle, index: Tensor) -> Bundle:
+    return map_tensors(functools.partial(rows_at, index=index), bundle)
 
 
 def _blanked(lost: Tensor, bundle: Bundle) -> Bundle:

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
@@ -14,7 +14,7 @@ from .._compiler.internals import is_transformed
 from .._execution.recompute import without_autocast
 from .._execution.runners import Compiler
 from .._model.prior import AnyPrior
-from .._status import FilterError
+from .._status import FilterError, warn
 from .call import Arguments, Call
 from .output import FilterOutput, Moments
 from .state import FilterState, no_readings
@@ -50,6 +50,7 @@ class Filter(nn.Module, abc.ABC):
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
         sync: bool = True,
+        at: Any = None,
     ) -> FilterOutput:
         """Filter readings y at times t, in the dtype and on the device of y.
 
@@ -63,11 +64,14 @@ class Filter(nn.Module, abc.ABC):
             sync: If false, the host never waits for the device, so the call can be captured in a CUDA graph. Bad
                 values and failures then show only in `status`, and there are no warnings. It needs fixed steps, a
                 `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
+            at: Times `(n,)` or `(B, n)`, in any order and with NaN for padding. The moments and the posterior are then
+                at these, given the readings up to each. The likelihood, prediction and state stay the readings'.
         """
         # In a compiled network, tracing would unroll the whole loop. `is_compiling` would answer for other threads too.
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.forward)(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
-        with self._calling(Arguments(y, t, inputs, t0, prior, state, sync)) as call:
+            untraced = torch.compiler.disable(self.forward)
+            return untraced(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync, at=at)
+        with self._calling(Arguments(y, t, inputs, t0, prior, state, sync, at)) as call:
             return call.filtered()
 
     def smooth(
@@ -79,11 +83,15 @@ class Filter(nn.Module, abc.ABC):
         t0: Any = None,
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
+        at: Any = None,
+        differentiable: bool | None = None,
     ) -> Moments:
-        """The state's moments given all of y, from the same arguments as a call. They carry no gradient."""
-        given = Arguments(y, t, inputs, t0, prior, state)
-        with torch.inference_mode(False), torch.no_grad(), self._calling(given) as call:
-            return call.smoothed()
+        """The state's moments given all of y, from the same arguments as a call.
+
+        They carry gradients only if `differentiable`. If that is not given and the data require one, it warns.
+        """
+        given = Arguments(y, t, inputs, t0, prior, state, at=at)
+        return self._given_all_readings(given, differentiable, lambda call: call.smoothed())
 
     def sample_paths(
         self,
@@ -95,12 +103,13 @@ class Filter(nn.Module, abc.ABC):
         t0: Any = None,
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
+        at: Any = None,
+        differentiable: bool | None = None,
     ) -> Tensor:
-        """Whole trajectories `(samples, B, T, d)` given all of y, from torch's global generator, with no gradient."""
+        """Whole trajectories `(samples, B, T, d)` given all of y, from torch's global generator. See `smooth`."""
         require_integer("samples", samples, 1)
-        given = Arguments(y, t, inputs, t0, prior, state)
-        with torch.inference_mode(False), torch.no_grad(), self._calling(given) as call:
-            return call.paths(samples)
+        given = Arguments(y, t, inputs, t0, prior, state, at=at)
+        return self._given_all_readings(given, differentiable, lambda call: call.paths(samples))
 
     def forecast(self, state: FilterState, t: Any, *, inputs: Any = None) -> FilterOutput:
         """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold."""
@@ -113,6 +122,24 @@ class Filter(nn.Module, abc.ABC):
     @abc.abstractmethod
     def _is_small(self) -> bool:
         """Whether tracing takes only seconds, while eager torch would spend most of its time on overhead."""
+
+    def _given_all_readings(self, given: Arguments, differentiable: bool | None, result: Callable[[Call], Any]) -> Any:
+        """The call runs with gradients enabled just if its result is to carry them."""
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._given_all_readings)(given, differentiable, result)
+        if differentiable is not None and not isinstance(differentiable, bool):
+            raise ValueError(f"differentiable must be True or False, but is {differentiable!r}.")
+        if differentiable is None and torch.is_grad_enabled():
+            for name in ("y", "t", "inputs", "t0", "at"):
+                if isinstance(value := getattr(given, name), Tensor) and value.requires_grad:
+                    warn(
+                        f"{name} requires a gradient, but the smoother's result carries none. Pass differentiable=True "
+                        "to train through it, or differentiable=False if none is wanted."
+                    )
+                    break
+        wanted = bool(differentiable) and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted), self._calling(given) as call:
+            return result(call)
 
     @contextlib.contextmanager
     def _calling(self, given: Arguments) -> Iterator[Call]:

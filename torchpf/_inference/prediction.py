@@ -67,6 +67,43 @@ class BasePrediction(abc.ABC):
         return values
 
 
+class SomeRows(BasePrediction):
+    """A prediction at just the `rows` `(B, T)` of the user's readings, when `at=` has added others between them."""
+
+    def __init__(self, whole: BasePrediction, rows: Tensor) -> None:
+        self._whole, self._rows, self._usable = whole, rows, whole._usable.gather(-1, rows)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._picked(self._whole.mean)
+
+    @property
+    def std(self) -> Tensor:
+        return self._picked(self._whole.std)
+
+    def quantile(self, q: Any) -> Tensor:
+        return self._picked(self._whole.quantile(q))
+
+    def cdf(self, y: Any) -> Tensor:
+        y = as_tensor("y", y).to(self._rows.device)
+        if y.shape[:-1] != self._rows.shape:
+            raise ValueError(f"y must have shape {tuple(self.mean.shape)}, but has {tuple(y.shape)}.")
+        return self._picked(self._whole.cdf(self._spread_out(y.double())))
+
+    def _standardise(self, y: Tensor) -> Tensor:
+        return self._picked(self._whole._standardise(self._spread_out(y)))
+
+    def _near(self, centre: Tensor, values: Tensor) -> Tensor:
+        return self._whole._near(centre, values)
+
+    def _picked(self, values: Tensor) -> Tensor:
+        return values.gather(-2, self._rows.unsqueeze(-1).expand(*values.shape[:-2], -1, values.shape[-1]))
+
+    def _spread_out(self, y: Tensor) -> Tensor:
+        blank = y.new_full((*self._whole._usable.shape, y.shape[-1]), torch.nan)
+        return blank.scatter(-2, self._rows.unsqueeze(-1).expand_as(y), y)
+
+
 class Prediction(BasePrediction):
     """The distribution of the sensor's reading when the state has its predicted density.
 

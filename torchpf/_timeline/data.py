@@ -11,6 +11,16 @@ from .._model.prior import Prior
 from .interval import Interval
 
 
+class Asked(NamedTuple):
+    """Where things are among the rows, once `at=` has added some. Breaks, which come later, are not counted."""
+
+    t: Tensor  # (B, n): the times asked for, with NaN for padding
+    rows: Tensor  # (B, n): the row of each
+    readings: Tensor  # (B, T): the row of each of the user's steps
+    end: Tensor  # (B, 1): the row just after the last reading and its jump
+    steps: Tensor  # (B, rows): the user's step that each row ends or is part of
+
+
 class Data(NamedTuple):
     """B sequences of T steps. Padded steps repeat the last time, have no channels, and hold zeros."""
 
@@ -25,6 +35,7 @@ class Data(NamedTuple):
     single: bool  # whether the user gave one sequence, without B
     moving: Tensor  # (B, T): the intervals to integrate. An empty one is skipped, unless its length needs a gradient.
     given: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
+    asked: Asked | None = None
 
     @property
     def when(self) -> When:
