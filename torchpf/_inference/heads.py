@@ -154,6 +154,9 @@ class _HeadsCall(Call):
     def _prediction(self, result: Pass, usable: Tensor) -> HeadsPrediction:
         return HeadsPrediction(self.heads, result.filtered, usable)
 
+    def _stored(self, densities: Gaussians) -> Tensor:
+        return self.family.pack(densities).to(self.data.y.dtype)
+
     def _smooth(self) -> Smoothed:
         result, status, _ = self._filter()
         return self.heads.smooth(result.filtered, status)

@@ -26,7 +26,8 @@ class Timeline(NamedTuple):
         return tensor if self.rows is None else rows_at(tensor, self.rows)
 
     def step(self, sequence: int, row: int) -> int:
-        return row if self.steps is None else int(self.steps[sequence, row])
+        step = row if self.steps is None else int(self.steps[sequence, row])
+        return step if self.data.asked is None else int(self.data.asked.steps[sequence, step])
 
     def warn(self, suspect: Tensor, message: str) -> None:
         """Gives one warning that names the first sequence and step where the mask `suspect` `(B, rows)` is true."""
@@ -74,7 +75,7 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
         y=by_row(data.y),
         observed=by_row(data.observed) & given.unsqueeze(-1),
         valid=valid,
-        given=valid & given,
+        given=valid & given & by_row(data.given),
         t=t,
         inputs=by_row(data.inputs),
         interval=interval,
