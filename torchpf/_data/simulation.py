@@ -85,7 +85,8 @@ def simulate(
     mean, whitener = (prior := data.evaluated(prior))._mean_and_whitener()
     noise = torch.randn(len(data.y), 1, shape[-1], dtype=mean.dtype, device=mean.device)
     if prior.weights is not None or model.sde._limits is not None:
-        x = model.flow.distribution(model.flow.initial(prior).expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
+        start = model.flow.initial(prior, dtype=torch.float64)
+        x = model.flow.distribution(start.expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
     else:
         x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)

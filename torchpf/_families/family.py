@@ -34,7 +34,7 @@ class StateMoments(NamedTuple):
 class _OwnPropagation(Method):
     """Leaves each interval to the family's `propagate`."""
 
-    adaptive = True
+    adaptive = takes_points = True
 
     def propagate(self, prepared: tuple[Equation, Settings], start: Belief, interval: Interval) -> Belief:
         equation, _ = prepared

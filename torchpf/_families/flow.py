@@ -89,8 +89,11 @@ class Flow(nn.Module):
         """
         return error.detach().square().mean(-1).sqrt().nan_to_num(torch.inf, torch.inf).max()
 
-    def initial(self, prior: AnyPrior, *, dtype: torch.dtype = torch.float64) -> Tensor:
-        """The state that stands for `prior`, in float64. A deviation of 0 becomes the least that `dtype` can hold."""
+    def initial(self, prior: AnyPrior, *, dtype: torch.dtype | None = None) -> Tensor:
+        """The state that stands for `prior`, in float64.
+
+        The flow cannot start from a deviation of 0, which is refused. Given a `dtype`, it becomes that type's rounding.
+        """
         mean, whitener = (prior := as_prior(prior))._mean_and_whitener(dtype)
         if mean.shape[-1] != self.family.d:
             raise ValueError(f"The prior has {mean.shape[-1]} states, but the model has {self.family.d}.")

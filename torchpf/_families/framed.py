@@ -117,10 +117,14 @@ class FramedFamily(FlowFamily):
         prior, posterior = (self.frame(x.detach().double()) for x in (before, after))
         old, new = (torch.linalg.vector_norm(frame.whitener, dim=-1) for frame in (prior, posterior))
         eps = torch.finfo(after.dtype).eps
-        share = (1 - (old / new).square() - eps**0.6).relu()  # any less is the rounding of the precisions themselves
+        share = (1 - (old / new).square() - self._idle_share(old * prior.mean.abs(), eps)).relu()
         blur = eps * (posterior.mean.abs() + posterior.std) * new * share**0.25
         narrowing = matmul(prior.root, posterior.whitener).square().sum(-2)
         return blur.amax(-1), narrowing.amax(-1).sqrt()
+
+    def _idle_share(self, deviations: Tensor, eps: float) -> Tensor | float:
+        """What rounding alone may add to the precision of a state that lies this many `deviations` from zero."""
+        return eps**0.6
 
 
 def floor(frame: Frame, spreading: Tensor, dtype: torch.dtype) -> Tensor:

@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+import torch
+
 from .._algebra.quadrature import Quadrature
 from .._checks import require_degree, require_type
 from .._families.family import Family
@@ -74,7 +76,7 @@ class ProjectionFilter(Filter):
             raise ValueError(f"The prior has {prior._dimension} states, but the family has {self.family.d}.")
         self.family.require_support(sensor, solver)
         if prior._is_constant and (sde._limits is not None or prior.weights is not None):
-            self.flow.initial(prior)  # which refuses one outside the bounds, or that the family cannot hold
+            self.flow.initial(prior, dtype=torch.float64)  # which refuses one out of bounds, or too rich for the family
 
     @property
     def flow(self) -> Flow:

@@ -94,7 +94,8 @@ class ProjectionCall(Call):
 
     def _initial(self, prior: Prior | None) -> Tensor:
         require_type("prior", prior := self.model.prior if prior is None else prior, Prior)
-        return self.flow.initial(self.data.evaluated(prior), dtype=self.data.y.dtype)
+        dtype = self.data.y.dtype if self.solver._method(self.family).takes_points else None
+        return self.flow.initial(self.data.evaluated(prior), dtype=dtype)
 
     def _bind(self, start: Tensor) -> None:
         model, y = self.model, self.data.y

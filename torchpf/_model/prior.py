@@ -15,6 +15,11 @@ from .calling import When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
 from .parameters import Positive, checked_cholesky, read, register, require_one_of
 
+_NEEDS_WIDTH = (
+    "The prior has a state known exactly, from which the flow in log-Cholesky coordinates cannot start. Use degree=2 "
+    "or components with the default Solver(), or give that state a small positive deviation."
+)
+
 
 class MeanAndWhitener(NamedTuple):
     mean: Tensor
@@ -112,10 +117,11 @@ class Prior(nn.Module):
     def _with_mean(self, mean: Tensor) -> "Prior":
         return Prior(mean, self.std, cov=self.cov)
 
-    def _mean_and_whitener(self, dtype: torch.dtype = torch.float64) -> MeanAndWhitener:
+    def _mean_and_whitener(self, dtype: torch.dtype | None = torch.float64) -> MeanAndWhitener:
         """Both are broadcast together, in float64. For a mixture they are `(..., K, d)` and `(..., K, d, d)`.
 
         A whitener cannot stand for a deviation of 0, so a state known exactly gets that of its rounding in `dtype`.
+        With no `dtype`, it is refused.
         """
         if not isinstance(self.mean, Tensor | Positive):
             raise ValueError("This needs a prior whose mean is a number for each state, and not a function.")
@@ -141,11 +147,14 @@ class Prior(nn.Module):
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
-        rounding = mean.detach().abs() * (4 * torch.finfo(dtype).eps) + torch.finfo(dtype).tiny ** 0.4
+        known, limits = spread == 0 if self.std is not None else (spread == 0).all(-1), torch.finfo(dtype or mean.dtype)
+        if dtype is None:
+            require(~known, lambda *_: _NEEDS_WIDTH)
+        rounding = mean.detach().abs() * (4 * limits.eps) + limits.tiny**0.4
         if self.std is not None:
-            whitener = torch.where(spread == 0, rounding, spread).reciprocal().diag_embed()
+            whitener = torch.where(known, rounding, spread).reciprocal().diag_embed()
         else:
-            whitener = _precision_factor(spread, rounding, axes)
+            whitener = _precision_factor(spread + known.diag_embed(), axes) / rounding.where(known, 1).unsqueeze(-1)
         return MeanAndWhitener(mean.expand(*batch, d), whitener.expand(*batch, d, d))
 
     def _normalised_weights(self) -> Tensor:
@@ -214,8 +223,6 @@ def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
         return None
 
 
-def _precision_factor(cov: Tensor, rounding: Tensor, axes: tuple[str, ...]) -> Tensor:
+def _precision_factor(cov: Tensor, axes: tuple[str, ...]) -> Tensor:
     """The lower W with W Wᵀ = cov⁻¹. Factoring with rows and columns reversed gives the upper W⁻ᵀ directly."""
-    known = (cov == 0).all(-1)
-    lower = checked_cholesky("The prior's cov", (cov + known.diag_embed()).flip(-2, -1), axes)
-    return invert_lower(lower.flip(-2, -1).mT) / torch.where(known, rounding, 1).unsqueeze(-1)
+    return invert_lower(checked_cholesky("The prior's cov", cov.flip(-2, -1), axes).flip(-2, -1).mT)

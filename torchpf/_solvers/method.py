@@ -96,6 +96,7 @@ class Method(abc.ABC):
 
     adaptive = False  # it chooses its steps from values, so it makes the host wait for the device
     follows_switches = False  # its gradient includes how the crossing of a switch on the state moves
+    takes_points = False  # it can start from a state that is known exactly
     shares_steps = False  # a batch takes those steps together, which cannot be compiled
 
     def prepare(self, equation: Equation, settings: Settings, data: Data) -> Any:

@@ -13,4 +13,5 @@ over there. On each line, the panels shrink towards the two crossings.
 For a normal prior, `lines` and `propagation` are a faster way that compiles, if each channel reads one direction.
 
 `target` holds the integrand. Nodes are chosen without gradients: only the final sums over them are differentiated.
+`points` mends that gradient for a state that is known exactly.
 """

@@ -30,15 +30,17 @@ class LogLikelihood:
 
     sensor: Sensor
     reading: Reading
+    shift: Tensor | None = None  # (*batch, 1, d), added to x. It is zero, and there for its gradient.
 
     def __call__(self, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
-        states = x.to(self.reading.y.dtype)
+        states = (x if self.shift is None else x + self.shift).to(self.reading.y.dtype)
         value = self.sensor.log_likelihood(self.reading, states).to(x.dtype)
         return value if self.reading.tilt is None else value + self.reading.tilt(states)
 
     def select(self, index: Tensor) -> "LogLikelihood":
         when = self.reading.when._replace(t=self.reading.when.t.expand(len(self.reading.y)))
-        return LogLikelihood(self.sensor, map_tensors(lambda x: x[index], self.reading._replace(when=when)))
+        reading, shift = map_tensors(lambda x: x[index], (self.reading._replace(when=when), self.shift))
+        return LogLikelihood(self.sensor, reading, shift)
 
 
 class Target(NamedTuple):

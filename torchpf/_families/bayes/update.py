@@ -1,5 +1,6 @@
 """The update itself: nodes follow prior × likelihoodᵝ as β rises to 1, and `refinement` takes over where they fail."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ..._algebra.linalg import identity, log_det, vecmat
 from ..._algebra.nodes import Nodes
 from ..._bundles import map_tensors
 from ..._status import INEXACT, TOO_MANY_DIRECTIONS, Status
+from .points import known_states
 from .refinement import refine
 from .ridges import axes_across, find_ridges, is_too_sharp
 from .target import LogLikelihood, OnNodes, Posterior, Target
@@ -46,7 +48,28 @@ def bayes_update(
     must take all that varies over the batch from `parameters`. The status is 0, negative if the sums may be
     inaccurate, or `UNRESOLVED` if the nodes never reached the posterior.
     """
+    differentiated = frame.mean.ndim == 2 and frame.mean.requires_grad
+    if (
+        differentiated
+        and isinstance(log_likelihood, LogLikelihood)
+        and (known := known_states(log_likelihood, frame, log_likelihood.reading.y.dtype)).any()
+    ):
+        shift = torch.where(known, frame.mean - frame.mean.detach(), 0)
+        held = frame._replace(mean=torch.where(known, frame.mean.detach(), frame.mean))
+        moved = dataclasses.replace(log_likelihood, shift=shift.unsqueeze(-2))
+        found = _update(nodes, held, log_prior, moved, parameters, statistics)
+        return found._replace(frame=found.frame._replace(mean=found.frame.mean + shift))
+    return _update(nodes, frame, log_prior, log_likelihood, parameters, statistics)
 
+
+def _update(
+    nodes: Nodes,
+    frame: Frame,
+    log_prior: Callable[..., Tensor],
+    log_likelihood: OnNodes,
+    parameters: tuple[Tensor, ...],
+    statistics: OnNodes,
+) -> Posterior:
     def temper(skipped: Tensor) -> _Tempered:
         return _temper(nodes, frame, lambda z: log_prior(z, *parameters), log_likelihood, skipped)
 

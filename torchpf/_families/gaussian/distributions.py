@@ -4,7 +4,7 @@ Only those are integrated. The reading says nothing more of the others, so they 
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from ..._model.sensor import factor_rows, log_normaliser
 from ..._model.tails import normal_log_pdf
 from ..._status import INEXACT, TOO_MANY_DIRECTIONS
 from ..bayes.lines import Normals, integrate
+from ..bayes.points import is_level, slight
 from ..bayes.propagation import Approximation, Predictors, propagate
 from ..bayes.target import LogLikelihood
 from ..bayes.update import bayes_update
@@ -97,13 +98,35 @@ def _condition(sensor: Channels, reading: Reading, frame: Frame) -> Approximatio
     # A predictor whose channels are all missing may be anything, as may their inputs.
     read = sensor.totals(reading.observed.unsqueeze(-2).double()) > 0
     centre, slope = torch.where(read, centre, 0), torch.where(read, slope, 0)
-    # One with no slope, as under weights of zero, gets nodes close enough together to give only its derivatives.
     constant = (variance := slope.square().sum(1, keepdim=True)) == 0
-    tiny = torch.finfo(reading.y.dtype).eps ** 0.4 * (1 + centre.detach().abs())
-    std = torch.where(constant, tiny.square(), variance).sqrt()
-    predictors = Predictors(centre, std, slope / std, constant)
+    narrow = read & (variance <= (tiny := slight(centre.detach().abs(), reading.y.dtype)).square())
+    none = _Points(torch.zeros_like(narrow), tiny, torch.zeros_like(centre[:, 0, 0]))
+    points = branch(narrow.any(2)[:, 0], functools.partial(_points, sensor), none, centre, variance, narrow, reading)
+    std = torch.where(constant, points.width.detach().square(), variance).sqrt()
+    predictors = Predictors(torch.where(points.level, centre.detach(), centre), std, slope / std, constant)
     found = (_along_one if centre.shape[-1] == 1 else propagate)(sensor, reading, predictors)
-    return found._replace(frame=frame.compose(found.frame))
+    return found._replace(frame=frame.compose(found.frame), log_evidence=found.log_evidence + points.slope)
+
+
+class _Points(NamedTuple):
+    level: Tensor  # the predictors across which the likelihood is level. See `bayes.points`.
+    width: Tensor  # of the nodes for one with no variance, as under weights of zero: they give only its derivatives
+    slope: Tensor  # (batch,): zero, with the log-likelihood's gradient in the level ones
+
+
+def _points(sensor: Channels, centre: Tensor, variance: Tensor, narrow: Tensor, reading: Reading) -> _Points:
+    def log_likelihood(s: Tensor) -> Tensor:
+        return sensor.totals(sensor.terms(reading, s).log_density)
+
+    with torch.no_grad():
+        at, dtype = centre.detach(), reading.y.dtype
+        tiny = slight(at.abs(), dtype)
+        # In small units even that is wide. The bias is of second order, so a hundred times level will do.
+        too_wide = ~is_level(log_likelihood, at, tiny / 100, dtype) & (at != 0)
+        width = torch.where(too_wide, torch.finfo(dtype).eps * at.abs(), tiny)
+        level = narrow & is_level(log_likelihood, at, torch.where(variance == 0, width, variance.sqrt()), dtype)
+    moving, still = log_likelihood(torch.cat([torch.where(level, centre, at), at], 1)).split(1, 1)
+    return _Points(level, width, torch.where(level, moving - still, 0).sum((1, 2)))
 
 
 def _along_one(sensor: Channels, reading: Reading, predictors: Predictors) -> Approximation:

@@ -157,6 +157,10 @@ class MixtureFamily(FramedFamily):
         needed = 8 * (sequences * (stored + moving) + 5 * children**2)
         require_memory(f"{self.components:,} components for {sequences:,} × {steps:,} steps", needed, device)
 
+    def _idle_share(self, deviations: Tensor, eps: float) -> Tensor:
+        """The frame is the heaviest component's, which an update may change. A width that is mere rounding jumps."""
+        return torch.where(deviations * eps > 0.02, 0.999, eps**0.6)
+
     def _for_components(self, problem: Problem) -> Problem:
         """The problem of each sequence's heaviest component, at a mixture's tolerances."""
         start = self.mixtures.slots(problem.start).densities[:, 0]

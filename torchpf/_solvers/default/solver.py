@@ -33,7 +33,7 @@ class Integrated(NamedTuple):
 
 
 class MomentSolver(Method):
-    adaptive = follows_switches = True
+    adaptive = follows_switches = takes_points = True
 
     def prepare(self, equation: Equation, settings: Settings, data: Data) -> MomentEquations:
         if equation.flow is not None and has_hooks(equation.flow):
