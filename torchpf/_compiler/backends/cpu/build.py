@@ -84,8 +84,10 @@ def _open(path: Path) -> ctypes.CDLL:
     pointer, size, flag = ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
     loaded.forward.argtypes, loaded.forward.restype = (*[pointer] * 3, *[size] * 4, flag), pointer
     loaded.backward.argtypes, loaded.backward.restype = (*[pointer] * 3, size, pointer, size, size, pointer, flag), flag
+    loaded.step.argtypes, loaded.step.restype = (ctypes.c_char_p,), None
     loaded.release.argtypes, loaded.release.restype = (pointer,), None
     loaded.ward.argtypes, loaded.ward.restype = (*[pointer] * 4, *[size] * 3, ctypes.c_double, size, flag), flag
-    loaded.connect_python(api.PyEval_SaveThread, api.PyEval_RestoreThread, api.PyErr_CheckSignals)
+    errors = api.PyErr_CheckSignals, api.PyErr_Occurred, api.PyErr_NoMemory
+    loaded.connect_python(api.PyEval_SaveThread, api.PyEval_RestoreThread, *errors)
     survive_forks(loaded)
     return loaded

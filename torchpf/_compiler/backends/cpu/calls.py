@@ -1,5 +1,7 @@
 """Calls the C++ library on tensors."""
 
+import ctypes
+import functools
 import struct
 import threading
 import weakref
@@ -13,6 +15,7 @@ from torch import Size, Tensor
 from ...errors import Unsupported
 from ...internals import has_storage
 from ...ir.schedule import Schedule
+from .. import Step
 from .build import library
 from .encoding import encode
 
@@ -32,6 +35,7 @@ class Interpreter:
             raise Unsupported("it has a result of a type that the backend lacks")
         self._forward_lengths = [x.shape.numel() for x in (*arguments, *results)]
         self._backward_lengths = [x.shape.numel() for x in (*results, *arguments) if x.differentiable]
+        self._inputs = len(schedule.blocks[-1].inputs)
         self._library, self._code = library(), (code := encode(schedule))
         sizes = len(code.blocks) - 1, code.slots, code.scratch, len(code.targets), len(code.words)
         self._program = struct.pack("7q", code.words.ctypes.data, code.blocks.ctypes.data, *sizes)  # see program.h
@@ -39,7 +43,7 @@ class Interpreter:
     def run(self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size) -> Callable[..., Any]:
         native, code, count = self._library, self._code, len(shared)
         batch, steps, threads = leading[0], leading[1:].numel(), torch.get_num_threads()
-        uniform = np.concatenate([shared.detach().numpy(), code.constants])[code.uniform_order]
+        uniform = code.uniform(shared.detach().numpy())
         io = _series([*arguments, *results], self._forward_lengths, batch)
         job = self._program, uniform.ctypes.data, io, len(arguments)
         saved = _call(native.forward, *job, batch, steps, threads)
@@ -54,6 +58,16 @@ class Interpreter:
 
         weakref.finalize(backward, native.release, saved).atexit = False
         return backward
+
+    def bind(self, shared: Tensor, batch: int) -> Step:
+        uniform, outputs = self._code.uniform(shared.detach().numpy()), sum(self._forward_lengths) - self._inputs
+        given, found = np.zeros((batch, self._inputs)), np.zeros((batch, outputs))
+        program = ctypes.create_string_buffer(self._program)
+        addresses = ctypes.addressof(program), *(x.ctypes.data for x in (uniform, given, found))
+        call = struct.pack("7q", *addresses, outputs, batch, torch.get_num_threads())  # `Step` in library.cpp
+        run = functools.partial(self._library.step, call)
+        vars(run)["memory"] = self._code, program, uniform, given, found  # which must live as long as `call`
+        return Step(given, found, run)
 
 
 def ward(points: Tensor, weight: Tensor, sizes: Tensor, most: int, free: float) -> Tensor:

@@ -1,15 +1,16 @@
 """Encodes a `Schedule` as the interpreter's instructions, whose format `program.h` describes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...ir.schedule import FUNCTIONS, ONE, UNARY, Block, Kind, Operation, Schedule
+from ..layout import TILE_COLUMNS, Accumulators, UniformArray, Uniforms
 
 OPCODES = (*(kind.value for kind in Kind if kind is not Kind.APPLY), "broadcast", "end", *FUNCTIONS)
 _CODES = {name: code for code, name in enumerate(OPCODES)}
-_TILE_ROWS, _TILE_COLUMNS = 6, 16  # the largest tile of `products.h`. Its reads and writes may overrun by one tile.
+_TILE_ROWS = 6  # of the largest tile of `products.h`. Its reads and writes may overrun by one tile.
 _SHORT = 4  # a dot with at most this many terms of each sort has an opcode of its own
 
 
@@ -18,29 +19,24 @@ class Code(NamedTuple):
     blocks: np.ndarray  # a `Block` of `program.h` in each row
     slots: int  # of the deepest stack of frames
     scratch: int  # slots for the matrix products to work in
-    constants: np.ndarray
-    uniform_order: np.ndarray  # the array of uniform values is these entries of [shared numbers, constants]
-    targets: np.ndarray  # the shared number to whose gradient each accumulator belongs, or their count for none
+    uniform: UniformArray
+    targets: np.ndarray  # of the `Accumulators`
 
 
 def encode(schedule: Schedule) -> Code:
     layout = _Layout(schedule)
     blocks = np.array([layout.add(block) for block in schedule.blocks], dtype=np.int32)
-    words, constants = np.array(layout.words, dtype=np.int32), np.array(list(schedule.constants.values()))
-    order, targets = (np.array(x, dtype=np.int64) for x in (layout.order + [0] * _TILE_COLUMNS, layout.targets))
-    return Code(words, blocks, layout.stack_slots[-1], layout.scratch, constants, order, targets)
+    words, targets = np.array(layout.words, dtype=np.int32), np.array(layout.accumulators.targets)
+    return Code(words, blocks, layout.stack_slots[-1], layout.scratch, layout.uniforms.finish(), targets)
 
 
 class _Layout:
     """What all blocks have in common: the instructions, the array of uniform values, and that of accumulators."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self.words, self.scratch, self._discard = list[int](), 0, len(schedule.shared)
-        self.uniform = {value: position for position, value in enumerate((*schedule.shared, *schedule.constants))}
-        self.order, self.targets = list(range(len(self.uniform))), list(range(len(schedule.shared) + 1))
+        self.words, self.scratch = list[int](), 0
+        self.uniforms, self.accumulators = Uniforms(schedule), Accumulators(schedule)
         self.stack_slots: list[int] = []  # that each block needs, with the loops inside it
-        self._tables: dict[tuple[int, ...], int] = {}
-        self._accumulators: dict[tuple[int, ...], int] = {}
 
     def add(self, block: Block) -> list[int]:
         """Encodes both passes of a block, and returns its header."""
@@ -50,21 +46,6 @@ class _Layout:
         self.stack_slots.append(max(forward.slots + forward.inner_slots, grads + backward.slots + backward.inner_slots))
         header = [forward.start, forward.slots, len(block.inputs), block.carried, len(block.saved)]
         return [*header, backward.start, backward.slots, len(block.grad_outputs), grads, block.carried_grads]
-
-    def table(self, values: tuple[int, ...]) -> int:
-        """Where a contiguous copy of these uniform values starts."""
-        if values not in self._tables:
-            self._tables[values] = len(self.order)
-            self.order += map(self.uniform.__getitem__, values)
-        return self._tables[values]
-
-    def accumulators(self, targets: Iterable[int | None]) -> int:
-        """Where contiguous accumulators for these shared numbers start."""
-        row = tuple(self._discard if target is None else target for target in targets)
-        if row not in self._accumulators:
-            self._accumulators[row] = len(self.targets)
-            self.targets += row
-        return self._accumulators[row]
 
 
 class _Writer:
@@ -113,26 +94,24 @@ class _Writer:
         elif kind is Kind.ACCUMULATE:
             words += code, *operation.targets, *reads  # type: ignore[arg-type]
         elif kind in (Kind.LOOKUP, Kind.SEARCH):
-            words += code, *writes, *reads, layout.table(operation.table), len(operation.table)
+            words += code, *writes, *reads, layout.uniforms.table(operation.table), len(operation.table)
         elif kind is Kind.SCATTER:
-            words += code, *reads, layout.accumulators(operation.targets), len(operation.targets)
+            words += code, *reads, layout.accumulators.stretch(operation.targets), len(operation.targets)
         elif kind in (Kind.LOOP, Kind.LOOP_BACKWARD):
             self.inner_slots = max(self.inner_slots, layout.stack_slots[operation.block])
             words += code, operation.block, *reads, *writes
         else:
-            sizes, targets = operation.sizes, operation.targets
-            layout.scratch = max(layout.scratch, (sizes.rows + _TILE_ROWS + _TILE_COLUMNS) * sizes.depth)
-            width, padding = sizes.columns, [None] * (-sizes.columns % _TILE_COLUMNS)
-            padded = (x for i in range(0, len(targets), width) for x in (*targets[i : i + width], *padding))
-            start = layout.table(operation.table) if kind is Kind.LAYER else layout.accumulators(padded)
+            sizes, is_layer = operation.sizes, kind is Kind.LAYER
+            layout.scratch = max(layout.scratch, (sizes.rows + _TILE_ROWS + TILE_COLUMNS) * sizes.depth)
+            start = layout.uniforms.table(operation.table) if is_layer else layout.accumulators.matrix(operation)
             words += code, *sizes, start, *reads, *writes
 
     def _terms(self, factors: Sequence[int]) -> list[int]:
         """The counts of a dot's terms without and with a uniform second factor, and then the terms."""
-        uniform, words, count = self.layout.uniform, list[int](), 0
+        uniforms, words, count = self.layout.uniforms, list[int](), 0
         for a, b in zip(factors[::2], factors[1::2], strict=True):
-            words += self._slot(a), uniform[b] if b in uniform else self._slot(b)
-            count += b in uniform
+            words += self._slot(a), uniforms.position(b) if (is_uniform := b in uniforms) else self._slot(b)
+            count += is_uniform
         return [len(words) // 2 - count, count, *words]
 
     def _slot(self, value: int) -> int:
@@ -140,7 +119,7 @@ class _Writer:
         if value in self._inputs:
             return self._inputs[value]
         if value not in self._live:
-            self.words += _CODES["broadcast"], self._allocate(value), self.layout.uniform[value]
+            self.words += _CODES["broadcast"], self._allocate(value), self.layout.uniforms.position(value)
             self._run_function = ""
         return self._live[value]
 

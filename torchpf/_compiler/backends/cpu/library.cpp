@@ -42,8 +42,9 @@ namespace {
 // Python calls the entry points with the GIL, and they release it while they work. A result that is null or false means
 // that a signal's handler raised, or else that memory ran out.
 
-extern "C" void connect_python(void* (*release_gil)(), void (*acquire_gil)(void*), int (*check_signals)()) {
-  python = {release_gil, acquire_gil, check_signals};
+extern "C" void connect_python(void* (*release_gil)(), void (*acquire_gil)(void*), int (*check_signals)(),
+                               void* (*exception)(), void* (*raise_memory_error)()) {
+  python = {release_gil, acquire_gil, check_signals, exception, raise_memory_error};
 }
 
 // The first `read` of the series are read, and the rest are written. Returns what `backward` needs, which must be
@@ -65,6 +66,36 @@ extern "C" bool backward(const Program* program, const double* uniform, const Se
 }
 
 extern "C" void release(void* tasks) { delete static_cast<Tasks*>(tasks); }
+
+// One step on arrays that stay where they are, with a row for each sequence.
+struct Step {
+  const Program* program;
+  const double* uniform;
+  double *inputs, *outputs;
+  int64_t output_length, batch, threads;
+};
+
+// Fills the outputs, and copies those that are carried to the inputs. If it cannot, it leaves Python's exception set.
+extern "C" void step(const Step* step) try {
+  const Block& root = step->program->blocks[step->program->outermost];
+  const auto series = [](double* data, int64_t length, int64_t stride) {
+    return Series{reinterpret_cast<char*>(data), float64, length, stride, 0};
+  };
+  const Series carried_and_rest[] = {series(step->inputs, root.carried, root.inputs),
+                                     series(step->inputs + root.carried, root.inputs - root.carried, root.inputs)};
+  const Series written = series(step->outputs, step->output_length, step->output_length);
+  const Job job{*step->program, step->uniform, carried_and_rest + !root.carried, &written, 1};
+  Tasks tasks = divide(job, step->batch, step->threads);
+  if (!run_all(job, tasks, nullptr, step->threads, true)) {
+    if (!python.exception()) throw std::bad_alloc();
+    return;
+  }
+  for (int64_t i = 0; i < step->batch; ++i) {
+    std::copy_n(step->outputs + i * step->output_length, root.carried, step->inputs + i * root.inputs);
+  }
+} catch (const std::bad_alloc&) {
+  python.raise_memory_error();
+}
 
 // Set s is the rows from starts[s] to starts[s + 1].
 extern "C" bool ward(const double* points, const double* weight, const int64_t* starts, int64_t* leader, int64_t sets,

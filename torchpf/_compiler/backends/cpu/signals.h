@@ -5,6 +5,8 @@ struct {
   void* (*release_gil)();
   void (*acquire_gil)(void*);
   int (*check_signals)();
+  void* (*exception)();  // the one that is set, or null
+  void* (*raise_memory_error)();
 } python;
 
 using Clock = std::chrono::steady_clock;
@@ -16,7 +18,7 @@ class Call {
  public:
   std::atomic<bool> stopped{false};
 
-  // Python runs its handlers only in the main thread.
+  // Python runs its handlers only in the main thread. Another may listen too, but takes the GIL for nothing.
   explicit Call(bool in_main_thread) : listens_(in_main_thread) {}
   void begin() { state_ = python.release_gil(); }
   void end() { python.acquire_gil(state_); }
@@ -66,9 +68,7 @@ bool for_each(int64_t items, int64_t threads, bool parallel, bool in_main_thread
   Call call(in_main_thread);
   std::atomic<int64_t> next{0}, done{0};
   const auto caller = std::this_thread::get_id();
-  call.begin();
-#pragma omp parallel num_threads(threads) if (parallel)
-  {
+  const auto take_items = [&] {
     for (int64_t item; (item = next++) < items; ++done) {
       try {
         if (!call.stopped) work(item, call);
@@ -84,6 +84,13 @@ bool for_each(int64_t items, int64_t threads, bool parallel, bool in_main_thread
         brief ? std::this_thread::yield() : std::this_thread::sleep_for(std::chrono::microseconds(100));
       }
     }
+  };
+  call.begin();
+  if (parallel) {
+#pragma omp parallel num_threads(threads)
+    take_items();
+  } else {
+    take_items();
   }
   call.end();
   return !call.stopped;
