@@ -9,6 +9,10 @@ from ..ir.schedule import Operation, Schedule
 TILE_COLUMNS = 16  # a matrix product works on up to this many columns at once, and may overrun a row by as many
 
 
+def padded(columns: int) -> int:
+    return columns + -columns % TILE_COLUMNS
+
+
 class Uniforms:
     """The array of the uniform values that a program reads. Each gets its place when it is first asked for."""
 
@@ -70,5 +74,5 @@ class Accumulators:
     def matrix(self, product: Operation) -> int:
         """The same for an ACCUMULATE_PRODUCT, with each row padded to whole tiles."""
         targets, width = product.targets, product.sizes.columns
-        padding = [None] * (-width % TILE_COLUMNS)
+        padding = [None] * (padded(width) - width)
         return self.stretch(x for i in range(0, len(targets), width) for x in (*targets[i : i + width], *padding))
