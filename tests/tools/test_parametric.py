@@ -126,3 +126,28 @@ def test_a_constant_times_a_state_without_its_axis_is_explained():
     drift = pf.Parametric(lambda t, x, u, rate: torch.stack([-rate * x[..., 0]], -1), {"rate": 1.0})
     with pytest.raises(ValueError, match=r"take a state as x\[..., :1\]"):
         build(drift)(torch.zeros(2, 1), [0, 1], inputs=[0.0])
+
+
+def test_each_shared_function_gets_the_constants_that_it_names():
+    part = pf.Parametric(lambda t, x, rate: -rate * x, {"rate": 0.5, "volume": 4.0})
+    t, x = torch.zeros(3, 1), torch.ones(3, 2)
+    close(part(t, x), -0.5 * x, 1e-12)
+    close(part.share(lambda t, x, *, volume: x / volume)(t, x), x / 4, 1e-12)
+    assert part.share(lambda t, x, **given: list(given))(t, x) == ["rate", "volume"]
+    with pytest.raises(ValueError, match="missing a required argument: 'volumes'"):
+        part.share(lambda t, x, u, volumes: x)
+
+
+def test_a_shared_constant_is_learned_once_under_the_part_that_declared_it():
+    def model(drift, h, jump):
+        return pf.ProjectionFilter(pf.SDE(drift, 0.1, jump=jump), pf.GaussianSensor(h, 0.05), pf.Prior([1.0], 0.05))
+
+    t = torch.arange(6.0)
+    y = pf.simulate(model(lambda t, x: -0.5 * x, lambda t, x: x / 2, lambda t, x: x + 0.5), t, 40).y
+    drift = pf.Parametric(lambda t, x, flow, volume: -flow / volume * x, {"flow": 0.7, "volume": 1.0})
+    parts = drift.share(lambda t, x, volume: x / volume), drift.share(lambda t, x, volume: x + 1 / volume)
+    pf.fit(fitted := copy.deepcopy(model(drift, *parts)), y, t, progress=False)
+    found = pf.summary(fitted, y, t)
+    assert found.names == ["sde.drift.flow", "sde.drift.volume"]
+    close(torch.stack(list(found.estimate.values())), [1, 2], 0.1)
+    assert drift.volume.value == 1

@@ -13,6 +13,7 @@ from torch.distributions import Distribution, constraints
 
 from .._model.covariance import is_covariance
 from .._model.parameters import Positive
+from .._nn.parametric import Shared
 from .calls import modules_of
 
 
@@ -27,13 +28,22 @@ class Named(NamedTuple):
 
 
 def named_parameters(model: nn.Module) -> dict[str, Named]:
-    """Every parameter, frozen or not, in the order of `model.parameters()`."""
+    """Every parameter, frozen or not, in the order of `model.parameters()`.
+
+    A constant that several parts share stands under the part that declared it, whichever torch meets first.
+    """
+    borrowed = tuple(
+        f"{path}.source." for path, part in model.named_modules(remove_duplicate=False) if isinstance(part, Shared)
+    )
+    paths: dict[int, str] = {}
+    for path, parameter in sorted(
+        model.named_parameters(remove_duplicate=False), key=lambda item: item[0].startswith(borrowed)
+    ):
+        paths.setdefault(id(parameter), path)
     logarithms = {id(positive.log_value) for positive in modules_of(model, Positive)}
     return {
-        name.removesuffix(".log_value") if id(parameter) in logarithms else name: Named(
-            parameter, id(parameter) in logarithms
-        )
-        for name, parameter in model.named_parameters()
+        paths[id(p)].removesuffix(".log_value") if id(p) in logarithms else paths[id(p)]: Named(p, id(p) in logarithms)
+        for p in model.parameters()
     }
 
 

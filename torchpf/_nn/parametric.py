@@ -15,9 +15,11 @@ from .layers import Standardise, tanh_layers
 class Parametric(nn.Module):
     """`function(t, x, **constants)`, or `function(t, x, u, **constants)`, as a drift, diffusion, jump, h or std.
 
-    Each constant is learned under its own name, and is passed with shape `(..., 1)`, as t is. With
-    `covariates` it is multiplied by exp(network(covariates)). That factor starts at 1, and stays 1 at the covariates'
-    mean. The network does not see x, so a linear model stays linear.
+    Each constant is learned under its own name, and is passed with shape `(..., 1)`, as t is. The function gets those
+    that it names, or all if it takes `**`. `share` makes other parts on the same constants.
+
+    With `covariates`, each constant is multiplied by exp(network(covariates)). That factor starts at 1, and stays 1 at
+    the covariates' mean. The network does not see x, so a linear model stays linear.
 
     Args:
         function: A callable or module.
@@ -32,6 +34,8 @@ class Parametric(nn.Module):
     ([-2.0], 0.5)
     """
 
+    _taken: tuple[str, ...] | None = None  # the constants that the function gets. In an old pickle, it gets all.
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -42,8 +46,6 @@ class Parametric(nn.Module):
         hidden: Sequence[int] = (8,),
     ) -> None:
         super().__init__()
-        if not callable(function):
-            raise ValueError(f"function must be a callable, but is a {type(function).__name__}.")
         if not isinstance(constants, Mapping) or not constants:
             raise ValueError(
                 f'constants must give names and first values, as in {{"rate": 0.5}}, but is {constants!r}.'
@@ -66,7 +68,17 @@ class Parametric(nn.Module):
                 )
             require_entries(f"The constant {name}", value, value.isfinite(), "finite")
             setattr(self, name, given if isinstance(given, nn.Parameter) else Positive(given))
-        _require_keywords(function, self._names)
+        self._taken = _taken_by(function, self._names)
+
+    def share(self, function: Callable[..., Any]) -> "Shared":
+        """Another part on the same constants, such as a sensor that divides by the drift's volume.
+
+        >>> drift = Parametric(lambda t, x, rate: -rate * x, {"rate": 0.5, "volume": 4.0})
+        >>> level = drift.share(lambda t, x, volume: x / volume)
+        >>> level(torch.zeros(1), torch.tensor([2.0])).tolist()
+        [0.5]
+        """
+        return Shared(self, function)
 
     def constants(self, inputs: Any = None) -> dict[str, Tensor]:
         """Returns each constant `(..., 1)` at these `inputs` `(..., k)`, or without them at the covariates' mean."""
@@ -79,21 +91,51 @@ class Parametric(nn.Module):
         return dict(zip(self._names, values.split(1, -1), strict=True))
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
+        return self.function(t, x, *u, **self._keywords(self._names if self._taken is None else self._taken, x, *u))
+
+    def _keywords(self, names: tuple[str, ...], x: Tensor, *u: Tensor) -> dict[str, Tensor]:
         if self.network is not None and not u:
             raise ValueError("This part has covariates, but the filter was given no inputs.")
-        constants = {name: value.to(x.dtype).expand(*x.shape[:-1], 1) for name, value in self.constants(*u).items()}
-        return self.function(t, x, *u, **constants)
+        constants = self.constants(*u)
+        return {name: constants[name].to(x.dtype).expand(*x.shape[:-1], 1) for name in names}
 
 
-def _require_keywords(function: Callable[..., Any], names: tuple[str, ...]) -> None:
+class Shared(nn.Module):
+    """What `Parametric.share` returns: a function of the constants of `source`."""
+
+    def __init__(self, source: Parametric, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.source, self.function, self._taken = source, function, _taken_by(function, source._names)
+
+    def share(self, function: Callable[..., Any]) -> "Shared":
+        return self.source.share(function)
+
+    def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
+        return self.function(t, x, *u, **self.source._keywords(self._taken, x, *u))
+
+
+def _taken_by(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[str, ...]:
+    """The constants that the function names. It must need nothing else, but for t, x and u."""
+    if not callable(function):
+        raise ValueError(f"function must be a callable, but is a {type(function).__name__}.")
     try:
         signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     except ValueError:  # a built-in has none
-        return
-    try:
-        signature.bind_partial(None, None, **dict.fromkeys(names))
-    except TypeError as error:
-        raise ValueError(f"function must take the constants {', '.join(names)} as keywords after x: {error}.") from None
+        return names
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+    taken = names if takes_all else tuple(name for name in names if name in signature.parameters)
+    for leading in (2, 3):
+        try:
+            signature.bind(*[None] * leading, **dict.fromkeys(taken))
+        except TypeError as error:
+            if leading == 2 or "missing" in str(error):
+                fault = error
+        else:
+            return taken
+    raise ValueError(
+        f"function must take the constants {', '.join(names)} as keywords after x, or some of them, and need nothing "
+        f"else: {fault}."
+    )
 
 
 class _Effects(nn.Sequential):
