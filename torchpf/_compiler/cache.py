@@ -94,6 +94,11 @@ class ProgramCache:
 
         A new program is first checked on a `sample` of the arguments, which should be small and reach every branch.
         """
+        bound, results = self.find(constants, arguments, sample)
+        return lambda *arguments: map_tensors(bound(*flatten(arguments)).__getitem__, results)
+
+    def find(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> tuple[Bound, Any]:
+        """As `bind`: the program itself, and the function's result with each tensor's position among the program's."""
         try:
             self._backend.require()
             entry, groups = self._find(constants, tuple(arguments), sample)
@@ -102,8 +107,7 @@ class ProgramCache:
         except Exception as error:  # if the model itself is at fault, it will say so when it runs eagerly
             lines = str(error).strip().splitlines() or [""]
             raise Unsupported(f"torch cannot trace it whole ({type(error).__name__}: {lines[0]})") from error
-        bound = _most_recent(entry).bind(groups)
-        return lambda *arguments: map_tensors(bound(*flatten(arguments)).__getitem__, entry.results)
+        return _most_recent(entry).bind(groups), entry.results
 
     def _find(self, constants: Any, arguments: Any, sample: Callable[[], Any]) -> tuple[_Entry, list[list[Tensor]]]:
         flat, grad, leading = _flatten(constants), torch.is_grad_enabled(), 2 if self._carried else 1

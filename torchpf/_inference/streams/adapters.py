@@ -1,0 +1,105 @@
+"""What a stream must know of each kind of filter, besides how to call it."""
+
+import abc
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._compiler import Unsupported
+from ..._execution.runners import Compiler
+from ..._families.family import FlowFamily
+from ..._model.prior import Prior
+from ..call import Arguments
+from ..state import FilterState
+from .rows import DriverRow, RecordedRow
+from .values import Given
+
+_GAP = 0.1
+
+
+class Adapter(abc.ABC):
+    """For a model that no longer changes, with `on_failure="mask"` and no compiler."""
+
+    signature: str  # of its densities
+    size: int  # of a density
+    states: int
+    coupled: int  # the most states that share a covariance
+    has_covariance = False
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def first_density(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
+        """As `start`, but NaN for a prior whose mean is a function of a row that is still to come."""
+        if prior is None or prior._is_constant:
+            return self.start(prior, dtype)
+        if len(prior._shape) > 1:
+            raise ValueError("In a stream, a prior whose mean is a function needs one std or cov for all sequences.")
+        return torch.full((self.size,), torch.nan, dtype=torch.float64)
+
+    @abc.abstractmethod
+    def start(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
+        """The density `(size,)` or `(B, size)` that stands for a constant prior, for data in that dtype."""
+
+    @abc.abstractmethod
+    def row(self, state: FilterState, given: Given) -> Any:
+        """The function of `rows.py`, from an example with an interval and a reading. It may raise `Unsupported`."""
+
+    def typical_gap(self, state: FilterState) -> float:
+        """A time in which the model does something but not much, for the rows on which a new program is checked."""
+        return _GAP
+
+
+class ProjectionAdapter(Adapter):
+    has_covariance = True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.family = model.flow.family
+        self.signature, self.size = self.family.signature, sum(self.family.sizes)
+        self.states = self.coupled = self.family.d
+
+    def start(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
+        takes_points = self.model.solver._method(self.family).takes_points
+        return self.model.flow.initial(prior, dtype=dtype if takes_points else None)
+
+    def row(self, state: FilterState, given: Given) -> DriverRow:
+        model = copy.copy(self.model)
+        model._compiler = Compiler({}, quiet=True)
+        y, t, inputs = (x.unsqueeze(1) for x in given)
+        call = model._call(Arguments(y, t, None if state.inputs is None else inputs, None, None, state))
+        with call.runner.active():
+            return DriverRow.of(call._problem, call._plan, call.family, model.sde._break_times())
+
+    def typical_gap(self, state: FilterState) -> float:
+        if not isinstance(self.family, FlowFamily):
+            return _GAP
+        try:
+            rate = self.model.flow(state.time, state.density, state.inputs)
+        except (ValueError, RuntimeError, IndexError, TypeError) as error:  # it comes again in an ordinary call
+            raise Unsupported(f"its drift or diffusion raises ({error})") from error
+        widths = self.family.like(rate).tolerance(state.density, state.density, 0, 1)
+        return _GAP / float((rate / widths).abs().nan_to_num(0, 0).median().clamp(min=1))
+
+
+class HeadsAdapter(Adapter):
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.signature, self.size = (at_rest := self._padded(None)).family, at_rest.density.shape[-1]
+        self.states, self.coupled = model.heads * model.size, model.size
+
+    def start(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
+        return self._padded(prior).density
+
+    def row(self, state: FilterState, given: Given) -> RecordedRow:
+        return RecordedRow.of(self.model, state, given, self.states)
+
+    @torch.no_grad()
+    def _padded(self, prior: Prior | None) -> FilterState:
+        """The state after a row of padding, which is the one before it."""
+        offset, pull = self.model.offset, self.model.pull
+        y = offset.double().expand(1 if prior is None else prior._shape[:-1].numel(), 1, -1) * torch.nan
+        inputs = None if pull is None else y.new_zeros(len(y), len(pull))
+        return self.model(y, y[..., 0], inputs=inputs, prior=prior).state

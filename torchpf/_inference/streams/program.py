@@ -1,0 +1,86 @@
+"""A stream's step as one program: the checks of a row, the filter's row, and the moments."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._compiler import ProgramCache, UserFunction
+from ..._compiler.backends import Backend
+from ..._compiler.backends.cpu.calls import Interpreter
+from ..._compiler.control import select
+from ..._compiler.program import Bound
+from ..._execution.recompute import without_autocast
+from ..._status import Status, muted
+from ..state import FilterState
+from .adapters import Adapter
+from .values import Carried, Concern, Given, Report, Shapes, carried_by, packed, shapes_of, unpacked
+
+
+class Layout(NamedTuple):
+    carried: Shapes
+    given: Shapes
+    dtype: torch.dtype  # of the data, in which the model's functions run
+
+
+class StepProgram(NamedTuple):
+    """`advance` for one model. Its inputs are a `Carried`, a `Given` and the worst `Concern` to put up with."""
+
+    bound: Bound
+    layout: Layout
+    report: Shapes
+
+
+class _Constants(NamedTuple):
+    row: Any  # see `rows.py`
+    layout: Layout
+    start: UserFunction | None  # the density at (t, x, u) of a sequence that has none yet
+
+
+def advance(constants: _Constants, state: Tensor, row: Tensor, tolerated: Tensor) -> tuple[Tensor, Report]:
+    """A row that is invalid, that fails, or whose concern is not `tolerated` leaves its sequence as it was."""
+    layout, dtype = constants.layout, constants.layout.dtype
+    density, time, held, status = unpacked(state, layout.carried)
+    y, t, inputs = unpacked(row, layout.given)
+    before, given = (
+        Carried(density.to(dtype), time, held.to(dtype), status.long()),
+        Given(y.to(dtype), t, inputs.to(dtype)),
+    )
+    if constants.start is not None:
+        first = [torch.where(time.isnan(), t, time).to(dtype).unsqueeze(-1), before.density, given.inputs]
+        before = before._replace(density=select(density[:, 0].isnan(), constants.start(*first), before.density))
+    present = given.fits(before) & (before.status == 0)
+    density, report = constants.row(before, given, present)
+    refused = torch.where(before.status == 0, ~t.isnan() * int(Status.INVALID_ARGUMENT), before.status)
+    done = present & (report.status == 0)
+    report = report._replace(
+        concern=(report.concern * present).double(),
+        status=torch.where(present, report.status, refused).double(),
+        log_likelihood=torch.where(done, report.log_likelihood, 0),
+    )
+    after = packed(Carried(density, t, given.inputs, before.status))
+    return select(done & (report.concern <= tolerated), after, state), report
+
+
+def build(
+    adapter: Adapter, state: FilterState, given: Given, start: Any = None, backend: type[Backend] = Interpreter
+) -> StepProgram:
+    """The program for a model, or `Unsupported`.
+
+    Args:
+        state, given: One sequence, and the valid row that brought it there.
+        start: A function `(t, x, u)` for the density of a sequence whose density is NaN.
+    """
+    backend.require()
+    before, given = carried_by(state), given._replace(y=given.y.nan_to_num(1.0))
+    layout = Layout(shapes_of(before), shapes_of(given), dtype := given.y.dtype)
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(given.y.device), muted():
+        gap = max(adapter.typical_gap(state), 4 * math.ulp(float(given.t)))
+        rows = [given._replace(t=given.t + gaps * gap) for gaps in (1, 1, 2)]
+        if start is not None:
+            start = UserFunction(start, [given.t.to(dtype), before.density[0], given.inputs[0]], computed=1)
+        constants, series = _Constants(adapter.row(state, rows[0]), layout, start), torch.stack([*map(packed, rows)], 1)
+        sample = packed(before), series, torch.full_like(series[..., 0], max(Concern))
+        bound, _ = ProgramCache(advance, 1, backend).find(constants, sample, lambda: sample)
+    return StepProgram(bound, layout, tuple(tuple(x.shape) for x in bound.program.signature.results[1:]))

@@ -1,0 +1,298 @@
+"""A filter that takes one reading at a time."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._checks import EXACT_INTEGERS, as_tensor, require, require_double, require_integer
+from ..._compiler import Unsupported
+from ..._execution.runners import Compiler
+from ..._model.calling import When
+from ..._model.prior import AnyPrior, Prior, as_prior
+from ..._status import warn
+from ..state import FilterState, resumed_status
+from .estimate import Estimate
+from .frozen import Frozen
+from .native import NO_COVARIANCE, NativeStep
+from .ordinary import ordinary_step
+from .program import StepProgram, build
+from .values import Concern, Given, Report, carried_by
+
+_MOST_STATES = 24  # beyond which building a program takes minutes
+_ONE, _ALL = (0, ...), ...  # indices that take results to the shape of y
+_FLOATS = torch.float64, torch.float32
+
+
+class _Waiting(NamedTuple):
+    """Sequences whose first density depends on a row: on its dtype, or through a function on its time and inputs."""
+
+    rows: Tensor  # (B,), a mask
+    prior: Prior | None
+
+
+class Stream:
+    """What `model.stream()` returns. The first row fixes the channels, the inputs, the dtype and the device.
+
+    Attributes:
+        why_slow: Why each step is an ordinary call, and not one native call. It is empty if that is not so, or until
+            the first row.
+    """
+
+    def __init__(
+        self, model: Any, sequences: int, t0: Any, prior: AnyPrior | None, state: FilterState | None, compile: bool
+    ) -> None:
+        if not isinstance(compile, bool):
+            raise ValueError(f"compile must be True or False, but is {compile!r}.")
+        frozen = Frozen()
+        self._model, self._watches = frozen.copy(model), frozen.watches
+        self._on_failure, self._model.on_failure = model.on_failure, "mask"
+        self._own_compiler, self._model._compiler = model._compiler, None
+        self._adapter = model._adapter(self._model)
+        self.why_slow = "" if compile else "compile is False"
+        self._tolerated = Concern.NONE
+        self._like: Given | None = None  # a row that it has taken
+        self._program: StepProgram | None = None
+        self._native: NativeStep | None = None  # which holds the state in place of `_state`
+        self._state, self._waiting = self._started(sequences, t0, prior, state)
+
+    def __len__(self) -> int:
+        return len(self._state.density)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A stream cannot be copied or stored. Keep stream.state, and pass it to model.stream(state=).")
+
+    @property
+    def state(self) -> FilterState:
+        """Where each sequence stands. Pass it to a call, a forecast or another stream, or assign another to it."""
+        return self._state._map(Tensor.clone) if self._native is None else self._native.state
+
+    @state.setter
+    def state(self, state: FilterState) -> None:
+        self._hold(*self._started(1, None, None, state))
+
+    def step(self, y: Any, t: Any, inputs: Any = None) -> Estimate:
+        """Filters one row of each sequence. A wrong shape raises, and a bad value gives its sequence a status.
+
+        Args:
+            y: `(B, m)`, or `(m,)` for one sequence. NaN marks a missing channel.
+            t: A number or `(B,)`. A sequence whose time is NaN sits this step out.
+            inputs: `(B, k)` or `(k,)`, their value at t.
+        """
+        for name, has_changed in self._watches:
+            if has_changed():
+                self._watches = []
+                warn(f"The model reads `{name}`, which has changed. A stream keeps its first value: pass it in inputs.")
+                break
+        if (native := self._native) is None or self._waiting or not (index := _load(native, y, t, inputs)):
+            given, index = self._checked(y, t, inputs)
+            state, waiting = self._ready_for(given)
+            if self._program is None or not len(self):
+                return self._ordinary_step(state, waiting, given, index)
+            self._hold(state, waiting)
+            native = self._native
+            assert native is not None
+            native.y[:], native.t[:], native.inputs[:] = (x.numpy() for x in given)
+        native.run()
+        if np.count_nonzero(native.concern):
+            self._repeat_concerns(native)
+        return Estimate(functools.partial(native.read, native.report.copy(), index))
+
+    def prepare(self, y: Any, t: Any, inputs: Any = None) -> None:
+        """Does now what makes the first step slow, given a typical row. No sequence moves."""
+        given, _ = self._checked(y, t, inputs)
+        after, report = ordinary_step(self._model, self._ready_for(given)[0], given, covariance=False)
+        if not (done := _succeeded(given, report)).any():
+            raise ValueError(f"prepare needs a row that some sequence can take, but the statuses are {report.status}.")
+        self._like = given
+        self._compile_on(after, given, done)
+        self._hold(self.state, self._waiting)
+
+    def add(
+        self, sequences: int = 1, *, t0: Any = None, prior: AnyPrior | None = None, state: FilterState | None = None
+    ) -> None:
+        """Appends sequences, from the same arguments as `model.stream`."""
+        new, waiting = self._started(sequences, t0, prior, state)
+        waiting = [x._replace(rows=pad(x.rows, (len(self), 0))) for x in waiting]
+        waiting += [x._replace(rows=pad(x.rows, (0, len(new.time)))) for x in self._waiting]
+        self._hold(_joined(self.state, _conformed(new, self._like)), waiting)
+
+    def remove(self, sequences: Any) -> FilterState:
+        """Takes out the sequences at an index, a list of them or a mask, and returns their state. The rest move up."""
+        state, gone = self.state, torch.zeros(len(self), dtype=torch.bool, device="cpu")
+        gone[sequences] = True
+        self._hold(state[~gone], [x._replace(rows=x.rows[~gone]) for x in self._waiting if x.rows[~gone].any()])
+        return state[gone]
+
+    def _started(self, sequences: int, t0: Any, prior: Any, state: Any) -> tuple[FilterState, list[_Waiting]]:
+        """The state of new sequences. A `state` or a `prior` for several stands for that many."""
+        require_integer("sequences", sequences, 0)
+        if state is not None:
+            resumed_status(state, t0, prior, self._adapter.signature, self._on_failure)
+            state = state.detach()._map(lambda x: x.unsqueeze(0) if state.density.ndim == 1 else x.clone())
+            return state[_spread("state", len(state.density), sequences)], []
+        prior = getattr(self._model, "prior", None) if prior is None else Frozen().copy(as_prior(prior))
+        with torch.no_grad():
+            density = torch.atleast_2d(self._adapter.first_density(prior, torch.float64))
+        density = density[_spread("prior", len(density), sequences)]
+        time = as_tensor("t0", torch.nan if t0 is None else _times("t0", t0)).to(density.device, torch.float64)
+        if time.shape not in ((), (1,), (len(density),)):
+            raise ValueError(f"t0 must be a number or have shape ({len(density)},), but has {tuple(time.shape)}.")
+        if t0 is not None:
+            require(time.isfinite(), lambda *_: "t0 must be finite.")
+        time = time.detach().expand(len(density)).clone()
+        state = FilterState(density, time, None, torch.zeros_like(time).long(), self._adapter.signature, 0, 0.25)
+        return state, [_Waiting(torch.ones(len(time), dtype=torch.bool, device="cpu"), prior)]
+
+    def _hold(self, state: FilterState, waiting: list[_Waiting]) -> None:
+        self._state, self._waiting = _conformed(state, self._like), waiting
+        if self._program is None or not len(self):
+            self._native = None
+        elif self._native is not None and len(self._native.t) == len(self):
+            self._native.state = self._state
+        else:
+            self._native = NativeStep(self._program, self._state, self._tolerated)
+
+    def _checked(self, y: Any, t: Any, inputs: Any) -> tuple[Given, Any]:
+        """The row as tensors with a row for each sequence, and the index that takes results back to the shape of y."""
+        y, like, batch = as_tensor("y", y).detach(), self._like, len(self)
+        require_double("y", y.device)
+        if y.dtype not in (torch.float32, torch.float64):
+            y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
+        m = "m" if like is None else like.y.shape[1]
+        index, rows = (_ONE, y.unsqueeze(0)) if y.ndim == 1 and batch == 1 else (_ALL, y)
+        if rows.ndim != 2 or len(rows) != batch or m not in ("m", rows.shape[1]):
+            raise ValueError(f"y must have shape ({batch}, {m}), a row for each sequence, but has {tuple(y.shape)}.")
+        y, t = rows if like is None else rows.to(like.y), _times("t", t).detach()
+        if t.shape not in ((), (1,), (batch,)):
+            raise ValueError(f"t must be a number or have shape ({batch},), but has {tuple(t.shape)}.")
+        u = y[:, :0] if inputs is None else as_tensor("inputs", inputs).detach().to(y)
+        k = "k" if like is None else like.inputs.shape[1]
+        if u.shape[:-1] not in ((), (1,), (batch,)) or not u.ndim or k not in ("k", u.shape[-1]):
+            wanted = f"have shape ({batch}, {k}) or ({k},)" if k else "be None, as in the first row"
+            raise ValueError(f"inputs must {wanted}, but {'is None' if inputs is None else f'has {tuple(u.shape)}'}.")
+        return Given(y, t.to(y.device, torch.float64).expand(batch), u.expand(batch, -1)), index
+
+    @torch.no_grad()
+    def _ready_for(self, given: Given) -> tuple[FilterState, list[_Waiting]]:
+        """The state with the densities that waited for this row, and those that must wait longer."""
+        state, waiting = _conformed(self.state, given), []
+        for rows, prior in self._waiting:
+            if prior is not None and not prior._is_constant:
+                begins = rows & given.fits(carried_by(state)).cpu()
+                waiting += [_Waiting(rows & ~begins, prior)] if (rows & ~begins).any() else []
+                if not (rows := begins).any():
+                    continue
+                t = torch.where(state.time.isnan(), given.t, state.time)
+                start = When(t[rows], given.inputs[rows] if given.inputs.shape[-1] else None)
+                prior = prior._at(start, rows[rows], given.y.dtype)
+            state.density[rows] = self._adapter.start(prior, given.y.dtype).to(state.density)
+        return state, waiting
+
+    def _ordinary_step(self, state: FilterState, waiting: list[_Waiting], given: Given, index: Any) -> Estimate:
+        if len(self):
+            state, report = ordinary_step(self._model, state, given, self._adapter.has_covariance)
+            self._compile_on(state, given, _succeeded(given, report))
+        else:
+            none, moments = given.y[:, 0], given.y.new_zeros(0, d := self._adapter.states)
+            report = Report(none, none.long(), none, moments, moments, moments.new_zeros(0, d, d))
+        self._like = given
+        self._hold(state, waiting)
+        return Estimate(functools.partial(_field, report, index))
+
+    def _compile_on(self, after: FilterState, given: Given, done: Tensor) -> None:
+        """Builds the program on the first row that a sequence has taken. Failing that, it compiles what it can."""
+        if self._program is not None or self.why_slow or not done.any():
+            return
+        first = done.nonzero()[0]
+        try:
+            if not given.y.is_cpu:
+                raise Unsupported("the data are not on the CPU")
+            if self._adapter.coupled > _MOST_STATES:
+                raise Unsupported(f"it has over {_MOST_STATES} states")
+            self._program = build(self._adapter, after[first], Given(*(x[first] for x in given)))
+        except Unsupported as error:
+            self.why_slow, worthwhile = str(error), given.y.is_cpu and self._model._is_small()
+            self._model._compiler = self._own_compiler or (Compiler({}, quiet=True) if worthwhile else None)
+
+    def _repeat_concerns(self, native: NativeStep) -> None:
+        """Takes the sequences that the program has left as they were through an ordinary call."""
+        if (left := torch.from_numpy(native.concern > self._tolerated)).any():
+            given = native.given
+            given = given._replace(t=given.t.masked_fill(~left, torch.nan))
+            native.state, report = ordinary_step(self._model, native.state, given, self._adapter.has_covariance)
+            if (native.concern == Concern.WARNING).any():  # once is enough
+                native.tolerated[:] = self._tolerated = Concern.WARNING
+            native.overwrite(left, report)
+
+
+def _load(native: NativeStep, y: Any, t: Any, inputs: Any) -> Any:
+    """Writes a row into the buffers if that needs no checks or conversions, and then gives `_checked`'s index."""
+    if (y := _floats(y)) is None:
+        return None
+    index = _ALL if y.shape == native.y.shape else _ONE if (1, *y.shape) == native.y.shape else None
+    if not isinstance(t, float) and ((t := _floats(t)) is None or t.shape not in ((), native.t.shape)):
+        return None
+    if inputs is not None:
+        if (inputs := _floats(inputs)) is None or inputs.shape not in (native.inputs.shape, native.inputs.shape[1:]):
+            return None
+        native.inputs[...] = inputs
+    elif native.inputs.size:
+        return None
+    if index:
+        native.y[...], native.t[...] = y, t
+    return index
+
+
+def _floats(value: Any) -> np.ndarray | None:
+    if type(value) is np.ndarray:
+        return value if value.dtype.kind == "f" else None
+    if type(value) is Tensor:
+        return value.numpy(force=True) if value.dtype in _FLOATS else None
+    if type(value) is int:
+        return np.array(value, np.float64) if abs(value) <= EXACT_INTEGERS else None
+    return np.array(value) if type(value) in (list, tuple) and all(type(x) is float for x in value) else None
+
+
+def _times(name: str, value: Any) -> Tensor:
+    if not (t := as_tensor(name, value)).is_floating_point() and (t.double().abs() > EXACT_INTEGERS).any():
+        raise ValueError(f"{name} holds integers so large that float64 would round them. Subtract an origin first.")
+    return t
+
+
+def _spread(name: str, found: int, sequences: int) -> Tensor:
+    """For each of the stream's sequences, its row in something that has `found`."""
+    if 1 not in (found, sequences) and found != sequences:
+        raise ValueError(f"{name} is for {found} sequences, but the stream is to have {sequences}.")
+    return torch.zeros(sequences, dtype=torch.int64) if found == 1 else torch.arange(found)
+
+
+def _conformed(state: FilterState, like: Given | None) -> FilterState:
+    """With the dtype, the device, the channels and the inputs of a row."""
+    if like is None:
+        return state
+    state, k = state.to(like.y.device), like.inputs.shape[-1]
+    if state.inputs is not None and state.inputs.shape[-1] != k:
+        raise ValueError(f"The state was reached with {state.inputs.shape[-1]} inputs, but the stream is given {k}.")
+    unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
+    inputs = unknown if state.inputs is None else state.inputs.to(like.y)
+    return dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
+
+
+def _joined(old: FilterState, new: FilterState) -> FilterState:
+    parts: Any = {name: torch.cat([x, getattr(new, name)]) for name, x in vars(old).items() if isinstance(x, Tensor)}
+    return dataclasses.replace(old, **parts)
+
+
+def _succeeded(given: Given, report: Report) -> Tensor:
+    return (report.status == 0) & ~given.t.isnan()
+
+
+def _field(report: Report, index: Any, name: str) -> Tensor:
+    if (value := getattr(report, name)) is None:
+        raise ValueError(NO_COVARIANCE)
+    return value[index]
