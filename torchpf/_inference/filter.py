@@ -18,12 +18,15 @@ from .._status import FilterError, warn
 from .call import Arguments, Call
 from .output import FilterOutput, Moments
 from .state import FilterState, no_readings
+from .streams.adapters import Adapter
+from .streams.stream import Stream
 
 
 class Filter(nn.Module, abc.ABC):
     # Whether the last call with a gradient found that the model switches with the state. Each crossing then takes many
     # solver steps, and leaves a little noise in the gradient.
     _has_switches = False
+    _adapter: type[Adapter]
 
     def __init__(self, on_failure: str) -> None:
         super().__init__()
@@ -115,6 +118,28 @@ class Filter(nn.Module, abc.ABC):
         """Carry `state` to later times with no readings. Without `inputs`, the state's last ones hold."""
         y = no_readings(state, t := as_tensor("t", t))
         return self(y, t, inputs=state.inputs if inputs is None else inputs, state=state)
+
+    def stream(
+        self,
+        sequences: int = 1,
+        *,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+        compile: bool = True,
+    ) -> Stream:
+        """A filter for one reading at a time, with the parameters as they are now and no gradient.
+
+        `t0`, `prior` and `state` are as for a call. With `compile=False` there is no wait for a program at the first
+        step, but each step takes milliseconds.
+
+        >>> import torchpf as pf
+        >>> sde, sensor = pf.SDE(lambda t, x: -x, 1.0), pf.GaussianSensor(lambda t, x: x, 1.0)
+        >>> stream = pf.ProjectionFilter(sde, sensor, pf.Prior([0.0], 1.0)).stream()
+        >>> round(stream.step([2.0], 0.0).mean.item(), 6)
+        1.0
+        """
+        return Stream(self, sequences, t0, prior, state, compile)
 
     @abc.abstractmethod
     def _call(self, given: Arguments) -> Call: ...

@@ -26,6 +26,7 @@ from .failures import Outcome, Pass
 from .filter import Filter
 from .heads_prediction import HeadsPrediction
 from .selection import Everyone
+from .streams.adapters import HeadsAdapter
 
 # At the start, in units of the time scale: the slowest and fastest decay, and the lowest and highest frequency.
 _RATES, _FREQUENCIES = (0.005, 0.5), (0.01, 1.0)
@@ -45,6 +46,8 @@ class HeadsFilter(Filter):
         loadings, noise: `(heads, features, size)`, and the noise's deviations `(heads, features)`.
         pull: `(inputs, heads · size)`. The states decay towards the inputs times this.
     """
+
+    _adapter = HeadsAdapter
 
     def __init__(self, features: int, heads: int, size: int, inputs: int, time_scale: float, on_failure: str) -> None:
         super().__init__(on_failure)

@@ -20,6 +20,7 @@ from .filter import Filter
 from .output import FilterOutput
 from .projection import ProjectionCall
 from .state import FilterState, require_known_version
+from .streams.adapters import ProjectionAdapter
 
 
 class ProjectionFilter(Filter):
@@ -47,6 +48,7 @@ class ProjectionFilter(Filter):
     """
 
     _version = 1  # of the state_dict
+    _adapter = ProjectionAdapter
 
     def __init__(
         self,
