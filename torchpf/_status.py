@@ -49,7 +49,8 @@ _REASONS = {
     ),
     Status.NON_FINITE_UPDATE: (
         "The update gave NaN or infinity: the sensor is not finite near the predicted state, or gives the "
-        "reading no probability. Try a sensor that is finite for every x, float64, or positive quadrature weights."
+        "reading no probability. Try a sensor that is finite for every x, float64, or positive quadrature weights. "
+        "A function must give a cov that is symmetric and positive definite, or a low below high that do not read x."
     ),
     Status.UNRESOLVED: (
         "The nodes cannot resolve the density: its modes are narrower than their spacing, or the reading is "

@@ -8,9 +8,10 @@ from torch import Tensor
 from .._algebra.frame import Frame, Tilt
 from .._algebra.sigma_points import Groups
 from .._model.bounds import Box
-from .._model.calling import When
+from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
 from .._model.sde import Dynamics
+from .._model.sensor import GaussianNoise
 from .moves import Problem
 
 
@@ -41,6 +42,12 @@ class Predicts(Protocol):
 class GroupsNodes(Protocol):
     def group_nodes(self, weights: Tensor, values: Tensor, deviations: Tensor) -> Groups:
         """For `weighted_nodes` with negative weights: groups that have none, from h and std at the nodes."""
+
+
+@runtime_checkable
+class Gates(Protocol):
+    def squared_distance(self, sensor: GaussianNoise, reading: Reading, density: Tensor) -> Tensor:
+        """For `GaussianSensor(gate=)`, which its `update` must then apply: the distance `(B,)` that it goes by."""
 
 
 @runtime_checkable

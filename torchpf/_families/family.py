@@ -14,12 +14,13 @@ from .._compiler.control import select
 from .._model.calling import Reading
 from .._model.likelihood import Likelihood, Sensor
 from .._model.sde import Dynamics
+from .._model.sensor import GaussianSensor
 from .._solvers.method import Belief, Coordinates, Equation, Method, Settings
 from .._solvers.settings import METHODS, Solver
 from .._status import Status
 from .._timeline.data import Data
 from .._timeline.interval import Interval
-from .abilities import Jumps
+from .abilities import Gates, Jumps
 from .moves import Jumper, Moves, Plan, Problem, Updater, like_result
 
 _MOST_IN_GRAPH = 8  # evaluations of the flow in one graph of `torch.compile`, whose time to compile grows with them
@@ -133,6 +134,11 @@ class Family(Tables, abc.ABC):
 
     def require_support(self, sensor: Any, solver: Solver) -> None:
         """Refuses a sensor or a solver that the family cannot work with."""
+        if isinstance(sensor, GaussianSensor) and sensor.gate is not None and not isinstance(self, Gates):
+            raise ValueError(
+                f"gate needs one Gaussian, since no ellipsoid holds a known share of what {self} predicts. Use "
+                "degree=2, or a sensor with heavy tails, such as a StudentT."
+            )
         if solver.method != "auto" and not isinstance(self, Coordinates):
             raise ValueError(f"{self} propagates itself, and has no flow for {solver.method!r}. Use Solver().")
 

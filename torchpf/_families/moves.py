@@ -12,6 +12,7 @@ from .._execution.runners import active_runner, compilable
 from .._model.calling import Reading, When
 from .._model.likelihood import Likelihood, Sensor
 from .._model.sde import Dynamics
+from .._model.sensor import GaussianNoise
 from .._solvers.method import Belief, Equation, Propagator
 from .._solvers.settings import Solver
 from .._status import Status
@@ -59,6 +60,16 @@ class Problem(NamedTuple):
     timeline: Timeline
     start: Tensor  # the densities `(B, size)` before the first row
     stop_at_first: bool  # whether one sequence's failure ends the call
+
+    @torch.no_grad()
+    def censored(self, family: Any) -> Tensor:
+        """For a sensor with limits, which readings `(B, rows, m)` are at one."""
+        data, centre = self.timeline.data, family.centre(self.start)
+        assert isinstance(self.sensor, GaussianNoise)
+        assert self.sensor.limits is not None
+        x = centre[:, None, None].expand(*data.t.shape, 1, -1)
+        _, side = self.sensor.limits.at(data.when, x).censor(data.y, data.observed)
+        return side != 0
 
     def propagator(self, family: Any) -> Propagator:
         """The solver's method, prepared for this family's densities."""

@@ -50,10 +50,10 @@ def review(outcome: Outcome, timeline: Timeline, family: Family) -> None:
 
 def may_be_misled(problem: Problem, family: Family) -> Tensor | bool:
     """Whether `review_censoring` could find anything. This costs little, and does not wait for the device."""
-    data, limits = problem.timeline.data, problem.sensor.limits if isinstance(problem.sensor, GaussianNoise) else None
+    limits = problem.sensor.limits if isinstance(problem.sensor, GaussianNoise) else None
     if limits is None or not isinstance(family, MeasuresCensoring) or is_muted(_CENSORED):
         return False
-    return (limits.censor(data.y, data.observed)[1].abs().sum(1) > 1).any()
+    return (problem.censored(family).sum(1) > 1).any()
 
 
 def review_censoring(outcome: Outcome, problem: Problem, family: Family) -> None:

@@ -7,7 +7,6 @@ from .._families.family import Family
 from .._model.calling import When
 from .._model.likelihood import Sensor
 from .._model.modes import Seeded
-from .._model.sensor import GaussianNoise
 from .._status import ModelError
 from .._timeline.breaks import Timeline
 from .._timeline.data import Data
@@ -35,15 +34,15 @@ def review_coarse_readings(outcome: Outcome, timeline: Timeline, family: Family,
     if not may_be_coarse(data, sensor):
         return
     suspects = _suspects(data, sensor) & ~outcome.lost.unsqueeze(-1)
-    if _constant_noise(sensor) is None and suspects.any():
+    if sensor.constant_deviations is None and suspects.any():
         # Noise that a function gives is measured by drawing from it, at each channel's first suspect in each sequence.
         suspects = suspects & (suspects.cumsum(1) == 1)
         rows = suspects.any(-1)
         when = When(data.t[rows], None if data.inputs is None else data.inputs[rows])
         centres = family.centre(outcome.result.filtered[rows]).unsqueeze(1)
         try:
-            with Seeded(data.y.device):
-                draws = _uncensored(sensor).sample(when, centres.expand(-1, _DRAWS, -1))
+            with Seeded(data.y.device):  # draws that piled up on a limit would pass for a lack of noise
+                draws = sensor.uncensored().sample(when, centres.expand(-1, _DRAWS, -1))
         except ModelError:
             return  # a distribution needs no sampler to be filtered with
         low, high = draws.quantile(draws.new_tensor([0.16, 0.84]), 1)
@@ -54,23 +53,12 @@ def review_coarse_readings(outcome: Outcome, timeline: Timeline, family: Family,
 def _suspects(data: Data, sensor: Sensor) -> Tensor:
     """The readings `(B, T, m)` that are too coarse for constant noise, or that have an offset, for any other."""
     y = data.y.detach()
-    if (std := _constant_noise(sensor)) is not None:
+    if (std := sensor.constant_deviations) is not None:
         return _is_rounded(y, std.detach())
     size = y.abs()
     least, most = size.masked_fill(~data.observed, torch.inf).amin(1, True), size.amax(1, True)
     has_offset = (most - least < _LARGEST_SWING * most) & (data.observed.sum(1, True) > 1)
     return has_offset & ((size > _LARGEST_COUNT) | (y != y.round()))
-
-
-def _constant_noise(sensor: Sensor) -> Tensor | None:
-    if not isinstance(sensor, GaussianNoise) or sensor.std is not None:
-        return None
-    return sensor.root if sensor.independent else sensor.variances.sqrt()
-
-
-def _uncensored(sensor: Sensor) -> Sensor:
-    """Draws that pile up on a limit would pass for a lack of noise."""
-    return sensor._replace(limits=None) if isinstance(sensor, GaussianNoise) else sensor
 
 
 def _is_rounded(y: Tensor, std: Tensor) -> Tensor:

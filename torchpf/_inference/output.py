@@ -71,3 +71,13 @@ class FilterOutput(Moments):
     def innovations(self) -> Tensor:
         """(y − prediction.mean) / prediction.std, and NaN where there is no reading."""
         return self.prediction._standardise(self._y)
+
+    @functools.cached_property
+    def squared_distance(self) -> Tensor:
+        """Mahalanobis's `(B, T)`, of each reading from its prediction, over the channels that were read; or NaN."""
+        return self.prediction._squared_distance(self._y)
+
+    @functools.cached_property
+    def gated(self) -> Tensor:
+        """`(B, T)`: true where the sensor's gate turned the reading away."""
+        return self.prediction._gated(self._y)

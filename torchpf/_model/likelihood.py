@@ -103,6 +103,15 @@ class Likelihood(NamedTuple):
         mean, variance = total_moments(parts, period)
         return mean.masked_fill(bad, torch.nan), variance.masked_fill(bad, torch.nan)
 
+    def joint_moments(self, when: When, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The reading's mean and covariance given x, or None if the distribution does not tell them."""
+        with Unvalidated():
+            dist = self._distribution(when, x)
+            if period_of(dist) is not None or (dist.event_shape and not hasattr(dist, "covariance_matrix")):
+                return None
+            mean, variance = self.moments(when, x)
+            return mean, getattr(dist, "covariance_matrix") if dist.event_shape else variance.diag_embed()  # noqa: B009
+
     def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         with Unvalidated():
             dist = self._distribution(when, x)
@@ -115,6 +124,17 @@ class Likelihood(NamedTuple):
                 return _per_channel(dist.sample(), x)
             except NotImplementedError as error:
                 raise ModelError(f"The sensor's {name_of(dist)} cannot be drawn from. Give it a sample.") from error
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [self.function]
+
+    @property
+    def constant_deviations(self) -> None:
+        """As `GaussianNoise`'s. Nothing is known of the noise but by drawing from it."""
+
+    def uncensored(self) -> "Likelihood":
+        return self
 
     def wrap(self, difference: Tensor) -> Tensor:
         return wrapped(difference, self.period)

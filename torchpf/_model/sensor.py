@@ -9,16 +9,19 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from .._algebra.linalg import cholesky, invert_lower, log_det, matmul, triangularise
+from .._algebra.linalg import cholesky, diagonal, identity, invert_lower, log_det, matmul, triangularise
+from .._algebra.sigma_points import SigmaPoints
 from .._algebra.tables import cached_for, constant
 from .._checks import require_integer
 from .._compiler.internals import version
 from .calling import Reading, When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
-from .limits import Limits, bind_limits, checked_limits
+from .gate import Gate, bind_gate, checked_gate
+from .limits import Limits, VaryingLimits, bind_limits, checked_limits, with_functions
 from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
 from .tails import above
 
+_ASYMMETRY = 1e-3  # in a correlation, that is put down to rounding
 _FEW_CHANNELS = 16  # up to this many, `factor_rows` triangularises
 # The fractions of the way from the centre to a node at which an angle is evaluated, to find its slope and to test it.
 _NEAR, _PARTWAY = (2.0**-26, 2.0**-13), (3 - 5**0.5) / 2
@@ -31,12 +34,15 @@ class GaussianSensor(nn.Module):
         h: A callable or module `(t, x)`, or `(t, x, u)` with inputs, that returns the noiseless readings `(..., m)`.
         std: The noise's standard deviation: a number, `(m,)`, a `Positive`, or a callable like h whose result
             broadcasts to `(..., m)`. The sign of that result is ignored.
-        cov: The noise's covariance `(m, m)`, in place of `std`. An `nn.Parameter` stays positive definite.
+        cov: The noise's covariance `(m, m)`, in place of `std`; or a callable like h that returns `(..., m, m)`. An
+            `nn.Parameter` stays positive definite.
         angles: The channels that are angles in radians. Their differences wrap to [−π, π].
         iterations: How often the Gaussian family linearises h. After the first time it does so around the
             posterior, which helps when the reading is much sharper than the prediction.
-        low, high: The limits of the readings: a number or `(m,)`, with infinity for none. A reading at or past one
-            is censored: it says only that the value was past the limit.
+        low, high: The limits of the readings: a number or `(m,)`, with infinity for none; or a callable like h that
+            does not depend on x. A reading at or past one is censored: it says only that the value was past the limit.
+        gate: A probability. A reading outside the ellipsoid that holds this much of its prediction leaves the state as
+            it was, and lowers the log-likelihood by only the logarithm of its distance. It needs one Gaussian.
 
     >>> radar = GaussianSensor(
     ...     lambda t, x: torch.stack([x.norm(dim=-1), torch.atan2(x[..., 1], x[..., 0])], -1),
@@ -46,10 +52,11 @@ class GaussianSensor(nn.Module):
     """
 
     std: Tensor | Positive | Callable[..., Any] | None
-    cov: Tensor | None
+    cov: Tensor | Callable[..., Any] | None
     # Not buffers: a cast of the model must not move a limit away from the readings that are at it.
-    low: Tensor | None
-    high: Tensor | None
+    low: Tensor | Callable[..., Any] | None
+    high: Tensor | Callable[..., Any] | None
+    gate: float | None = None  # the default is for sensors that were stored without one
 
     def __init__(
         self,
@@ -61,6 +68,7 @@ class GaussianSensor(nn.Module):
         iterations: int = 1,
         low: Any = None,
         high: Any = None,
+        gate: float | None = None,
     ) -> None:
         super().__init__()
         if not callable(h):
@@ -68,8 +76,6 @@ class GaussianSensor(nn.Module):
         require_one_of("GaussianSensor", std=std, cov=cov)
         if isinstance(cov, Positive):
             raise ValueError("GaussianSensor takes a Positive as its std, not as its cov.")
-        if callable(cov):
-            raise ValueError("GaussianSensor takes a callable as its std, not as its cov. Use a MultivariateNormal.")
         require_integer("iterations", iterations, 1)
         for channel in angles:
             require_integer("Each entry of angles", channel, 0)
@@ -77,11 +83,11 @@ class GaussianSensor(nn.Module):
         self.low, self.high = checked_limits(low, high, self.angles)
         if cov is not None and self.low is not None:
             raise ValueError("low and high need noise that is independent between channels. Give std in place of cov.")
-        if callable(std):
-            self.std = std
-        else:
-            register(self, "std", std)
-        register(self, "cov", cov)
+        self.gate = checked_gate(gate)
+        if gate is not None and self.low is not None:
+            raise ValueError("gate cannot go with low or high, since a censored reading has no distance.")
+        for name, value in (("std", std), ("cov", cov)):
+            setattr(self, name, value) if callable(value) else register(self, name, value)
         self._checked_root()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -92,16 +98,18 @@ class GaussianSensor(nn.Module):
         if isinstance(self.std, Tensor | Positive):
             require_positive("The sensor's std", std := read(self.std))
             return std
-        if self.std is not None:
+        if not isinstance(self.cov, Tensor):
             return torch.ones((), dtype=torch.float64, device=device)
-        assert self.cov is not None
         keep_positive_definite(self.cov)
         return checked_cholesky("The sensor's cov", self.cov)
 
     def _bind(self, m: int, like: Tensor) -> "GaussianNoise":
         """Checks the constants against m channels, and computes once what every update needs."""
         root = self._checked_root(like.device).to(like.device, torch.float64)
-        if self.std is not None and root.shape in ((), (1,), (m,)):
+        cov = functools.partial(_broadcast_matrix, self.cov, m) if callable(self.cov) else None
+        if cov is not None:
+            root = torch.eye(m, dtype=torch.float64, device=like.device)
+        elif self.std is not None and root.shape in ((), (1,), (m,)):
             root = root.expand(m)
         elif self.std is not None or root.shape != (m, m):
             name, shape = ("std", (m,)) if self.std is not None else ("cov", (m, m))
@@ -115,13 +123,16 @@ class GaussianSensor(nn.Module):
         period = constant(tuple(2 * math.pi * (i in angles) for i in range(m)), like.device) if angles else None
         fixed = self.std is None or isinstance(self.std, Tensor | Positive)
         std = None if fixed else functools.partial(broadcast_result, self.std, m)
-        return GaussianNoise(self.h, root, angles, period, self.iterations, std, self._limits(m, like.device))
+        gate = None if self.gate is None else bind_gate(self.gate, m, like.device)
+        limits = self._limits(m, like.device)
+        return GaussianNoise(self.h, root, angles, period, self.iterations, std, limits, cov=cov, gate=gate)
 
-    def _limits(self, m: int, device: torch.device) -> Limits | None:
+    def _limits(self, m: int, device: torch.device) -> Limits | VaryingLimits | None:
         if (low := self.low) is None or (high := self.high) is None:
             return None
-        key = low, high, version(low), version(high), m, device  # tensors hash by identity
-        return cached_for(self, key, lambda: bind_limits(low, high, m, device))
+        fixed = ((x, version(x)) if isinstance(x, Tensor) else None for x in (low, high))  # tensors hash by identity
+        limits = cached_for(self, (*fixed, m, device), lambda: bind_limits(low, high, m, device))
+        return with_functions(limits, low, high, self.angles)
 
 
 class GaussianNoise(NamedTuple):
@@ -133,23 +144,62 @@ class GaussianNoise(NamedTuple):
     period: Tensor | None  # 2π on the channels that are angles, and 0 on the rest
     iterations: int
     std: Callable[..., Any] | None = None  # in place of `root`, which is then all ones
-    limits: Limits | None = None
+    limits: Limits | VaryingLimits | None = None
     # What the analysis of the user's functions has proved:
-    constant_std: bool = False  # `std` does not depend on x
+    constant_std: bool = False  # neither `std` nor `cov` depends on x
     linear: bool = False  # the noise is additive, and h is affine in x
+    cov: Callable[..., Any] | None = None  # in place of `root`, which is then the identity
+    gate: Gate | None = None
+
+    @property
+    def noise_function(self) -> Any:
+        """`std` or `cov`, if the noise is given by a function."""
+        return self.cov if self.std is None else self.std
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        """All of the user's that it calls."""
+        found: list[Callable[..., Any]] = []
+        self.map_functions(found.append)
+        return found
+
+    def map_functions(self, change: Callable[[Any], Any]) -> "GaussianNoise":
+        """The sensor with `change(function)` in place of each of those."""
+
+        def changed(owner: Any, *names: str) -> Any:
+            return owner._replace(**{name: change(f) for name in names if (f := getattr(owner, name)) is not None})
+
+        limits = changed(self.limits, "low", "high") if isinstance(self.limits, VaryingLimits) else self.limits
+        return changed(self, "h", "std", "cov")._replace(limits=limits)
 
     @property
     def additive(self) -> bool:
         """Whether the noise is uncensored and independent of x, so that a power of the likelihood only scales it."""
-        return self.limits is None and (self.std is None or self.constant_std)
+        return self.limits is None and (self.noise_function is None or self.constant_std)
 
     @property
     def independent(self) -> bool:
         return self.root.ndim == 1
 
     @property
-    def variances(self) -> Tensor:
-        return self.root.square() if self.independent else self.root.square().sum(-1)
+    def constant_deviations(self) -> Tensor | None:
+        """The noise's standard deviations `(m,)`, unless a function gives them."""
+        if self.noise_function is not None:
+            return None
+        return self.root if self.independent else self.variances(self.root).sqrt()
+
+    def variances(self, root: Tensor) -> Tensor:
+        """Those that a `root` like this sensor's stands for."""
+        return root.square() if self.independent else root.square().sum(-1)
+
+    def uncensored(self) -> "GaussianNoise":
+        return self._replace(limits=None)
+
+    def censor(self, reading: Reading, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As `Limits.censor`; or y and None if there are no limits. x is the nodes."""
+        if self.limits is None:
+            return reading.y, None
+        return self.limits.at(reading.when, x).censor(reading.y, reading.observed)
 
     def mean(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         result, m = when.call("h", self.h, x), len(self.root)
@@ -159,19 +209,41 @@ class GaussianNoise(NamedTuple):
     def deviations(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         """The noise's standard deviations in float64. Those from a callable are unchecked, and may be 0 or less."""
         shape = (*x.shape[:-1], m := len(self.root))
+        if self.cov is not None:
+            return diagonal(self.covariances(when, x)).sqrt()
         if self.std is None:
-            return (self.root if self.independent else self.variances.sqrt()).expand(shape)
+            return (self.root if self.independent else self.variances(self.root).sqrt()).expand(shape)
         result = when.call("std", self.std, x)
         fits = torch.is_tensor(result) and result.shape == shape
         expected = f"shape (..., {m}) or (..., 1), as y has {m} channels"
         return checked_result("The sensor's std", result, x, fits, expected).double()
 
-    def averaged_std(self, reading: Reading, x: Tensor, mean_square: Callable[[Tensor], Tensor]) -> Tensor:
-        """The root mean square of `std` over the nodes, or NaN unless that is positive and finite."""
+    def covariances(self, when: When, x: Tensor, observed: Tensor | None = None) -> Float[Tensor, "*batch nodes m m"]:
+        """`cov` in float64, with NaN where it is not symmetric, and independent unit noise on missing channels."""
+        assert self.cov is not None
+        result, m = when.call("cov", self.cov, x), len(self.root)
+        fits = torch.is_tensor(result) and result.shape == (*x.shape[:-1], m, m)
+        expected = f"shape (..., {m}, {m}), as y has {m} channels"
+        cov = checked_result("The sensor's cov", result, x, fits, expected).double()
+        if observed is not None:
+            cov = torch.where(observed[..., None, None, :] & observed[..., None, :, None], cov, identity(cov))
+        scale = diagonal(cov.detach())
+        lopsided = (cov - cov.mT).detach().square() > _ASYMMETRY**2 * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        return ((cov + cov.mT) / 2).masked_fill(lopsided, torch.nan)
+
+    def averaged_root(self, reading: Reading, x: Tensor, points: SigmaPoints | None) -> Tensor:
+        """A `root` for each reading, from the noise's mean variance over the nodes; NaN unless that is positive.
+
+        Without `points`, x is one node.
+        """
+        if self.cov is not None:
+            first = (cov := self.covariances(reading.when, x, reading.observed))[..., :1, :, :]
+            change = 0 if points is None else (points.weights[:, None, None] * (cov - first)).sum(-3)
+            return cholesky(first.squeeze(-3) + change)
         if self.std is None:
             return self.root
         std = torch.where(reading.observed.unsqueeze(-2), self.deviations(reading.when, x), 1)
-        variance = mean_square(std)
+        variance = std[..., 0, :].square() if points is None else points.mean_square(std)
         return torch.where((variance > 0) & (variance < torch.inf), variance, torch.nan).sqrt()
 
     def around(self, when: When, centre: Tensor, x: Tensor, observed: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -203,18 +275,18 @@ class GaussianNoise(NamedTuple):
             return difference
         return difference - self.period.to(difference) * (difference.detach() / (2 * math.pi)).round()
 
-    def noise_rows(self, observed: Tensor, std: Tensor) -> Float[Tensor, "... rows m"]:
+    def noise_rows(self, observed: Tensor, root: Tensor) -> Float[Tensor, "... rows m"]:
         """A matrix N whose NᵀN is the noise's covariance, with independent unit noise on missing channels."""
         if self.independent:
-            return torch.where(observed, std, 1).diag_embed()
-        return torch.cat([self.root.mT * observed.unsqueeze(-2), (~observed).to(self.root).diag_embed()], -2)
+            return torch.where(observed, root, 1).diag_embed()
+        return torch.cat([root.mT * observed.unsqueeze(-2), (~observed).to(root).diag_embed()], -2)
 
-    def whiten(self, observed: Tensor, std: Tensor, errors: Float[Tensor, "*batch n m"]) -> tuple[Tensor, Tensor]:
+    def whiten(self, observed: Tensor, root: Tensor, errors: Float[Tensor, "*batch n m"]) -> tuple[Tensor, Tensor]:
         """The errors (zero where missing) made independent with variance 1, and half the noise's log-determinant."""
         if self.independent:
-            std = torch.where(observed, std, 1)
+            std = torch.where(observed, root, 1)
             return errors / std.unsqueeze(-2), std.log().sum(-1)
-        root = factor_rows(self.noise_rows(observed, std), None)
+        root = factor_rows(self.noise_rows(observed, root), None)
         return matmul(errors, invert_lower(root).mT), log_det(root)
 
     def log_likelihood(self, reading: Reading, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes"]:
@@ -222,12 +294,16 @@ class GaussianNoise(NamedTuple):
             return self._by_channel(reading, x).sum(-1)
         error = self.wrap(reading.y.unsqueeze(-2).double() - self.mean(reading.when, x))
         error = torch.where(reading.observed.unsqueeze(-2), error, 0)
+        if self.cov is not None:
+            root = cholesky(self.covariances(reading.when, x, reading.observed))
+            error = torch.linalg.solve_triangular(root, error.unsqueeze(-1), upper=False).squeeze(-1)
+            return -error.square().sum(-1) / 2 - log_normaliser(log_det(root), reading.observed.unsqueeze(-2))
         error, log_size = self.whiten(reading.observed, self.root, error)
         return -error.square().sum(-1) / 2 - log_normaliser(log_size, reading.observed).unsqueeze(-1)
 
     def _by_channel(self, reading: Reading, x: Tensor) -> Float[Tensor, "*batch nodes m"]:
         """Each channel's log-likelihood. At a node where std is 0 the reading must be h; if that is all nodes, NaN."""
-        y, side = (reading.y, None) if self.limits is None else self.limits.censor(reading.y, reading.observed)
+        y, side = self.censor(reading, x)
         observed = reading.observed.unsqueeze(-2)
         error = torch.where(observed, self.wrap(y.unsqueeze(-2).double() - self.mean(reading.when, x)), 0)
         std = torch.where(observed, self.deviations(reading.when, x), 1).abs()
@@ -244,9 +320,18 @@ class GaussianNoise(NamedTuple):
 
     def sample(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes m"]:
         noise = torch.randn_like(mean := self.mean(when, x)).double()
-        noise = noise * self.deviations(when, x) if self.independent else noise @ self.root.mT
+        if self.cov is not None:
+            noise = (cholesky(self.covariances(when, x)) @ noise.unsqueeze(-1)).squeeze(-1)
+        else:
+            noise = noise * self.deviations(when, x) if self.independent else noise @ self.root.mT
         y = self.wrap(mean + noise.to(mean))
-        return y if self.limits is None else self.limits.clip(y)
+        return y if self.limits is None else self.limits.at(when, x).over_nodes().clip(y)
+
+
+def _broadcast_matrix(function: Any, m: int, t: Tensor, x: Tensor, *u: Tensor) -> Any:
+    """As `broadcast_result`: one matrix stands for that of every node."""
+    result = function(t, x, *u)
+    return result.expand(*x.shape[:-1], m, m) if torch.is_tensor(result) and result.shape == (m, m) else result
 
 
 def factor_rows(rows: Float[Tensor, "*batch n m"], weights: Tensor | None) -> Float[Tensor, "*batch m m"]:

@@ -32,7 +32,7 @@ def residuals(sensor: Sensor, reading: Reading, x: Float[Tensor, "*batch nodes d
             dist = sensor._distribution(reading.when, x)
             parts = list(_residuals_of(dist, y if len(dist.batch_shape + dist.event_shape) == x.ndim else y[..., 0]))
         else:
-            y = y if sensor.limits is None else sensor.limits.clip(y)
+            y = y if sensor.limits is None else sensor.limits.at(reading.when, x).over_nodes().clip(y)
             mean, std = sensor.mean(reading.when, x), sensor.deviations(reading.when, x).abs()
             parts = [Residuals(sensor.wrap(y - mean), std, True, False)]
     parts = parts or [Residuals(x[..., 0] * torch.nan, x[..., 0], False, True)]

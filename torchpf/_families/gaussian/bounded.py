@@ -68,10 +68,10 @@ class BoundedFamily(NormalFamily):
         projector = torch.cat([points.projector[:1] - matmul(offset, slopes), matmul(root, slopes)], -2)
         return Rule(x, torch.linalg.solve_triangular(root, x - mean, upper=False, left=False), projector)
 
-    def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
-        found = super().update(sensor, reading, density)
-        if not isinstance(sensor, GaussianNoise):
-            return found
+    def _gaussian_update(
+        self, sensor: GaussianNoise, reading: Reading, density: Tensor, ignored: Tensor | None = None
+    ) -> Update:
+        found = super()._gaussian_update(sensor, reading, density, ignored)
         before, after = (self.frame(x.double()) for x in (density, found.density))
         mean, narrowing = self.confine(before, after.mean, after.std)
         posterior = self.pack(mean, after.whitener / narrowing.unsqueeze(-1))

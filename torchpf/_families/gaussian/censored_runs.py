@@ -42,10 +42,8 @@ class _Links(NamedTuple):
 @torch.no_grad()
 def misled(family: NormalFamily, problem: Problem, predicted: Tensor, filtered: Tensor, lost: Tensor) -> Tensor:
     """A mask `(B, rows)` with the first row at which each of the worst runs has a wrong mean or deviation."""
-    data, sensor, found = problem.timeline.data, problem.sensor, torch.zeros_like(lost)
-    assert isinstance(sensor, GaussianNoise)
-    assert sensor.limits is not None
-    censored = (sensor.limits.censor(data.y, data.observed)[1] != 0) & ~lost.unsqueeze(-1)
+    data, found = problem.timeline.data, torch.zeros_like(lost)
+    censored = problem.censored(family) & ~lost.unsqueeze(-1)
     sequence, channel, row, run = _runs(censored.mT, data.observed.mT)
     repeated = pad(run[1:] == run[:-1], (1, 0))[: len(run)]
 

@@ -21,7 +21,7 @@ class Regression(NamedTuple):
     residuals: Tensor  # (B, nodes, m): what the linear fit misses. See `Residuals`.
     weights: Tensor  # (nodes,)
     observed: Tensor
-    std: Tensor  # (B, m) or (m,), the noise's standard deviations. Unused if the sensor has a covariance.
+    std: Tensor  # (B, m) or (m,), the noise's standard deviations; or the Cholesky factor of the sensor's covariance
     side: Tensor | None  # (B, m): −1 or 1 for a censored channel, whose innovation is that of its limit
 
     @property
@@ -43,6 +43,22 @@ def condition(fit: Regression, sensor: GaussianNoise, positive: bool) -> Conditi
     root = factor_rows(*noise_and_residuals(fit, sensor))
     inner, log_evidence = condition_whitened(matmul(invert_lower(root), fit.augmented))
     return Conditioned(inner, log_evidence - log_normaliser(log_det(root), fit.observed))
+
+
+class Distance(NamedTuple):
+    """Of a reading from its prediction. Its normal log-density is `log_peak − squared / 2`."""
+
+    squared: Tensor
+    log_peak: Tensor
+
+
+def distance(fit: Regression, sensor: GaussianNoise) -> Distance:
+    """Mahalanobis's, over the channels that were read."""
+    rows, weights = noise_and_residuals(fit, sensor)
+    weights = torch.nn.functional.pad(weights, (fit.slope.shape[-2], 0), value=1)
+    root = factor_rows(torch.cat([fit.slope, rows], -2), weights)
+    white = torch.linalg.solve_triangular(root, fit.innovation.unsqueeze(-1), upper=False)
+    return Distance(white.square().sum((-2, -1)), -log_normaliser(log_det(root), fit.observed))
 
 
 def tempered(fit: Regression, sensor: GaussianNoise, power: Tensor) -> tuple[Regression, Tensor]:
@@ -101,7 +117,7 @@ def unwrap_angles(fit: Regression, sensor: GaussianNoise) -> tuple[Regression, T
     """
     angles, count = sensor.angles, min(len(sensor.angles), _SEQUENTIAL)
     observed, error = take_columns(fit.observed, angles), take_columns(fit.innovation, angles)
-    noise = torch.where(observed, take_columns(fit.std.square() if sensor.independent else sensor.variances, angles), 1)
+    noise = torch.where(observed, take_columns(sensor.variances(fit.std), angles), 1)
     spread = take_columns(torch.cat([fit.slope, fit.residuals * fit.weights.abs().sqrt().unsqueeze(-1)], -2), angles)
     own = torch.eye(count, len(angles), dtype=noise.dtype, device=noise.device) * noise.sqrt().unsqueeze(-2)
     rows = torch.cat([spread, own], -2)

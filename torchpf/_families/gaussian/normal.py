@@ -13,6 +13,7 @@ from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
 from ..._algebra.sigma_points import DividedDifferences, Groups, SigmaPoints
 from ..._analysis.distributions import analysed, analysed_by_state
+from ..._compiler.control import select
 from ..._model.calling import Reading, When
 from ..._model.likelihood import Likelihood, Sensor
 from ..._model.sde import Diffusion, Dynamics
@@ -27,7 +28,7 @@ from ..moves import Plan, Problem, Update
 from ..posterior import NormalPosterior
 from . import distributions
 from .censoring import condition_censored
-from .conditioning import Regression, condition, tempered, unwrap_angles
+from .conditioning import Regression, condition, distance, tempered, unwrap_angles
 from .memory import require_room
 
 
@@ -111,10 +112,32 @@ class NormalFamily(FramedFamily):
     def update(self, sensor: Sensor, reading: Reading, density: Tensor) -> Update:
         if not isinstance(sensor, GaussianNoise):
             return distributions.update(self, sensor, reading, density)
+        if sensor.gate is None:
+            return self._gaussian_update(sensor, reading, density)
+        squared, log_peak = distance(self._first_fit(sensor, reading, density), sensor)
+        outside = sensor.gate.turns_away(squared, reading.observed)
+        # An outlier is kept out of the update altogether, where it could overflow or lead h to NaN.
+        found = self._gaussian_update(sensor, reading, density, outside)
+        log_evidence = (log_peak + sensor.gate.log_tail(squared, reading.observed)).to(density.dtype)
+        return select(outside, Update(density, log_evidence), found)
+
+    def squared_distance(self, sensor: GaussianNoise, reading: Reading, density: Tensor) -> Tensor:
+        return distance(self._first_fit(sensor, reading, density), sensor).squared
+
+    def _first_fit(self, sensor: GaussianNoise, reading: Reading, density: Tensor) -> Regression:
+        fit = self._regress(sensor, reading, self.frame(density.double()), None)
+        return unwrap_angles(fit, sensor)[0] if sensor.angles else fit
+
+    def _gaussian_update(
+        self, sensor: GaussianNoise, reading: Reading, density: Tensor, ignored: Tensor | None = None
+    ) -> Update:
+        """A reading that is `ignored` is taken to be just as predicted."""
         (frame, _), dtype = self.unpack(density.double()), density.dtype
         posterior, inner = frame, None
         for _ in range(sensor.iterations):
             fit = self._regress(sensor, reading, posterior, inner)
+            if ignored is not None:
+                fit = fit._replace(innovation=fit.innovation.masked_fill(ignored.unsqueeze(-1), 0))
             # Angles and a tempered likelihood each leave a term to add to the log-evidence.
             fit, gain = unwrap_angles(fit, sensor) if sensor.angles else (fit, None)
             if reading.power is not None:
@@ -199,12 +222,12 @@ class NormalFamily(FramedFamily):
         centre, values = sensor.around(reading.when, around.mean.unsqueeze(-2), x, reading.observed)
         offset, slope = matmul(projector, values).split([1, self.d], -2)
         residuals, weights = self.points.residuals(values, offset, z, slope)
-        y, side = (reading.y, None) if sensor.limits is None else sensor.limits.censor(reading.y, reading.observed)
+        y, side = sensor.censor(reading, x)
         innovation = sensor.wrap(y - centre.squeeze(-2) - offset.squeeze(-2))
         if inner is not None:
             slope = matmul(inner.whitener, slope)
             innovation = innovation + vecmat(inner.mean, slope)
-        std = sensor.averaged_std(reading, x, self.points.mean_square)
+        std = sensor.averaged_root(reading, x, self.points)
         return Regression(innovation, slope, residuals, weights, reading.observed, std, side)
 
 

@@ -145,6 +145,7 @@ class MixtureFamily(FramedFamily):
         return self.mixtures.component.from_normal(mean, std, u)
 
     def require_support(self, sensor: Any, solver: Solver) -> None:
+        super().require_support(sensor, solver)
         if solver._fixed:
             raise ValueError(
                 f"components cannot go with the fixed steps of {solver.method!r}: a split makes narrow Gaussians, "

@@ -65,8 +65,8 @@ def _assess(constants: tuple[Mixtures, GaussianNoise], density: Tensor, reading:
     assert reading.power is not None
     x = stencil.place(family, frame := family.frame(density.double())).to(y.dtype)
     centre, change = sensor.around(reading.when, frame.mean.unsqueeze(-2), x, observed)
-    std = sensor.averaged_std(reading, x[:, :1], lambda std: std[:, 0].square())
-    white, _ = sensor.whiten(observed, std, torch.cat([sensor.wrap(y.unsqueeze(-2) - centre), change], -2))
+    root = sensor.averaged_root(reading, x[:, :1], None)
+    white, _ = sensor.whiten(observed, root, torch.cat([sensor.wrap(y.unsqueeze(-2) - centre), change], -2))
     white = white * reading.power.sqrt()[:, None, None]
     fit = stencil.differences(white[:, 1:])
     matrix, linear = fit.beyond_linear, fit.first.square().sum(1)

@@ -82,6 +82,7 @@ class SOSFamily(FramedFamily):
         self._recipe = SOSFamily, (d, degree, statistics, quadrature)
 
     def require_support(self, sensor: Any, solver: Solver) -> None:
+        super().require_support(sensor, solver)
         if isinstance(sensor, GaussianSensor) and sensor.low is not None:
             raise ValueError(f"A sensor with low or high is not conjugate to {self}. Use degree=2 or degree=4.")
 
