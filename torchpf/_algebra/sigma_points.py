@@ -23,17 +23,17 @@ class Residuals(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Weights `(..., n)` of groups of nodes, and three moments `(..., n, m)` within each."""
+    """Weights `(..., n)` of groups of nodes, and the moments `(..., n, m)` within each."""
 
     weights: Tensor
     means: Tensor
-    variances: Tensor
+    spread: Tensor  # (..., n, r, m): rows whose Gram matrix is the covariance
     noises: Tensor  # the mean square of the sensor's std
 
     @classmethod
     def of_nodes(cls, weights: Tensor, values: Tensor, deviations: Tensor) -> "Groups":
         """Each node on its own."""
-        return cls(weights, values, torch.zeros_like(values), deviations.square())
+        return cls(weights, values, values.unsqueeze(-2)[..., :0, :], deviations.square())
 
 
 class SigmaPoints(Tables):
@@ -107,7 +107,7 @@ class DividedDifferences(SigmaPoints):
         shares = weights.unflatten(-1, (-1, len(self.z)))[..., -1]
         mean, spread = self._mean_and_spread(values)
         shares = shares / shares.sum(-1, keepdim=True)
-        return Groups(shares, mean.squeeze(-2), spread.square().sum(-2), self.mean_square(deviations))
+        return Groups(shares, mean.squeeze(-2), spread, self.mean_square(deviations))
 
     def _mean_and_spread(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The mean as a row, and 2d rows whose Gram matrix is the covariance."""

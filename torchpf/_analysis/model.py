@@ -47,8 +47,7 @@ def reading_examples(data: Data, mean: Tensor) -> list[Tensor]:
 def recorded_sensor(sensor: Any, data: Data, mean: Tensor) -> Any:
     """With recordable functions, whose degree counts x alone."""
     examples = reading_examples(data, mean)
-    h, std = (part if part is None else ModelFunction(part, examples, (0, 1, 0)) for part in (sensor.h, sensor.std))
-    return sensor._replace(h=h, std=std)
+    return sensor.map_functions(lambda function: ModelFunction(function, examples, (0, 1, 0)))
 
 
 def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
@@ -56,7 +55,8 @@ def simplified(sensor: Sensor, data: Data, mean: Tensor, nodes: int) -> Sensor:
     try:
         gaussian = sensor if isinstance(sensor, GaussianNoise) else sensor.as_noise(mean.device)
         recorded = recorded_sensor(gaussian, data, mean)
-        gaussian = gaussian._replace(constant_std=recorded.std is None or not recorded.std.traits(nodes).reads_x)
+        noise = recorded.noise_function
+        gaussian = gaussian._replace(constant_std=noise is None or not noise.traits(nodes).reads_x)
     except Exception:  # it is another distribution, or cannot be recorded, or the update will meet the same error
         return sensor
     if not gaussian.additive:

@@ -16,7 +16,6 @@ from .._compiler.errors import Impure
 from .._model.likelihood import Sensor
 from .._model.modes import Unvalidated, Watched
 from .._model.sde import Dynamics
-from .._model.sensor import GaussianNoise
 from .._status import warn
 from .._timeline.data import Data
 from .model import _examples
@@ -34,7 +33,6 @@ def review_randomness(model: Any, dynamics: Dynamics, sensor: Sensor, data: Data
     """Each function is tried once for each `model`, and again if that is switched between training and evaluation."""
     if not has_values(mean):
         return
-    parts = (sensor.h, sensor.std) if isinstance(sensor, GaussianNoise) else (sensor.function,)
     given = model.sde.drift, model.sde.diffusion, model.sde.jump, model.sensor
 
     @torch.set_grad_enabled(torch.is_grad_enabled())  # the caller's, under which the solver finds the same records
@@ -45,7 +43,7 @@ def review_randomness(model: Any, dynamics: Dynamics, sensor: Sensor, data: Data
         if isinstance(jump := dynamics.jump_function, ModelFunction) and _draws(jump, nodes):
             return "jump"
         examples = _examples(data.observed.any(-1), data.t, mean, data.inputs)
-        sensors = (ModelFunction(part, examples, (0, 1, 0)) for part in parts if part is not None)
+        sensors = (ModelFunction(part, examples, (0, 1, 0)) for part in sensor.functions)
         return "sensor" if any(map(functools.partial(_draws, nodes=nodes), sensors)) else None
 
     if name := cached_for(model, ("random", model.training, *map(id, given)), first_random):
