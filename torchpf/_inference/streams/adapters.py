@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._compiler import Unsupported
+from ..._compiler.internals import has_hooks
 from ..._execution.runners import Compiler
 from ..._families.family import FlowFamily
 from ..._model.prior import Prior
@@ -52,6 +53,12 @@ class Adapter(abc.ABC):
         return _GAP
 
 
+def adapter_for(model: Any) -> Adapter:
+    """It takes the model over, which must be a copy."""
+    model.on_failure, model._compiler = "mask", None
+    return model._adapter(model)
+
+
 class ProjectionAdapter(Adapter):
     has_covariance = True
 
@@ -66,6 +73,8 @@ class ProjectionAdapter(Adapter):
         return self.model.flow.initial(prior, dtype=dtype if takes_points else None)
 
     def row(self, state: FilterState, given: Given) -> DriverRow:
+        if has_hooks(self.model) or not type(self.model).forward.__module__.startswith("torchpf."):
+            raise Unsupported("the filter has hooks, or a `forward` of its own")
         model = copy.copy(self.model)
         model._compiler = Compiler({}, quiet=True)
         y, t, inputs = (x.unsqueeze(1) for x in given)

@@ -22,7 +22,7 @@ class NativeStep:
         self._state, self._row, self.tolerated = step.inputs[:, :size], step.inputs[:, size:-1], step.inputs[:, -1]
         self.y, t, self.inputs = (self._row[:, place] for place in places(layout.given))
         self.t, self.run, self.report = t[:, 0], step.run, step.outputs[:, size:]
-        self.concern = self.report[:, 0]
+        self.concern, self.status = self.report[:, 0], self.report[:, 1]
         self._fields = dict(zip(Report._fields, zip(places(program.report), program.report, strict=True), strict=False))
         self._dtype = np.float32 if layout.dtype == torch.float32 else np.float64
         self.state, self.tolerated[:] = state, tolerated

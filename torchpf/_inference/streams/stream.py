@@ -16,12 +16,13 @@ from ..._model.calling import When
 from ..._model.prior import AnyPrior, Prior, as_prior
 from ..._status import warn
 from ..state import FilterState, resumed_status
+from .adapters import adapter_for
 from .estimate import Estimate
 from .frozen import Frozen
 from .native import NO_COVARIANCE, NativeStep
 from .ordinary import ordinary_step
 from .program import StepProgram, build
-from .values import Concern, Given, Report, carried_by
+from .values import Concern, Given, Report, carried_by, conformed
 
 _MOST_STATES = 24  # beyond which building a program takes minutes
 _ONE, _ALL = (0, ...), ...  # indices that take results to the shape of y
@@ -49,10 +50,8 @@ class Stream:
         if not isinstance(compile, bool):
             raise ValueError(f"compile must be True or False, but is {compile!r}.")
         frozen = Frozen()
-        self._model, self._watches = frozen.copy(model), frozen.watches
-        self._on_failure, self._model.on_failure = model.on_failure, "mask"
-        self._own_compiler, self._model._compiler = model._compiler, None
-        self._adapter = model._adapter(self._model)
+        self._adapter, self._watches = adapter_for(frozen.copy(model)), frozen.watches
+        self._model, self._on_failure, self._own_compiler = self._adapter.model, model.on_failure, model._compiler
         self.why_slow = "" if compile else "compile is False"
         self._tolerated = Concern.NONE
         self._like: Given | None = None  # a row that it has taken
@@ -119,7 +118,7 @@ class Stream:
         new, waiting = self._started(sequences, t0, prior, state)
         waiting = [x._replace(rows=pad(x.rows, (len(self), 0))) for x in waiting]
         waiting += [x._replace(rows=pad(x.rows, (0, len(new.time)))) for x in self._waiting]
-        self._hold(_joined(self.state, _conformed(new, self._like)), waiting)
+        self._hold(_joined(self.state, conformed(new, self._like)), waiting)
 
     def remove(self, sequences: Any) -> FilterState:
         """Takes out the sequences at an index, a list of them or a mask, and returns their state. The rest move up."""
@@ -149,7 +148,7 @@ class Stream:
         return state, [_Waiting(torch.ones(len(time), dtype=torch.bool, device="cpu"), prior)]
 
     def _hold(self, state: FilterState, waiting: list[_Waiting]) -> None:
-        self._state, self._waiting = _conformed(state, self._like), waiting
+        self._state, self._waiting = conformed(state, self._like), waiting
         if self._program is None or not len(self):
             self._native = None
         elif self._native is not None and len(self._native.t) == len(self):
@@ -180,7 +179,7 @@ class Stream:
     @torch.no_grad()
     def _ready_for(self, given: Given) -> tuple[FilterState, list[_Waiting]]:
         """The state with the densities that waited for this row, and those that must wait longer."""
-        state, waiting = _conformed(self.state, given), []
+        state, waiting = conformed(self.state, given), []
         for rows, prior in self._waiting:
             if prior is not None and not prior._is_constant:
                 begins = rows & given.fits(carried_by(state)).cpu()
@@ -269,18 +268,6 @@ def _spread(name: str, found: int, sequences: int) -> Tensor:
     if 1 not in (found, sequences) and found != sequences:
         raise ValueError(f"{name} is for {found} sequences, but the stream is to have {sequences}.")
     return torch.zeros(sequences, dtype=torch.int64) if found == 1 else torch.arange(found)
-
-
-def _conformed(state: FilterState, like: Given | None) -> FilterState:
-    """With the dtype, the device, the channels and the inputs of a row."""
-    if like is None:
-        return state
-    state, k = state.to(like.y.device), like.inputs.shape[-1]
-    if state.inputs is not None and state.inputs.shape[-1] != k:
-        raise ValueError(f"The state was reached with {state.inputs.shape[-1]} inputs, but the stream is given {k}.")
-    unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
-    inputs = unknown if state.inputs is None else state.inputs.to(like.y)
-    return dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
 
 
 def _joined(old: FilterState, new: FilterState) -> FilterState:

@@ -1,5 +1,6 @@
 """What a stream carries, takes and gives at each step, and how those lie in the vectors of its program."""
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
@@ -35,6 +36,18 @@ class Given(NamedTuple):
         """Whether an ordinary call would take each sequence's row."""
         in_order = (self.t.abs() < torch.inf) & ~(self.t < before.time)
         return in_order & ~self.y.isinf().any(-1) & (self.inputs.abs() < torch.inf).all(-1)
+
+
+def conformed(state: FilterState, like: Given | None) -> FilterState:
+    """With the dtype, the device, the channels and the inputs of a row."""
+    if like is None:
+        return state
+    state, k = state.to(like.y.device), like.inputs.shape[-1]
+    if state.inputs is not None and state.inputs.shape[-1] != k:
+        raise ValueError(f"The state was reached with {state.inputs.shape[-1]} inputs, but the stream is given {k}.")
+    unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
+    inputs = unknown if state.inputs is None else state.inputs.to(like.y)
+    return dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
 
 
 class Concern(enum.IntEnum):
