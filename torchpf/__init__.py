@@ -25,6 +25,7 @@ from ._inference import trees as _trees  # noqa: F401
 from ._inference.module import ProjectionFilter
 from ._inference.output import FilterOutput
 from ._inference.state import FilterState
+from ._inference.streams.c_file import to_c
 from ._model.parameters import Positive
 from ._model.prior import Prior
 from ._model.sde import SDE
@@ -78,6 +79,7 @@ __all__ = [
     "profile",
     "simulate",
     "summary",
+    "to_c",
 ]
 
 _compat.install(_sys.modules[__name__])

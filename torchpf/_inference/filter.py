@@ -141,6 +141,10 @@ class Filter(nn.Module, abc.ABC):
         """
         return Stream(self, sequences, t0, prior, state, compile)
 
+    def _streamed(self) -> "Filter":
+        """The filter that `to_c` writes. A layer has this method too."""
+        return self
+
     @abc.abstractmethod
     def _call(self, given: Arguments) -> Call: ...
 
