@@ -22,7 +22,7 @@ from ..._status import THIN, Status
 from ..._timeline.breaks import rounding_of
 from ..._timeline.interval import Interval
 from ..cautions import _MOST_BLUR, _MOST_NARROWING
-from ..coarse_readings import _constant_noise, _is_rounded
+from ..coarse_readings import _is_rounded
 from ..driver import Row, StepRecord, step
 from ..selection import Unfailed
 from ..state import FilterState
@@ -66,7 +66,7 @@ class DriverRow(NamedTuple):
         trial = moves.trial_update is not None
         update = moves.trial_update if trial else moves.update
         moves = moves._replace(predict=moves.predict._replace(adjoint=False), update=update, trial_update=None)
-        noise = _constant_noise(problem.sensor) if data.y.dtype == torch.float32 else None
+        noise = problem.sensor.constant_deviations if data.y.dtype == torch.float32 else None
         watch = Watch.of(problem, family.recorded_nodes)
         return cls(moves, family, trial, data.interval.change is not None, breaks, watch, noise)
 
