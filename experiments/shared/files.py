@@ -1,17 +1,16 @@
 """Reading the files that users give."""
 
 import codecs
-import gzip
+import contextlib
 import io
-import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from .tables import GAPS, TableError, named_cells
+import torchpf as pf
 
 _MOST_UNPACKED = 128 * 2**20  # bytes
 
@@ -21,39 +20,31 @@ class InputError(ValueError):
 
 
 def read_columns(path: Path, names: Sequence[str], least_rows: int, gaps: bool = False) -> list[torch.Tensor]:
-    """Named columns of a table, split by commas, tabs, spaces, or semicolons (which allow decimal commas).
-
-    With `gaps`, an empty cell or NA is NaN. experiments/README.md says what may surround the header.
-    """
-    try:
-        cells, delimiter = named_cells(read_text(path), names, str(path))
-    except TableError as error:
-        raise InputError(f"{path}{error}") from None
-    if len(cells) < least_rows:
-        raise InputError(f"{path} has {len(cells)} rows of data, but this experiment needs {least_rows}.")
-    commas = delimiter == ";" and any("," in cell for cell in cells.to_numpy().flat)
-    values = cells.map(_number, commas=commas).to_numpy(float)
-    for row, column in np.argwhere(~np.isfinite(values)):
-        cell = cells.iat[row, column]
-        if gaps and cell.lower() in GAPS:
-            continue
-        place = f"{path}, line {cells.index[row]}, column {names[column]!r}: {cell!r}"
-        if commas and "." in cell:
-            raise InputError(f"{place} has a point, in a file of decimal commas. Remove thousands separators.")
-        could_be_units = row == 0 and np.isnan(values[0]).all() and cell.isalpha() and cell.lower() not in GAPS
+    """Named columns of numbers, in float64. With `gaps`, an empty cell or NA is NaN."""
+    with reading(path):
+        table = pf.read_table(path, names)
+    if len(table) < least_rows:
+        raise InputError(f"{path} has {len(table)} rows of data, but this experiment needs {least_rows}.")
+    text = table.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
+    values = table.mask(text).to_numpy(float)
+    for row, column in np.argwhere(text | np.isinf(values) | (np.isnan(values) & (not gaps)))[:1]:
+        cell = table.iloc[:, column].tolist()[row]
+        could_be_units = row == 0 and np.isnan(values[0]).all() and text[row, column] and cell.isalpha()
         hint = " If this is a row of units, put each in square brackets." if could_be_units else ""
-        raise InputError(f"{place} is not a finite number.{hint}")
+        place = f"{path}, line {table.index[row]}, column {names[column]!r}"
+        raise InputError(f"{place}: {cell!r} is not a finite number.{hint}")
     return list(torch.tensor(values).T)
 
 
-def _number(cell: str, commas: bool) -> float:
-    """NaN if it is none. `pandas.to_numeric` would not round correctly."""
-    if commas and "." in cell:
-        return math.nan
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns what goes wrong with reading this file, as by `pf.read_table` or `pf.from_nonmem`, into an `InputError`."""
     try:
-        return float((cell.replace(",", ".") if commas else cell).replace("−", "-"))
-    except ValueError:
-        return math.nan
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(error if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def read_matrices(path: Path, names: Sequence[str], finite: bool = True) -> list[np.ndarray]:
@@ -83,31 +74,24 @@ def check_finite(path: Path, name: str, matrix: np.ndarray) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Unpacked, if they are gzip's."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if not raw.startswith(b"\x1f\x8b"):
+    """Those of a file of arrays, which may be packed by gzip."""
+    with reading(path):
+        if not (raw := path.read_bytes()).startswith(b"\x1f\x8b"):
+            return raw
+        unpacker = zlib.decompressobj(wbits=31)
+        with contextlib.suppress(zlib.error):
+            raw = unpacker.decompress(raw, _MOST_UNPACKED)
+        if not unpacker.eof:
+            raise ValueError(f"it is damaged, or unpacks to over {_MOST_UNPACKED >> 20} MiB. Unpack it yourself first.")
         return raw
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
-            if stream.seek(_MOST_UNPACKED + 1) > _MOST_UNPACKED:  # a seek keeps nothing of what it passes
-                raise InputError(f"{path} unpacks to more than {_MOST_UNPACKED >> 20} MiB. Unpack it yourself first.")
-            stream.seek(0)
-            return stream.read()
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{path} is a gzip file that is cut short or damaged ({error}). Fetch it again.") from None
 
 
 def read_text(path: Path) -> str:
+    """That of a config, as any editor saves it."""
     raw = read_bytes(path)
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ["utf-16"] if is_wide else ["utf-8-sig", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    for encoding in (
+        ["utf-16"] if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else ["utf-8-sig", "cp1252"]
+    ):
+        with contextlib.suppress(UnicodeDecodeError):
+            return "\n".join(raw.decode(encoding).splitlines())
+    raise InputError(f"{path} is not text. Save it as UTF-8.")

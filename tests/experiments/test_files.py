@@ -63,6 +63,19 @@ def test_ordinary_exports_read_the_same(read, text):
     assert read(text) == [[1.5, 3], [2, 4]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a;b\n1.234.567;0,5\n26.000;2",
+        'a,b\n"1,234,567",0.5\n"26,000",2',
+        "a\tb\n1 234 567\t0,5\n26\u00a0000\t2",
+        "a;b\n1'234'567;.5\n26'000.0;2",
+    ],
+)
+def test_thousands_separators_are_read_where_another_number_shows_the_decimal_mark(read, text):
+    assert read(text) == [[1234567, 26000], [0.5, 2]]
+
+
 def test_a_row_that_is_taken_for_units_is_reported(read, caplog):
     assert read("Daily pdx returns\ndate,pdx\n,%\n1981-10-02,−0.5", ["pdx"]) == [[-0.5]]
     assert "data.csv, line 3: read as part of the header: ['', '%']" in caplog.text
@@ -127,7 +140,9 @@ def test_a_first_row_of_gaps_is_kept(read, row):
         (b"a,,b,\nmean,sd,mean,sd\n1,2,3,4\n", "line 2, column 'a'"),
         (b"1,2\na,b\n3,4\n", "line 1: there is data above the header"),
         (b"t,a,b\n0,1,2\nTotal,1,2\n", "line 3: 'Total' starts a summary"),
-        (b"A;B\n26.000;1,5\n", "thousands separators"),
+        (b"A;B\n26.5;1,5\n", "'26.5' has a decimal point, but .*'1,5' has a decimal comma"),
+        (b"A;B\n26.000;1\n", "line 2, column 'a': '26.000' could have three decimals or a thousands separator"),
+        (b'A,B\n"26,000",1\n', "'26,000' could have three decimals or a thousands separator"),
         (b"a,b\n", "0 rows"),
         (b"", "one column named 'a'"),
         (b"PK\x03\x04\x00\xff", "not text"),

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from .._bundles import map_tensors
-from .._model.calling import When
 from .._model.sde import Dynamics
 from .._timeline.interval import Interval
 from .features import Features, Places, joined
@@ -35,10 +34,10 @@ class _Intervals(NamedTuple):
 
     def evaluate(self, which: Tensor, fractions: Tensor) -> Tensor:
         """The drift and the noise's variances `(n, functions)`, at those fractions of the intervals `which`."""
-        t, inputs = map_tensors(lambda part: part[which], self.interval).at(fractions)
+        whole = map_tensors(lambda part: part[which], self.interval).at(fractions)
         found, size = [], 1 if self.singly else len(which)
         for part in (slice(first, first + size) for first in range(0, len(which), size)):
-            when, x = When(t[part], None if inputs is None else inputs[part]), self.x[which[part]]
+            when, x = map_tensors(operator.itemgetter(part), whole), self.x[which[part]]
             drift, diffusion = self.dynamics.drift(when, x), self.dynamics.diffusion(when, x)
             found.append(drift if diffusion.constant else torch.cat([drift, diffusion.variances()], -1))
         return torch.cat(found).flatten(1)

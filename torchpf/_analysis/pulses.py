@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._bundles import flatten, map_tensors
 from .._model.sde import Dynamics
-from .._timeline.breaks import Timeline, cut, rounding_of
+from .._timeline.breaks import Timeline, cut, on_clock, rounding_of
 from .._timeline.data import Data
 from .._timeline.interval import Interval
 from .crossings import with_gradients
@@ -48,6 +48,7 @@ def cut_at_features(
     stepping: Stepping,
     nodes: int = 2,
     moves: bool | None = None,
+    origin: Tensor | None = None,
 ) -> Timeline | None:
     """`cut(data, breaks)`, with a break at each feature in time and each interval's `longest_step`.
 
@@ -57,12 +58,13 @@ def cut_at_features(
         dynamics: From `recorded_dynamics`.
         states: Gives a few valid states `(B, n, d)` for each sequence. It is called only if there is a search.
         nodes, moves: As for `pulse_search`.
+        origin: As for `on_clock`.
     """
     if (search := pulse_search(dynamics, data, nodes, moves)) is PulseSearch.NEVER:
         return None
     x, rounding, features = states(), rounding_of(data.interval, data.y.dtype), None
     with _faults_left_to_the_solver():
-        features = _search(plain(dynamics), data, x, rounding, search, stepping)
+        features = _search(plain(dynamics), on_clock(data, origin), x, rounding, search, stepping)
     if features is None:
         return None
     switches, bends, longest = features
@@ -80,14 +82,16 @@ def cut_at_features(
     which, times = _distinct(switches, data, rounding)
     if len(which) and torch.is_grad_enabled() and search is not PulseSearch.SINGLY:
         with _faults_left_to_the_solver():
+            zero = 0 if origin is None else origin.flatten()[which]
             times, tied = with_gradients(
                 functions_of(plain(dynamics)),
                 parameters_of(dynamics, nodes),
-                times,
+                times - zero,
                 rounding.flatten()[which],
-                map_tensors(lambda part: part.flatten(0, 1)[which], data.interval),
+                map_tensors(lambda part: part.flatten(0, 1)[which], on_clock(data, origin).interval),
                 x[which // length.shape[1], 0],
             )
+            times = times + zero
             uncut.warn(torch.bincount(which[tied], minlength=length.numel()).view_as(length) > 0, _TIED)
     places, bend_times = _distinct(bends, data, rounding)
     which, times = torch.cat([which, places]), torch.cat([times, bend_times])
@@ -145,7 +149,7 @@ def _watcher(
     dynamics: Dynamics, data: Data, interval: Interval, rows: tuple[Tensor, Tensor], x: Tensor
 ) -> Callable[[Tensor, Tensor], Signals]:
     """It meets each row's own time and inputs exactly, so that two intervals agree on which of them has a switch."""
-    end, end_inputs = map_tensors(lambda part: part.detach()[rows], data.when)
+    end, end_inputs = map_tensors(lambda part: part.detach()[rows], (data.t, data.inputs))
 
     def watch(which: Tensor, fractions: Tensor) -> Signals:
         t = torch.lerp(interval.start[which], end[which], fractions)

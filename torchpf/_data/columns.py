@@ -31,6 +31,15 @@ def as_numbers(column: Any, advice: str = "") -> np.ndarray:
     return values
 
 
+def held_input(column: Any, times: np.ndarray, codes: np.ndarray, hold: str) -> np.ndarray:
+    """A column of inputs as numbers, with its gaps filled. The rows are sorted."""
+    values = as_numbers(column, " If these are categories, make a column of each with pandas.get_dummies.")
+    values = filled_in(values, times, codes, hold)
+    fault = "is empty, and its sequence has no earlier input to hold"
+    refuse_cells(column, np.isnan(values), fault, " Fill it in, before any split of the table.")
+    return values
+
+
 def filled_in(values: np.ndarray, times: np.ndarray, codes: np.ndarray, hold: str) -> np.ndarray:
     """An input with its gaps filled, for sorted rows. A sequence's last value holds. Before its first, NaN stays."""
     known = pd.DataFrame({"value": values, "time": np.where(np.isnan(values), np.nan, times)}).groupby(codes)
@@ -45,9 +54,15 @@ def filled_in(values: np.ndarray, times: np.ndarray, codes: np.ndarray, hold: st
 
 def refuse_cells(column: Any, faulty: np.ndarray, fault: str, advice: str = "") -> None:
     if faulty.any():
-        first = column.iloc[[faulty.argmax()]]
-        row, cell = first.index.tolist()[0], first.tolist()[0]  # as Python's values, which print plainly
-        raise ValueError(f"Column {column.name!r}, row {row!r}: {cell!r} {fault}.{advice}")
+        raise ValueError(f"{first_cell(column, faulty)} {fault}.{advice}")
+
+
+def first_cell(column: Any, rows: np.ndarray) -> str:
+    """The place and the value of the first cell in these rows. A table from a file has its lines in its index."""
+    first = column.iloc[[rows.argmax()]]
+    row, cell = first.index.tolist()[0], first.tolist()[0]  # as Python's values, which print plainly
+    places: dict[Any, str] = {("line",): "line {0}", ("row", "line"): "row {0[0]} (line {0[1]})"}
+    return f"Column {column.name!r}, {places.get(tuple(first.index.names), 'row {0!r}').format(row)}: {cell!r}"
 
 
 def elapsed(column: Any, unit: Any, origin: Any) -> tuple[np.ndarray, Any]:

@@ -49,7 +49,7 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
 
     def like(self, table: Any, *, readings: bool = True) -> "Sequences":
         """Reads another `table` with the same columns and origin. If not `readings`, it needs no channels: y is NaN."""
-        table = _as_frame(table)
+        table = as_pandas(table)
         if not readings:
             table = table.copy()
             for name in self._layout["channels"]:
@@ -122,6 +122,22 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
 _alive = weakref.WeakValueDictionary[int, Sequences]()  # to tell another table's readings from transformed ones
 
 
+class Grid:
+    """Where sorted rows go in padded tensors, given each one's sequence. `width` counts the columns to come."""
+
+    def __init__(self, codes: np.ndarray, width: int) -> None:
+        lengths = np.bincount(codes)
+        self._shape = len(lengths), int(lengths.max())
+        self._index = codes, np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
+        if (size := self._shape[0] * self._shape[1] * width) > _MOST_VALUES:
+            raise ValueError(f"Padding would take {size:,} values, over {_MOST_VALUES:,}. Split the table by length.")
+
+    def padded(self, columns: Sequence[np.ndarray], dtype: torch.dtype | None) -> Tensor:
+        whole = np.full((*self._shape, len(columns)), np.nan)
+        whole[self._index] = np.stack(columns, -1)
+        return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
+
+
 def from_table(
     table: Any,
     time: Hashable,
@@ -152,10 +168,10 @@ def from_table(
             would round count from the earliest too. To read a second table on the same clock, use `like`.
         dtype: That of y and inputs. The default is torch's.
     """
-    return _read(_as_frame(table), (), time, channels, sequence, inputs, events, unit, origin, dtype, hold)
+    return _read(as_pandas(table), (), time, channels, sequence, inputs, events, unit, origin, dtype, hold)
 
 
-def _as_frame(table: Any) -> Any:
+def as_pandas(table: Any) -> Any:
     try:
         from .frames import as_frame  # it imports pandas, which is optional
     except ImportError as error:
@@ -177,12 +193,12 @@ def _read(
     hold: str = "constant",
 ) -> Sequences:
     """`from_table` for a DataFrame, in which the `known_ids` of an earlier table keep their order."""
-    from .columns import as_numbers, elapsed, filled_in, refuse_cells, rounding
+    from .columns import as_numbers, elapsed, held_input, refuse_cells, rounding
     from .ordering import sequence_codes, without_rounding
 
     if hold not in ("constant", "linear"):
         raise ValueError(f'hold must be "constant" or "linear", but is {hold!r}.')
-    channels, inputs, events = _as_list(channels), _as_list(inputs), _as_list(events)
+    channels, inputs, events = as_list(channels), as_list(inputs), as_list(events)
     keys = [time] if sequence is None else [sequence, time]
     if not all(isinstance(name, Hashable) for name in keys):
         raise ValueError("time and sequence must be names of columns, or of levels of the index, and not their values.")
@@ -208,27 +224,14 @@ def _read(
         codes, ids = sequence_codes(_column_or_level(table, sequence), known_ids)
     times = without_rounding(times, codes, rounding(_column_or_level(table, time), unit, origin))
     order = np.lexsort((times, codes))
-    codes, lengths = codes[order], np.bincount(codes)
-    steps = np.arange(len(codes)) - (lengths.cumsum() - lengths)[codes]
-    if (size := len(lengths) * int(lengths.max()) * (1 + len(channels) + len(inputs) + len(events))) > _MOST_VALUES:
-        raise ValueError(f"Padding would take {size:,} values, over {_MOST_VALUES:,}. Split the table by length.")
-
-    def padded(columns: list[np.ndarray], dtype: torch.dtype | None) -> Tensor:
-        whole = np.full((len(lengths), lengths.max(), len(columns)), np.nan)
-        whole[codes, steps] = np.stack(columns, -1)
-        return torch.from_numpy(whole).to(dtype or torch.get_default_dtype())
-
-    advice = " If these are categories, make a column of each with pandas.get_dummies."
-    input_columns = [filled_in(as_numbers(table[name], advice)[order], times[order], codes, hold) for name in inputs]
-    for name, values in zip(inputs, input_columns, strict=True):
-        fault = "is empty, and its sequence has no earlier input to hold"
-        refuse_cells(table[name].iloc[order], np.isnan(values), fault, " Fill it in, before any split of the table.")
+    grid = Grid(codes := codes[order], 1 + len(channels) + len(inputs) + len(events))
+    input_columns = [held_input(table[name].iloc[order], times[order], codes, hold) for name in inputs]
     input_columns += [np.nan_to_num(as_numbers(table[name])[order]) for name in events]
-    y = padded([as_numbers(table[name])[order] for name in channels], dtype)
-    t = padded([times[order]], torch.float64).squeeze(-1)
+    y = grid.padded([as_numbers(table[name])[order] for name in channels], dtype)
+    t = grid.padded([times[order]], torch.float64).squeeze(-1)
     layout = {"time": time, "channels": channels, "sequence": sequence, "inputs": inputs, "events": events}
     layout |= {"unit": unit, "origin": origin, "dtype": y.dtype, "hold": hold}
-    u = padded(input_columns, dtype) if input_columns else None
+    u = grid.padded(input_columns, dtype) if input_columns else None
     return Sequences(y, t, u, ids, origin, table[keys].iloc[order], layout)
 
 
@@ -256,7 +259,7 @@ def _equal(a: Tensor, b: Tensor) -> Tensor:
     return (a == b) | (a.isnan() & b.isnan())
 
 
-def _as_list(names: Any) -> list[Hashable]:
+def as_list(names: Any) -> list[Hashable]:
     return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
 
 

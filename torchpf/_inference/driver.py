@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._bundles import flatten
+from .._compiler.control import select
 from .._execution.runners import compilable
 from .._execution.scan import scan
 from .._families.moves import Moves, Update
 from .._solvers.method import Belief
+from .._timeline.breaks import Restarts
 from .selection import Everyone, Selection
 
 
@@ -20,6 +22,7 @@ class Row(NamedTuple):
     jumping: Selection
     interval: Any  # since the row before
     reading: Any
+    restart: Restarts | None = None
 
 
 class StepRecord(NamedTuple):
@@ -39,6 +42,8 @@ class StepRecord(NamedTuple):
 )
 def step(moves: Moves, before: Belief, row: Row) -> tuple[Belief, StepRecord]:
     predicted = row.moving.apply(moves.predict, before, before, row.interval)
+    if row.restart is not None:
+        predicted = _restarted(predicted, row.restart)
     no_reading = Update(predicted.density, _zero_for_each(before), predicted.status)
     filtered = row.observed.apply(moves.update, no_reading, predicted.density, row.reading)
     after = predicted._replace(density=filtered.density, status=filtered.status)
@@ -56,6 +61,12 @@ def drive(
     # An adaptive solver waits for the device anyway, so it can afford to look for a failure as it goes.
     failed = (lambda belief: bool((belief.status > 0).any())) if stop_at_first and moves.adaptive else None
     return scan(step, moves, start, rows, traceable=moves.traceable, checkpoint=checkpoint, until=failed)
+
+
+def _restarted(belief: Belief, restart: Restarts) -> Belief:
+    afresh = restart.mask & (belief.status <= 0)
+    density, status = select(afresh, (restart.density, restart.status), (belief.density, belief.status))
+    return belief._replace(density=density, status=status)
 
 
 def _zero_for_each(belief: Belief) -> Tensor:

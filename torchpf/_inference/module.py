@@ -16,6 +16,7 @@ from .._model.sde import SDE
 from .._solvers.settings import Solver
 from .call import Arguments
 from .cautions import review_held_inputs
+from .dosed import DosedCall
 from .filter import Filter
 from .output import FilterOutput
 from .projection import ProjectionCall
@@ -107,6 +108,10 @@ class ProjectionFilter(Filter):
         return self.family.d <= self.family.most_compiled_states and sum(p.numel() for p in self.parameters()) <= 50_000
 
     def _call(self, given: Arguments) -> ProjectionCall:
+        if self.sde.doses is not None:
+            return DosedCall(self, given)
+        if getattr(given.state, "doses", None) is not None:
+            raise ValueError("state comes from a model with doses, some of which may be pending, but the SDE has none.")
         return ProjectionCall(self, given)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:

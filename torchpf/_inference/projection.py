@@ -25,7 +25,7 @@ from .._model.prior import Prior
 from .._model.sensor import GaussianSensor
 from .._solvers.method import Belief
 from .._status import ModelError
-from .._timeline.breaks import cut, rows_at
+from .._timeline.breaks import cut, on_clock, rows_at
 from .call import Arguments, Call
 from .cautions import may_be_misled, review, review_censoring
 from .coarse_readings import may_be_coarse, review_coarse_readings
@@ -50,6 +50,7 @@ class _WithMoments(NamedTuple):
 
 class ProjectionCall(Call):
     _moves = False  # whether it is known that some sequence has an interval
+    _origin: Tensor | None = None  # see `on_clock`
 
     def __init__(self, model: Any, given: Arguments) -> None:
         self.flow, self.solver, compiler = model.flow, model.solver, model._compiler
@@ -81,8 +82,12 @@ class ProjectionCall(Call):
             raise ValueError(f"sample_paths needs degree=2 or components, but the family is {self.family}. Use smooth.")
         if (values := samples * self.timeline.data.t.numel() * self.flow.family.d) > _MOST_VALUES:
             raise ValueError(f"These paths would hold {values:,} numbers, and the limit is {_MOST_VALUES:,}.")
-        drawn = self.family.sample_paths(forward := self._forward_pass(), samples)
-        return self._shaped(self._given_all(forward.status, drawn.movedim(0, 2))).movedim(-2, 0)
+        drawn, status = self._draw(self.family, samples)
+        return self._shaped(self._given_all(status, drawn)).movedim(-2, 0)
+
+    def _draw(self, family: SamplesPaths, samples: int) -> tuple[Tensor, Tensor]:
+        """Paths `(B, rows, samples, d)`, and each sequence's status."""
+        return family.sample_paths(forward := self._forward_pass(), samples).movedim(0, 2), forward.status
 
     def _needs_without_sync(self) -> dict[str, Any]:
         needs = {
@@ -94,17 +99,23 @@ class ProjectionCall(Call):
 
     def _initial(self, prior: Prior | None) -> Tensor:
         require_type("prior", prior := self.model.prior if prior is None else prior, Prior)
+        return self._density_of(self.data.evaluated(prior))
+
+    def _density_of(self, prior: Prior) -> Tensor:
         dtype = self.data.y.dtype if self.solver._method(self.family).takes_points else None
-        return self.flow.initial(self.data.evaluated(prior), dtype=dtype)
+        return self.flow.initial(prior, dtype=dtype)
 
     def _bind(self, start: Tensor) -> None:
         model, y = self.model, self.data.y
         self.family.require_support(model.sensor, self.solver)
         self.family.require_room(*self.data.t.shape, y.device)
         self.family, self.start = self.family.like(y), start.to(y).clone(memory_format=torch.contiguous_format)
-        self.timeline = cut(self.data, model.sde._break_times(), self.sync)
+        self.timeline = cut(self.data, self._breaks(), self.sync)
         self.sensor = bind(model.sensor, y.shape[-1], y)
         self.dynamics = recorded_dynamics(model.sde._bind(), self.timeline.data, self.family.centre(self.start))
+
+    def _breaks(self) -> Tensor | None:
+        return self.model.sde._break_times()
 
     def _read(self, checks: Checks) -> None:
         self._counts = count(self._masks(self.status == 0), checks.read)
@@ -115,8 +126,9 @@ class ProjectionCall(Call):
         stepping = Stepping(self.solver.steps if self.solver._fixed else None, self.solver.max_steps)
         counts, moving = self._counts and self._counts[0], self.timeline.data.moving
         self._moves = any(counts) if counts else has_values(moving) and bool(moving.any())
-        model = self.dynamics, self.data, self.model.sde._break_times(), self._typical_states
-        if (timeline := cut_at_features(*model, stepping, self.family.recorded_nodes, self._moves)) is not None:
+        model = self.dynamics, self.data, self._breaks(), self._typical_states
+        timeline = cut_at_features(*model, stepping, self.family.recorded_nodes, self._moves, self._origin)
+        if timeline is not None:
             self.timeline, self._counts = timeline, None
 
     def _typical_states(self) -> Tensor:
@@ -157,6 +169,8 @@ class ProjectionCall(Call):
             self._counts = None if self.sync else self._counts  # they held for the first pass alone
         report = _WithMoments(moves.update.family) if as_program else None
         rows = Row(moving, observed, jumping, data.interval, Reading(data.when, data.y, data.observed, tilt=tilt))
+        if (restarts := self.timeline.restarts) is not None:
+            rows = rows._replace(restart=restarts._replace(mask=restarts.mask & active[:, None]))
         first_step = torch.full((), self.first_step, dtype=torch.float64, device="cpu") if moves.shares_steps else None
         checkpoint = math.isqrt(data.t.shape[1]) if self.solver.checkpoint is True else self.solver.checkpoint
         moves = moves._replace(traceable=as_program, report=report)
@@ -190,7 +204,8 @@ class ProjectionCall(Call):
         return moments.mean, Spread(moments.std, moments.covariance)
 
     def _prediction(self, result: Pass, usable: Tensor) -> Prediction:
-        predicted, when = self._shaped((self.timeline.at_steps(result.predicted), self.data.when))
+        when = on_clock(self.data, self._origin).when
+        predicted, when = self._shaped((self.timeline.at_steps(result.predicted), when))
         return Prediction(self.family, self.sensor, predicted, when, usable)
 
     def _smooth(self) -> Smoothed:

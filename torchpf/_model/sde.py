@@ -8,10 +8,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from .._algebra.linalg import matmul
-from .._checks import as_tensor, has_values, require_entries
+from .._checks import as_tensor, has_values, require_entries, require_type
 from .._status import ModelError
 from .bounds import checked_box
 from .calling import When, checked_result
+from .doses import Doses
 from .parameters import Positive, read, register
 
 
@@ -80,10 +81,14 @@ class Dynamics(NamedTuple):
         return self._replace(diffusion_term=noise, squares=noise.square())
 
     def drift(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _call_on_states("drift", self.drift_function, when, x)
+        drift = _call_on_states("drift", self.drift_function, when, x)
+        return drift if when.inflow is None else drift + when.inflow.to(x.dtype).unsqueeze(-2)
 
     def jump(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Float[Tensor, "*batch nodes d"]:
-        return _call_on_states("jump", self.jump_function, when, x)
+        after = _call_on_states("jump", self.jump_function, when, x)
+        if when.bolus_only is not None:
+            after = torch.where(when.bolus_only[..., None, None], x, after)
+        return after if when.bolus is None else after + when.bolus.to(x.dtype).unsqueeze(-2)
 
     def diffusion(self, when: When, x: Float[Tensor, "*batch nodes d"]) -> Diffusion:
         d = x.shape[-1]
@@ -109,6 +114,11 @@ def _call_on_states(name: str, function: Any, when: When, x: Tensor) -> Tensor:
     return checked_result(name, result, x, torch.is_tensor(result) and result.shape == x.shape, "the shape of x")
 
 
+def _unchanged(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
+    """The jump of an SDE that has none but its doses."""
+    return x
+
+
 class SDE(nn.Module):
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x) dW.
 
@@ -118,7 +128,8 @@ class SDE(nn.Module):
             for independent noise on each state or `(..., d, w)`. It may be zero or rank-deficient.
         breaks: Times `(n,)` or `(B, n)` at which the drift or the diffusion is discontinuous, in any order and padded
             with NaN. The solver ends a step at each.
-        jump: After the update at each time, x becomes `jump(t, x)`: for doses, resets, and maps in discrete time.
+        jump: After the update at each time, x becomes `jump(t, x)`: for kicks, resets, and maps in discrete time.
+        doses: A `Doses`, to take the dosing records that `from_nonmem` reads.
         low, high: Bounds on the states: a number or `(d,)`, with infinity for none. No function is called outside them.
 
     When the filter is given `inputs`, the callables take a third argument u of shape `(..., k)`.
@@ -134,6 +145,7 @@ class SDE(nn.Module):
         *,
         breaks: Any = None,
         jump: Callable[..., Tensor] | None = None,
+        doses: Doses | None = None,
         low: Any = None,
         high: Any = None,
     ) -> None:
@@ -142,7 +154,9 @@ class SDE(nn.Module):
             raise ValueError(f"drift must be a callable (t, x), but is a {type(drift).__name__}.")
         if jump is not None and not callable(jump):
             raise ValueError(f"jump must be a callable (t, x), but is a {type(jump).__name__}.")
-        self.jump, self._limits = jump, checked_box(low, high)
+        if doses is not None:
+            require_type("doses", doses, Doses)
+        self.jump, self.doses, self._limits = jump, doses, checked_box(low, high)
         # Not a buffer, which a cast to float32 would round.
         self.drift, self.breaks, self._positive = drift, None if breaks is None else as_tensor("breaks", breaks), False
         self._break_times()
@@ -158,10 +172,15 @@ class SDE(nn.Module):
             require_entries("diffusion", value, value >= 0, "non-negative")
             self._positive = has_values(value) and not value.requires_grad and bool((value > 0).all())
 
+    @property
+    def _jumps(self) -> bool:
+        return self.jump is not None or self.doses is not None
+
     def _bind(self) -> Dynamics:
+        jump = _unchanged if self.jump is None and self.doses is not None else self.jump
         if isinstance(self.diffusion, Positive):
-            return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2, self.jump)
-        return Dynamics(self.drift, self.diffusion, self._positive, self.jump)
+            return Dynamics(self.drift, self.diffusion.value, self.diffusion.log_value.ndim < 2, jump)
+        return Dynamics(self.drift, self.diffusion, self._positive, jump)
 
     def _break_times(self) -> Tensor | None:
         if self.breaks is None:

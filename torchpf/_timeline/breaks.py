@@ -14,15 +14,24 @@ from .interval import Interval
 _ROUNDING = 4  # a model's own test of t against a break may be off by this many units in the last place
 
 
+class Restarts(NamedTuple):
+    """The rows `(B, rows)` at which the past is forgotten, and a density takes the place of the predicted one."""
+
+    mask: Tensor
+    density: Tensor
+    status: Tensor  # positive if no such density could be found
+
+
 class Timeline(NamedTuple):
-    """The data, with a row for each of the user's steps and each break. Without breaks, the indices are None."""
+    """The data, with a row for each of the user's steps, each break and each dose. With none, the indices are None."""
 
     data: Data
     steps: Tensor | None  # (B, rows): the user's step that each row ends or is part of
     rows: Tensor | None  # (B, T): the row of each of the user's steps
+    restarts: Restarts | None = None
 
     def at_steps(self, tensor: Tensor) -> Tensor:
-        """Takes a tensor `(B, rows, ...)` to `(B, T, ...)`, by dropping the rows that breaks added."""
+        """Takes a tensor `(B, rows, ...)` to `(B, T, ...)`, by dropping the rows that breaks and doses added."""
         return tensor if self.rows is None else rows_at(tensor, self.rows)
 
     def step(self, sequence: int, row: int) -> int:
@@ -82,6 +91,13 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
         moving=valid if whole.length.requires_grad else (length > 0) | (outwards != 0),
     )
     return Timeline(rows, steps, order.argsort(1)[:, :count])
+
+
+def on_clock(data: Data, origin: Tensor | None) -> Data:
+    """The data with the times that the model's functions see, which count from `origin` `(B, T)` and may go back."""
+    if origin is None:
+        return data
+    return data._replace(t=data.t - origin, interval=data.interval._replace(start=data.interval.start - origin))
 
 
 @torch.no_grad()

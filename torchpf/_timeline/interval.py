@@ -17,6 +17,7 @@ class Interval(NamedTuple):
     change: Tensor | None  # how much the inputs change by the end, or None if they are held constant
     margin: Tensor | None  # the fraction at each end where the model is not evaluated, since it may jump there
     longest_step: Tensor | None = None  # in units of time: a longer step could meet a cycle always at the same phase
+    inflow: Tensor | None = None  # (B, d): the rate of any infusions
 
     def part(self, position: Tensor, fraction: Tensor) -> "Interval":
         """The piece that begins at `position` `(B,)` and is `fraction` long, both as fractions of the interval."""
@@ -26,7 +27,7 @@ class Interval(NamedTuple):
             change = change * fraction.to(change.dtype).unsqueeze(-1)
         margin = None if self.margin is None else (self.margin / fraction).clamp(max=0.5)
         start = self.start.addcmul(position, self.length)
-        return Interval(start, self.length * fraction, inputs, change, margin, self.longest_step)
+        return Interval(start, self.length * fraction, inputs, change, margin, self.longest_step, self.inflow)
 
     def at(self, fraction: Tensor) -> When:
         """The time and the inputs at a fraction `(..., B)` of the way."""
@@ -35,4 +36,4 @@ class Interval(NamedTuple):
             fraction = torch.minimum(torch.maximum(fraction, self.margin), 1 - self.margin)
         if inputs is not None and self.change is not None:
             inputs = inputs.addcmul(fraction.to(inputs.dtype).unsqueeze(-1), self.change)
-        return When(self.start.addcmul(fraction, self.length), inputs)
+        return When(self.start.addcmul(fraction, self.length), inputs, self.inflow)

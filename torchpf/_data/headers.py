@@ -1,18 +1,16 @@
-"""Finding the header and the rows in the text of a table, as spreadsheets, loggers and R write them."""
+"""Finds the header and the rows in the text of a table."""
 
 import csv
 import itertools
 import logging
 import re
 import statistics
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-GAPS = "", "na", "n/a", "nan"
+GAPS = "", "na", "n/a", "nan", "."
 _SEARCHED = 1000  # lines in which the header is looked for
 
 _BRACKETS = r"\[[^][]*\]|\([^()]*\)"
@@ -45,17 +43,33 @@ class _Header(NamedTuple):
     columns: list[int]  # of the names
 
 
-def named_cells(text: str, names: Sequence[str], source: str) -> tuple["pd.DataFrame", str]:
-    """The cells under each name in turn, indexed by their line, and the delimiter. Warnings name `source`."""
-    import pandas as pd
+class Cells(NamedTuple):
+    columns: dict[str, list[str]]  # those that were asked for
+    rows: list[tuple[str, ...]]  # with all their cells
+    lines: list[int]
+    delimiter: str
 
-    lines = text.splitlines()
+
+def named_cells(
+    text: str,
+    names: Sequence[str],
+    optional: Sequence[str],
+    source: str,
+    is_comment: Callable[[str, str], bool] | None = None,
+) -> Cells:
+    """The cells under the `names`, and under those of the `optional` ones that are there. Warnings name `source`."""
+    lines = re.split("\r\n|\r|\n", text)
     if (header := _find_header(lines[:_SEARCHED], names)) is None:
         raise _no_header(lines[:_SEARCHED], names)
     _check_titles(lines[: header.row.line - 1], header)
-    rows = _data_rows(lines, header, source)
-    table = {k: [row.cells[column] for row in rows] for k, column in enumerate(header.columns)}
-    return pd.DataFrame(table, [row.line for row in rows], dtype=object), header.delimiter
+    columns = dict(zip(names, header.columns, strict=True))
+    for name in optional:
+        if len(found := _columns_named(name, header.row.cells) or _columns_above(name, lines, header)) > 1:
+            raise TableError(f", line {header.row.line}: there are {len(found)} columns named {name!r}. Keep one.")
+        columns |= dict.fromkeys([name], found[0]) if found else {}
+    rows = _data_rows(lines, header._replace(columns=list(columns.values())), source, is_comment)
+    table = {name: [row.cells[column] for row in rows] for name, column in columns.items()}
+    return Cells(table, [row.cells for row in rows], [row.line for row in rows], header.delimiter)
 
 
 def _check_titles(lines: list[str], header: _Header) -> None:
@@ -64,9 +78,16 @@ def _check_titles(lines: list[str], header: _Header) -> None:
             raise TableError(f", line {line}: there is data above the header, which is on line {header.row.line}.")
 
 
-def _data_rows(lines: list[str], header: _Header, source: str) -> list[_Row]:
+def _data_rows(
+    lines: list[str], header: _Header, source: str, is_comment: Callable[[str, str], bool] | None
+) -> list[_Row]:
     (first, labels), delimiter, columns = header
     _, *rows = _rows([*lines[: first - 1], lines[first - 1].lstrip("# "), *lines[first:]], first - 1, delimiter)
+    if is_comment is not None and (left_out := [row for row in rows if is_comment(labels[0], row.cells[0])]):
+        rows, (line, cells) = [row for row in rows if not is_comment(labels[0], row.cells[0])], left_out[0]
+        more = f", and likewise in {len(left_out) - 1} more" if left_out[1:] else ""
+        message = f"{source}, line {line}: {cells[0]!r} marks a comment, so the row is left out{more}."
+        warnings.warn(message, stacklevel=6)
     for _ in range(2):
         if rows and _continues_header(rows[0].cells, header):
             line, cells = rows.pop(0)
@@ -155,17 +176,21 @@ def _is_data(cells: Sequence[str], header: _Header) -> bool:
 
 def _header_at(lines: list[str], index: int, delimiter: str, names: Sequence[str]) -> _Header | None:
     for row in _try_row(lines, index, delimiter):
-        found = [_columns_named(name, row.cells) for name in names]
-        if any(found) and not all(found) and index and delimiter != " ":
-            for _, above in _try_row(lines, index - 1, delimiter):
-                if len(above) <= len(row.cells) and not any(map(_NUMBER.fullmatch, above + row.cells)):
-                    found = [
-                        columns or [k for k in _columns_named(name, above) if not _spans(above, row.cells, k)]
-                        for name, columns in zip(names, found, strict=True)
-                    ]
+        found, header = [_columns_named(name, row.cells) for name in names], _Header(row, delimiter, [])
+        if any(found):
+            found = [own or _columns_above(name, lines, header) for name, own in zip(names, found, strict=True)]
         if all(len(columns) == 1 for columns in found):
-            return _Header(row, delimiter, [columns[0] for columns in found])
+            return header._replace(columns=[columns[0] for columns in found])
     return None
+
+
+def _columns_above(name: str, lines: list[str], header: _Header) -> list[int]:
+    """Those of that name in the upper row of a header that has two."""
+    (line, cells), delimiter = header.row, header.delimiter
+    for _, above in _try_row(lines, line - 2, delimiter) if line > 1 and delimiter != " " else ():
+        if len(above) <= len(cells) and not any(map(_NUMBER.fullmatch, above + cells)):
+            return [k for k in _columns_named(name, above) if not _spans(above, cells, k)]
+    return []
 
 
 def _columns_named(name: str, cells: Sequence[str]) -> list[int]:
