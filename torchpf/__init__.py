@@ -6,6 +6,8 @@ from . import _compat
 from ._algebra.projection import SOSProjection
 from ._algebra.quadrature import Cubature, GaussHermite
 from ._algebra.sparse import SparseGrid
+from ._data.files import read_table
+from ._data.nonmem import from_nonmem
 from ._data.simulation import simulate
 from ._data.tables import collate, from_table
 from ._diagnostics.density import log_density
@@ -26,6 +28,7 @@ from ._inference.module import ProjectionFilter
 from ._inference.output import FilterOutput
 from ._inference.state import FilterState
 from ._inference.streams.c_file import to_c
+from ._model.doses import Doses
 from ._model.parameters import Positive
 from ._model.prior import Prior
 from ._model.sde import SDE
@@ -41,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SDE",
     "Cubature",
+    "Doses",
     "Family",
     "FilterError",
     "FilterLayer",
@@ -69,6 +73,7 @@ __all__ = [
     "check",
     "collate",
     "fit",
+    "from_nonmem",
     "from_table",
     "log_density",
     "plot_calibration",
@@ -77,6 +82,7 @@ __all__ = [
     "plot_prediction",
     "plot_states",
     "profile",
+    "read_table",
     "simulate",
     "summary",
     "to_c",

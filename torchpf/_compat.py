@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ._algebra.projection import SOSProjection
 from ._algebra.tables import Tables
+from ._data.nonmem import DosedSequences
 from ._data.simulation import Simulation
 from ._data.tables import Sequences
 from ._diagnostics.profile import Profile
@@ -43,7 +44,7 @@ class _StoredRule:
 
 # The private classes that a model or a result holds. `install` adds the public ones.
 _IN_MODELS = Compiler, HeadsFilter, Standardise, _Effects, _Network, _Readout, _StoredRule
-_IN_RESULTS = History, Moments, Prediction, Profile, Sequences, Simulation, Summary, Whiteness
+_IN_RESULTS = DosedSequences, History, Moments, Prediction, Profile, Sequences, Simulation, Summary, Whiteness
 # Files store the keys. So a class may move, but one that is renamed must keep its old key here too.
 _STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS)}
 
@@ -63,7 +64,7 @@ _OLD_PATHS = """
 """
 # The attributes that a pickle of ec9e42d lacks, with the values that give its behaviour.
 _ADDED: dict[str, dict[str, Any]] = {
-    "SDE": {"breaks": None, "jump": None, "_limits": None},
+    "SDE": {"breaks": None, "jump": None, "doses": None, "_limits": None},
     "GaussianSensor": {"low": None, "high": None},
     "Prior": {"weights": None},
     "ProjectionFilter": {"hold": "constant"},

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     OUT_OF_BOUNDS = 8
     NON_FINITE_JUMP = 9
     INVALID_ARGUMENT = 10
+    INVALID_DOSE = 11
+    NO_STEADY_STATE = 12
 
     @property
     def reason(self) -> str:
@@ -72,6 +74,14 @@ _REASONS = {
     Status.INVALID_ARGUMENT: (
         "A time, a reading, an input, the prior or the sensor's noise is out of range, which a call with sync=False "
         "cannot raise for. Call without it, and the error will name the value."
+    ),
+    Status.INVALID_DOSE: (
+        "A dose's lag, fraction, rate or duration is negative or not finite, its rate is 0, or at a steady state it "
+        "takes over 100,000 intervals to arrive. Learn them as a Positive, and check the inputs that they read."
+    ),
+    Status.NO_STEADY_STATE: (
+        "A record has SS, but the state does not settle within 8,000 doses: they come faster than they can be "
+        "eliminated, or some state only accumulates or wanders. Give the doses that were taken, with ADDL."
     ),
 }
 

@@ -43,10 +43,12 @@ class Flow(nn.Module):
             raise ValueError(f"sde must be an SDE(drift, diffusion), but is a {type(sde).__name__}.")
         if not isinstance(family, Family):
             raise ValueError(f"family must be a family such as GaussianFamily(d), but is {family!r}.")
-        if (parts := (sde, family, sde.jump, sde._limits)) == vars(self).get("_parts"):
+        if (parts := (sde, family, sde._jumps, sde._limits)) == vars(self).get("_parts"):
             return
-        if sde.jump is not None and not family.takes_jumps:
-            raise ValueError(f"{family} cannot take a jump: it has no method `jump`. Use degree=2 or degree=4.")
+        if sde._jumps and not family.takes_jumps:
+            raise ValueError(
+                f"{family} cannot take a jump or doses: it has no method `jump`. Use degree=2 or degree=4."
+            )
         if (box := sde._limits) is not None:
             if not isinstance(family, TakesBounds):
                 raise ValueError(
@@ -66,11 +68,13 @@ class Flow(nn.Module):
         step: Tensor | None = None,
         *,
         equation: Equation | None = None,
+        inflow: Tensor | None = None,
     ) -> Tensor:
         """The state's rate. `t` is a number or has the state's leading shape, and `inputs` is `(..., k)`.
 
         A solver with a fixed step may pass it, shaped like `t`. `GramFamily` then damps what that step cannot follow.
-        The filter's solvers pass the `equation` too, which saves binding the SDE anew at each evaluation.
+        The filter's solvers pass the `equation` too, which saves binding the SDE anew at each evaluation,
+        and the `inflow` `(..., d)` of any infusions, which is added to the drift.
         """
         if not isinstance(t, Tensor):
             t = torch.tensor(t, dtype=torch.float64, device=state.device)
@@ -78,7 +82,7 @@ class Flow(nn.Module):
             if not isinstance(family := self._family_for(state), FlowFamily):
                 raise ValueError(f"{family} has no flow: only a FlowFamily does.")
             equation = Equation(self.sde._bind(), family, state.dtype, None)
-        return equation.evaluate(When(t, inputs), state, step)
+        return equation.evaluate(When(t, inputs, inflow), state, step)
 
     @staticmethod
     def norm(error: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ class FilterState:
         family: Which family `density` belongs to.
         channels: The number of channels in y.
         first_step: The fraction of the next interval that an adaptive solver tries first.
+        doses: `(B, n, 8)`, the doses and infusions that are still to come; or None if the SDE takes none.
+        origin: `(B,)`, the t at which the dosing records' own clock reads 0; or None likewise.
     """
 
     __module__ = "torchpf"  # stored files name the class, so the name must outlive the private layout
@@ -34,6 +36,8 @@ class FilterState:
     family: str
     channels: int
     first_step: float
+    doses: Tensor | None = None
+    origin: Tensor | None = None
 
     def detach(self) -> "FilterState":
         """The same state without its graph, for truncated backpropagation."""
@@ -57,7 +61,7 @@ class FilterState:
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         require_known_version("FilterState", stored.get("version"), _VERSION)
-        vars(self).update({field.name: stored[field.name] for field in dataclasses.fields(self)})
+        vars(self).update({field.name: stored.get(field.name, field.default) for field in dataclasses.fields(self)})
 
 
 def resumed_status(state: Any, t0: Any, prior: Any, signature: str, on_failure: str) -> Tensor:

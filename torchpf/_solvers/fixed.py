@@ -55,9 +55,10 @@ def _step(prepared: _Prepared, progress: _Progress, interval: Interval) -> _Prog
     """The stages are in float64, whatever the data's dtype."""
     equation, tableau, duration = prepared.equation, prepared.tableau, interval.length / prepared.steps
     positions = progress.position.detach().add(tableau.nodes.unsqueeze(-1), alpha=1 / prepared.steps)
-    t, inputs = interval.at(positions[:-1])
+    t, inputs, *_ = interval.at(positions[:-1])
     held = inputs.unbind() if inputs is not None and interval.change is not None else [inputs] * tableau.stages
-    stages, start = list(map(When, t.to(equation.dtype).unbind(), held)), progress.density.double()
+    stages = [When(*own, interval.inflow) for own in zip(t.to(equation.dtype).unbind(), held, strict=True)]
+    start = progress.density.double()
     if prepared.in_covariance:
         end = equation.family.add_in_covariance(start, equation.rate(stages[0], start, duration) * duration[:, None])
     else:

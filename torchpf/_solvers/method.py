@@ -72,7 +72,7 @@ class Equation(NamedTuple):
         """The time derivative of densities `(B, size)`, which are in the data's dtype or in float64."""
         if self.flow is None:
             return self.evaluate(when, density, step)
-        return self.flow(when.t, density, when.inputs, step, equation=self)
+        return self.flow(when.t, density, when.inputs, step, equation=self, inflow=when.inflow)
 
     def evaluate(self, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         """What `Flow.forward` does for `rate`."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks import as_tensor, may_read, require, require_double, require_exact_gaps
 from .._model.calling import When
 from .._model.prior import Prior
+from .._model.records import has_records
 from .interval import Interval
 
 
@@ -36,10 +37,12 @@ class Data(NamedTuple):
     moving: Tensor  # (B, T): the intervals to integrate. An empty one is skipped, unless its length needs a gradient.
     given: Tensor  # (B, T): the valid rows that the user gave, at which the state jumps
     asked: Asked | None = None
+    bolus: Tensor | None = None  # see `When`
+    bolus_only: Tensor | None = None
 
     @property
     def when(self) -> When:
-        return When(self.t, self.inputs)
+        return When(self.t, self.inputs, bolus=self.bolus, bolus_only=self.bolus_only)
 
     def evaluated(self, prior: Prior) -> Prior:
         """The prior of these sequences, if it is a function of their starting times and first inputs."""
@@ -164,7 +167,11 @@ def _inputs(
     rows = rows.unsqueeze(1).expand(batch, steps, k) if constant else rows
     require(
         rows.abs() < torch.inf if last is None else rows.isfinite() | ~valid.unsqueeze(-1),
-        lambda b, j, i: f"inputs is not finite in sequence {b} at step {j}, column {i}. Only y may have gaps.",
+        lambda b, j, i: (
+            "inputs ends in dosing records, which only a ProjectionFilter with SDE(..., doses=Doses()) takes."
+            if has_records(rows)
+            else f"inputs is not finite in sequence {b} at step {j}, column {i}. Only y may have gaps."
+        ),
     )
     first = rows[:, 0] if last is None else torch.where(valid[:, :1], rows[:, 0], torch.nan)
     if before is not None:

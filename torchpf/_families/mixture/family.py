@@ -94,6 +94,7 @@ class MixtureFamily(FramedFamily):
         if (
             straight
             and problem.solver.method == "auto"
+            and problem.timeline.restarts is None
             and self.mixtures.slots(problem.start, True).densities.shape[1] == 1
         ):
             return self.mixtures.component.plan(own)._replace(embed=self.mixtures.of_one)
