@@ -56,6 +56,10 @@ class _Entry(NamedTuple):
             groups.append(record.shared)
         return groups
 
+    def stale(self, groups: list[list[Tensor]]) -> set[Source]:
+        """The inlined tensors whose values have changed."""
+        return {x for x, old in self.inlined.items() if groups[x.group][x.position].numpy().tobytes() != old}
+
     def bind(self, groups: list[list[Tensor]]) -> Bound:
         return self.program.bind([groups[source.group][source.position] for source in self.shared])
 
@@ -117,8 +121,7 @@ class ProgramCache:
         never_inline = set[Source]()
         for entry in list(_entries):
             if entry.key == key and (groups := entry.tensors(flat)) is not None:
-                stale = {x for x, old in entry.inlined.items() if groups[x.group][x.position].numpy().tobytes() != old}
-                if not stale:
+                if not (stale := entry.stale(groups)):
                     return entry, groups
                 never_inline |= {*stale, *entry.shared}
         if self._traces >= _MOST_TRACES:
@@ -128,7 +131,7 @@ class ProgramCache:
         # do not reach the trace, and a `torch.func` transform that the trace leaves half done cannot reach the caller.
         with ThreadPoolExecutor(1, initializer=torch.set_grad_enabled, initargs=(grad,)) as thread:
             entry = thread.submit(self._build, key, constants, sample(), never_inline).result()
-        if (groups := entry.tensors(flat)) is None:
+        if (groups := entry.tensors(flat)) is None or entry.stale(groups):
             raise Unsupported("it does something else at each call")
         return entry, groups
 

@@ -33,7 +33,25 @@ class Bound(NamedTuple):
 
     def __call__(self, *arguments: Tensor) -> tuple[Tensor, ...]:
         """What is carried is `(B, ...)`. If anything is, the other arguments and all results are `(B, T, ...)`."""
-        return _Run.apply(self.program, self.shared, *arguments)
+        return run_program(self.program, self.shared, *arguments)
+
+
+@torch.overrides.wrap_torch_function(lambda program, *tensors: tensors)
+def run_program(program: Program, shared: Tensor, *arguments: Tensor) -> tuple[Tensor, ...]:
+    """A `TorchFunctionMode` sees this as one operation."""
+    return _Run.apply(program, shared, *arguments)
+
+
+def has_other_python_nodes(results: Sequence[Tensor]) -> bool:
+    """Whether their backward pass goes through an `autograd.Function` that is not a program."""
+    seen, pending = set[Any]([None]), list[Any](x.grad_fn for x in results)
+    while pending:
+        if (node := pending.pop()) not in seen:
+            if isinstance(node, torch.autograd.function.BackwardCFunction) and not hasattr(node, "run_backward"):
+                return True
+            seen.add(node)
+            pending += (following for following, _ in node.next_functions)
+    return False
 
 
 class _Run(torch.autograd.Function):

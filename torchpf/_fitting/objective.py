@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,8 +23,16 @@ from .layout import Layout
 from .pieces import cut_into_pieces, scores_in_order, warn_of_short_warm_up
 from .priors import Priors
 from .processes import Processes
+from .repeating import Repeated
 
 _LONGER = 8  # the warm-up is checked against pieces with this many times the window
+
+
+class _Loss(NamedTuple):
+    value: Tensor
+    dropped: int
+    readings: int
+    warnings: tuple[str, ...]
 
 
 class Objective:
@@ -60,6 +68,7 @@ class Objective:
         self.priors, self.processes = Priors(model, priors), processes
         self.priors.require_possible()
         self.compilation = compilation(self.data.y)
+        self._repeated = Repeated(model, functools.partial(self._loss, self.data, True))
         self.eps = 0.0  # the rounding of the dtype that the filter ran in
         self.keep()
 
@@ -134,6 +143,12 @@ class Objective:
 
     def _backward(self, batch: Batch, mean: bool) -> Evaluation:
         """Adds the gradient of the batch's loss, which is a sum over its readings or their `mean`."""
+        loss = self._repeated() if batch is self.data and mean else self._loss(batch, mean)
+        if loss.value.requires_grad:
+            loss.value.backward()
+        return Evaluation(loss.value.item(), loss.dropped, loss.readings, loss.warnings)
+
+    def _loss(self, batch: Batch, mean: bool) -> _Loss:
         self.priors.require_possible()
         forecasts = scoring_forecasts(self.model, self.horizon, batch.warm_up)
         with muted() as warnings, forecasts if self.horizon > 1 else contextlib.nullcontext():
@@ -149,9 +164,7 @@ class Objective:
             loss = loss + sum(w.square().sum() for w in self._decayed) * (share * self.weight_decay / 2 / divisor)
         if self.priors:
             loss = loss - self.priors.log_prob() * (share / divisor)
-        if loss.requires_grad:
-            loss.backward()
-        return Evaluation(loss.item(), dropped, readings, tuple(warnings))
+        return _Loss(loss, dropped, readings, tuple(warnings))
 
 
 def _decayed_weights(model: nn.Module, weight_decay: float) -> list[Tensor]:
