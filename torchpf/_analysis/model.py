@@ -83,6 +83,12 @@ def structure_of(dynamics: Dynamics, data: Data, nodes: int) -> Structure:
     return Structure(linear, reads_t, drift.uses_float32, drift.has_kinks, turns)
 
 
+def has_constant_matrices(dynamics: Dynamics, nodes: int) -> bool:
+    """For linear dynamics: whether their slope and noise are proved not to depend on the inputs."""
+    drift, *diffusion = (function.degree_in_all(nodes) for function in functions_of(dynamics))
+    return drift <= 1 and not any(diffusion)
+
+
 def pulse_search(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> PulseSearch:
     """How to search recorded dynamics for pulses. `moves` says whether there is any interval, if that is known."""
     try:

@@ -70,6 +70,12 @@ class ModelFunction(UserFunction):
             self._traits[id(record)] = _traits(record, self._degrees)
         return self._traits[id(record)]
 
+    def degree_in_all(self, nodes: int) -> float:
+        """Its degree as a polynomial in t, x and u together."""
+        if all(self._degrees):
+            return self.traits(nodes).degree
+        return _traits(self.record(torch.Size((1, nodes))), [1] * len(self._degrees)).degree
+
 
 def is_gentle(name: str, args: Sequence[Any]) -> bool:
     """Whether an operation makes no narrow feature of wide ones. Numbers in `args` may be given by their `repr`."""

@@ -61,7 +61,7 @@ class _Slot(NamedTuple):
 
 
 class _Step(NamedTuple):
-    function: Callable[..., Any] | None  # None if it cannot be repeated, as when it writes in place
+    function: Any  # None if it cannot be repeated, as when it writes in place
     args: list[Any]
     kwargs: dict[str, Any]
     grad_enabled: bool
@@ -76,23 +76,23 @@ class _Tape(NamedTuple):
 
     def run(self) -> Any:
         """The result at the present parameters, or None if a guard fails."""
-        values: dict[int, Tensor] = {}
+        values, differentiating = dict[int, Tensor](), True
 
-        def filled(value: Any) -> Any:
-            if type(value) is _Slot:
-                return values[value.number]
-            return [filled(part) for part in value] if type(value) is list else value
+        def filled(given: Any) -> list[Any]:
+            return [values[x.number] if type(x) is _Slot else filled(x) if type(x) is list else x for x in given]
 
         with torch.enable_grad():
             for function, args, kwargs, grad_enabled, _, writes, guard in self.steps:
-                if grad_enabled != torch.is_grad_enabled():
-                    torch.set_grad_enabled(grad_enabled)
-                assert function is not None
-                found = function(*map(filled, args), **{name: filled(value) for name, value in kwargs.items()})
+                if grad_enabled != differentiating:
+                    torch.set_grad_enabled(differentiating := grad_enabled)
+                found = function(*filled(args), **(kwargs and dict(zip(kwargs, filled(kwargs.values()), strict=True))))
                 if guard is not None and _revealed(found) != guard:
                     return None
-                values.update(zip(writes, _tensors(found), strict=True))
-        return self.result._make(map(filled, self.result))
+                if type(found) is Tensor:
+                    values[writes[0]] = found
+                else:
+                    values.update(zip(writes, _tensors(found), strict=True))
+        return self.result._make(filled(self.result))
 
 
 class _Taping(Mode):

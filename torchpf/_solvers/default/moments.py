@@ -72,6 +72,7 @@ class MomentEquations(NamedTuple):
     atol: float
     max_steps: int
     switches: Switches | None = None  # on the state, if the model has any
+    usual_gap: Any = None  # a `linear.UsualGap`, if many intervals share one transition
 
 
 def at_start(frame: Frame) -> Tensor:

@@ -41,7 +41,9 @@ class MomentSolver(Method):
         structure = structure_of(equation.dynamics, data, equation.family.recorded_nodes)
         model = equation.dynamics, structure, equation.family, equation.dtype
         equations = MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
-        if structure.linear or not data.moving.any():
+        if structure.linear:
+            return equations._replace(usual_gap=linear.usual_gap(equations, data, compiled=equation.flow is None))
+        if not data.moving.any():
             return equations
         return equations._replace(switches=state_switches(equation.dynamics, equation.family.recorded_nodes))
 
