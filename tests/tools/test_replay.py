@@ -33,6 +33,12 @@ def overwritten(p):
     return view.square().sum()
 
 
+def written_through_a_view(p):
+    whole = p.exp() + 1
+    whole[1:].mul_(p[:2].detach())
+    return whole.square().sum()
+
+
 def changed_afterwards(p):
     factor = torch.ones(3)
     first = p + factor
@@ -51,6 +57,7 @@ FUNCTIONS = {
     "no gradient": lambda p: (p * torch.no_grad()(torch.exp)(p)).sum(),
     "own gradient": lambda p: (StraightThrough.apply(p) + p).square().sum(),
     "in place": overwritten,
+    "through a view": written_through_a_view,
     "changed afterwards": changed_afterwards,
     "random": lambda p: (p * torch.rand(3)).sum(),
 }

@@ -61,7 +61,7 @@ class _Slot(NamedTuple):
 
 
 class _Step(NamedTuple):
-    function: Any  # None if it cannot be repeated, as when it writes in place
+    function: Any  # None if it cannot be repeated, as when it writes to a constant
     args: list[Any]
     kwargs: dict[str, Any]
     grad_enabled: bool
@@ -103,21 +103,25 @@ class _Taping(Mode):
         self.steps, self.paused, self._count = list[_Step](), False, 0
         self._slots: dict[int, int] = {}  # by the id of each tensor that a step gave,
         self._kept: list[Tensor] = []  # which must therefore stay alive
-        self._varying, self._spoiled = set[Any](), set[Any]()  # storages; and those of them that were written in place
+        self._varying: set[Any] = set()  # storages that a parameter reaches
+        self._last_write: dict[Any, int] = {}  # for each that a step made, the slot that last wrote to it
+        self._spoiled: set[Any] = set()  # those that were written in place, and that no replay makes afresh
         self._constants: dict[int, tuple[Tensor, int]] = {}  # that steps read, with their versions at that time
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operation(*args, **(kwargs := kwargs or {}))
         if self.paused:
-            return result
+            return operation(*args, **(kwargs or {}))
         info, self._count = describe(operation), self._count + 1
         if info.random or self._count > _MOST_OPERATIONS:
             raise _Untapeable
+        result = operation(*args, **(kwargs := kwargs or {}))
         if info.name not in FACTORIES and self.varies(_tensors([*args, *kwargs.values()])):
-            if writes := info.in_place or info.writes_elsewhere:
-                self._spoiled.update(x.untyped_storage() for x in _tensors(result))
+            written = [] if info.view else [x.untyped_storage() for x in _tensors(result)]
+            if info.in_place or info.writes_elsewhere:
+                self._spoiled.update(x for x in written if x not in self._last_write)
             guarded = not _SHAPED_BY_VALUES.isdisjoint(operation.tags) or not _tensors(result)
-            self.add(None if writes else operation, args, kwargs, result, guarded)
+            self.add(operation, args, kwargs, result, guarded)
+            self._last_write |= dict(zip(written, self.steps[-1].writes, strict=False))
         return result
 
     def varies(self, tensors: list[Tensor]) -> bool:
@@ -137,7 +141,7 @@ class _Taping(Mode):
                 function = None
             else:
                 self._constants.setdefault(id(tensor), (tensor, version(tensor)))
-        reads = [self._slots[id(x)] for x in given if id(x) in self._slots]
+        reads = [slot for x in given for slot in self._sources(x)]
         args, kwargs, first = self._abstract(args), {k: self._abstract(x) for k, x in kwargs.items()}, len(self._kept)
         for tensor in _tensors(result):
             self._slots[id(tensor)] = len(self._kept)
@@ -152,7 +156,7 @@ class _Taping(Mode):
         changed = any(version(tensor) != before for tensor, before in self._constants.values())
         if changed or has_other_python_nodes(outputs) or any(x.untyped_storage() in self._spoiled for x in outputs):
             return None
-        differentiated = {self._slots[id(x)] for x in outputs if id(x) in self._slots}
+        differentiated = {slot for x in outputs for slot in self._sources(x)}
         needed, steps = set(differentiated), []
         for step in reversed(self.steps):
             if step.guard is None and needed.isdisjoint(step.writes):
@@ -164,6 +168,12 @@ class _Taping(Mode):
                 differentiated.update(step.reads)
             steps.append(step._replace(grad_enabled=step.grad_enabled and reaches_result))
         return _Tape(steps[::-1], result._make(self._abstract(x) if isinstance(x, Tensor) else x for x in result))
+
+    def _sources(self, tensor: Tensor) -> list[int]:
+        """The slots that its values come from: its own, and that of a later write through an alias."""
+        return [
+            x for x in (self._slots.get(id(tensor)), self._last_write.get(tensor.untyped_storage())) if x is not None
+        ]
 
     def _abstract(self, value: Any) -> Any:
         if isinstance(value, Tensor):

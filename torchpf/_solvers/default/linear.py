@@ -32,6 +32,7 @@ class UsualGap(NamedTuple):
     """The commonest gap. Its transition's `shift` `(1, 2d, d)` is per unit of each state's velocity, and then ramp."""
 
     length: Tensor
+    tolerance: Tensor
     transition: Transition
 
 
@@ -47,10 +48,11 @@ def usual_gap(equations: MomentEquations, data: Data, compiled: bool) -> UsualGa
     if not has_constant_matrices(equations.dynamics, equations.family.recorded_nodes):
         return None
     length, place = interval.length.masked_fill(~data.moving, torch.nan).flatten().nanmedian(0)
-    if _is_as_long(interval, length).sum() < fewest:
+    tolerance = (4 * torch.finfo(length.dtype).eps * (interval.start.abs().max() + length)).minimum(_EQUAL * length)
+    if ((interval.length - length).abs() <= tolerance).sum() < fewest:
         return None
     one = map_tensors(lambda x: x.detach().flatten(0, 1)[place, None], interval)
-    return UsualGap(one.length, _unit_transition(equations, one))
+    return UsualGap(length, tolerance.detach(), _unit_transition(equations, one))
 
 
 def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -> tuple[Tensor, Tensor]:
@@ -61,13 +63,8 @@ def integrate(equations: MomentEquations, moments: Tensor, interval: Interval) -
     moved = map_tensors(lambda x: x.expand(len(moments), -1, -1), usual.transition)
     push = linear.velocity if ramp is None else torch.cat([linear.velocity, ramp.double()], -1)
     found = _moved(moved._replace(shift=push.bmm(moved.shift[:, : push.shape[-1]])), moments, linear)
-    unusual = ~_is_as_long(interval, usual.length)
+    unusual = (interval.length - usual.length).abs() > usual.tolerance
     return branch(unusual, functools.partial(_integrate_anew, equations), found, moments, interval)
-
-
-def _is_as_long(interval: Interval, length: Tensor) -> Tensor:
-    rounding = 4 * torch.finfo(torch.float64).eps * (interval.start.abs() + length)
-    return (interval.length - length).abs() <= rounding.minimum(_EQUAL * length)
 
 
 @compilable("solver", graph=False)
