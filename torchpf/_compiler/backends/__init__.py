@@ -1,4 +1,7 @@
-"""What runs a `Schedule`. A backend is a class with the methods of `Backend`, and `cpu/` holds the default one."""
+"""What runs a `Schedule`. A backend is a class with the methods of `Backend`, and `cpu/` holds the default one.
+
+`source/` writes a schedule as C, and `layout.py` places the uniform values and their gradients for both.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol

@@ -1,6 +1,7 @@
 """Where uniform values and their gradients lie in memory."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Uniforms:
         self._positions: dict[int, int] = {}
         self._tables: dict[tuple[int, ...], int] = {}
 
-    def __contains__(self, value: int) -> bool:
+    def __contains__(self, value: object) -> bool:
         return value in self._sources
 
     def position(self, value: int) -> int:
@@ -42,14 +43,14 @@ class Uniforms:
         return UniformArray(self._constants, np.array(self._order + [0] * TILE_COLUMNS))
 
 
-class UniformArray:
+class UniformArray(NamedTuple):
     """Makes that array from the shared numbers of a call."""
 
-    def __init__(self, constants: np.ndarray, order: np.ndarray) -> None:
-        self._constants, self._order = constants, order
+    constants: np.ndarray
+    order: np.ndarray  # the array is these entries of [shared numbers, constants]
 
     def __call__(self, shared: np.ndarray) -> np.ndarray:
-        return np.concatenate([shared, self._constants])[self._order]
+        return np.concatenate([shared, self.constants])[self.order]
 
 
 class Accumulators:

@@ -1,27 +1,24 @@
 """Builds `library.cpp` once for this computer, and loads it."""
 
+import contextlib
 import ctypes
 import functools
-import hashlib
+import itertools
 import os
-import platform
-import shlex
-import shutil
 import subprocess
 import tempfile
 from importlib.resources import files
 from pathlib import Path
 
-import torch
-
 from ...errors import Unsupported
 from ...forks import survive_forks
 from ...ir.schedule import BINARY, UNARY
+from . import toolchain
 from .encoding import OPCODES
 
-_FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"]
-_SIMD_FLAGS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mfma"]}
-_OPTIONAL_FLAGS: tuple[list[str], ...] = ["-fopenmp", "-DVECTOR_LIBM"], ["-fopenmp"], []  # tried in this order
+_FLAGS = ["-std=c++17", "-O2", "-fno-strict-aliasing"]
+# Tried in this order. A compiler may be newer than the C++ library that Python has loaded, as conda's often is.
+_OPTIONAL_FLAGS = "-fopenmp -DVECTOR_LIBM", "-fopenmp -static-libstdc++", "-fopenmp", "-pthread"
 _C_NAMES = {"abs": "fabs", "round": "rint", "float": "to_float"}  # where they are not torch's
 
 
@@ -33,40 +30,49 @@ def library() -> ctypes.CDLL:
 
 
 @functools.cache
-def _load(cxx: str | None, folder: str | None) -> ctypes.CDLL | str:
+def _load(*settings: str | None) -> ctypes.CDLL | str:
     """The library, or why there is none. That is returned and not raised, so that a failed build is cached too."""
-    folder = folder or os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "torchpf")
-    sources, flags = _sources(), [*_FLAGS, *_SIMD_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])]
-    key = repr((sorted(sources.items()), cxx, flags, platform.machine(), platform.system(), platform.libc_ver()))
-    path = Path(folder, f"cpu-{hashlib.sha256(key.encode()).hexdigest()[:16]}.so")
-    try:
+    sources = _sources()
+    path = toolchain.cached("cpu", sorted(sources.items()), _FLAGS)
+    with contextlib.suppress(OSError):  # it is not built yet, or was damaged
         return _open(path)
-    except OSError:  # it is not built yet, or was damaged
-        compiler = shlex.split(cxx or next(filter(shutil.which, ("g++", "clang++")), "c++"))
-    if not (compiler and shutil.which(compiler[0])):
-        return "it found no C++ compiler (install g++, or set CXX)"
+    if not toolchain.compilers():
+        return 'it found no C++ compiler (pip install "torchpf[compiler]" brings one; or install g++, or set CXX)'
     try:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            return _build([*compiler, *flags], sources, path)
+            return _build(sources, path)
         except OSError:  # without a cache, each process builds its own
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as private:
-                return _build([*compiler, *flags], sources, Path(private, path.name))
+                return _build(sources, Path(private, path.name))
     except OSError as error:
-        return f"torchpf's own backend cannot be built and loaded ({error})"
+        return f"torchpf's own C++ backend cannot be built ({error})"
 
 
-def _build(command: list[str], sources: dict[str, str], path: Path) -> ctypes.CDLL | str:
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+def _build(sources: dict[str, str], path: Path) -> ctypes.CDLL | str:
+    """Raises `OSError` if the folder will not do, as when no library in it may be loaded."""
+    failure: OSError | str = ""
+    with tempfile.TemporaryDirectory(dir=path.parent, ignore_cleanup_errors=True) as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        for flags in _OPTIONAL_FLAGS:
-            full = [*command, *flags, str(Path(folder, "library.cpp")), "-o", str(built := Path(folder, path.name))]
-            done = subprocess.run(full, capture_output=True, text=True, errors="replace")
-            if not done.returncode:
+        for compiler, flags in itertools.product(toolchain.compilers(), map(str.split, _OPTIONAL_FLAGS)):
+            if "-fopenmp" in flags and toolchain.is_zig(compiler):  # it has none, and would be slow to say so
+                continue
+            paths = str(Path(folder, "library.cpp")), "-o", str(built := Path(folder, path.name))
+            command = [*compiler, *toolchain.flags(), *_FLAGS, *flags, *paths]
+            done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+            if done.returncode:
+                error = toolchain.first_error(done.stderr, done.returncode)
+                failure = f"the C++ compiler fails on torchpf's own backend ({error})"
+                continue
+            try:
                 return _open(built.replace(path))  # an atomic move, since another process may be looking
-    first = next((line for line in done.stderr.splitlines() if "error" in line), f"status {done.returncode}")
-    return f"the C++ compiler fails on torchpf's own backend ({first.strip()})"
+            except OSError as unloaded:  # linking leaves symbols to be found, and they may not be
+                failure = unloaded
+                path.unlink(missing_ok=True)
+    if isinstance(failure, OSError):
+        raise failure
+    return failure
 
 
 def _sources() -> dict[str, str]:

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import struct
 import threading
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,11 +16,13 @@ from torch import Size, Tensor
 from ...errors import Unsupported
 from ...internals import has_storage
 from ...ir.schedule import Schedule
-from .. import Step
+from .. import Backward, Step
 from .build import library
 from .encoding import encode
+from .generated import NONE, Generator
 
 _TYPES = {torch.float64: 0, torch.float32: 1, torch.int64: 2, torch.bool: 3}  # `Type` in tensors.h
+_CHECKED_STEPS = 1000
 
 
 class Interpreter:
@@ -39,30 +42,69 @@ class Interpreter:
         self._library, self._code = library(), (code := encode(schedule))
         sizes = len(code.blocks) - 1, code.slots, code.scratch, len(code.targets), len(code.words)
         self._program = struct.pack("7q", code.words.ctypes.data, code.blocks.ctypes.data, *sizes)  # see program.h
+        self._signature, self._generator = schedule.signature, Generator(schedule, code, self._library)
 
-    def run(self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size) -> Callable[..., Any]:
-        native, code, count = self._library, self._code, len(shared)
+    def run(self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size) -> Backward:
+        if leading[0] != 1:
+            return self._run(NONE, shared, arguments, results, leading)
+        agrees = functools.partial(self._agrees, shared, arguments, results, leading)
+        return self._run(self._generator.entry_points(agrees), shared, arguments, results, leading)
+
+    def _run(
+        self, generated: bytes, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size
+    ) -> Backward:
+        program, native, code, count = self._program + generated, self._library, self._code, len(shared)
         batch, steps, threads = leading[0], leading[1:].numel(), torch.get_num_threads()
         uniform = code.uniform(shared.detach().numpy())
         io = _series([*arguments, *results], self._forward_lengths, batch)
-        job = self._program, uniform.ctypes.data, io, len(arguments)
-        saved = _call(native.forward, *job, batch, steps, threads)
+        job = program, uniform.ctypes.data, io, len(arguments)
+        saved = self._call(batch, native.forward, *job, batch, steps, threads)
 
         def backward(grad_results: list[Tensor | None], grad_arguments: list[Tensor]) -> Tensor:
             accumulators = np.zeros((threads, len(code.targets)))
             io = _series([*grad_results, *grad_arguments], self._backward_lengths, batch)
-            job = self._program, uniform.ctypes.data, io, len(grad_results)
-            _call(native.backward, *job, saved, steps, threads, accumulators.ctypes.data)
+            job = program, uniform.ctypes.data, io, len(grad_results)
+            self._call(batch, native.backward, *job, saved, steps, threads, accumulators.ctypes.data)
             with np.errstate(all="ignore"):
                 return torch.from_numpy(np.bincount(code.targets, accumulators.sum(0), count + 1)[:-1])
 
         weakref.finalize(backward, native.release, saved).atexit = False
         return backward
 
+    def _call(self, batch: int, function: Callable[..., int], *arguments: Any) -> int:
+        start = time.thread_time()
+        result = _call(function, *arguments)
+        if batch == 1:
+            self._generator.interpreted += time.thread_time() - start
+        return result
+
+    def _agrees(
+        self, shared: Tensor, arguments: list[Tensor], results: list[Tensor], leading: Size, generated: bytes
+    ) -> bool:
+        """Whether generated code gives exactly the interpreter's results and gradients, over the first steps."""
+        signature, carried = self._signature, self._signature.carried
+        if carried:
+            leading = Size([1, min(leading[1], _CHECKED_STEPS)])
+            arguments = [*arguments[:carried], *(x[:, :_CHECKED_STEPS] for x in arguments[carried:])]
+            results = [x[:, :_CHECKED_STEPS] for x in results]
+
+        def outcome(entry_points: bytes) -> list[Tensor]:
+            found, random = [torch.empty_like(x) for x in results], np.random.default_rng(0)
+            backward = self._run(entry_points, shared, arguments, found, leading)
+            shapes = [x.shape for x, own in zip(found, signature.results, strict=True) if own.differentiable]
+            if not shapes:
+                return found
+            own_types = zip(arguments, signature.arguments, strict=True)
+            grads = [torch.empty_like(x) for x, own in own_types if own.differentiable]
+            return [*found, backward([torch.from_numpy(random.normal(size=x)) for x in shapes], grads), *grads]
+
+        pairs = zip(outcome(generated), outcome(NONE), strict=True)
+        return all(np.array_equal(own.numpy(), theirs.numpy(), equal_nan=True) for own, theirs in pairs)
+
     def bind(self, shared: Tensor, batch: int) -> Step:
         uniform, outputs = self._code.uniform(shared.detach().numpy()), sum(self._forward_lengths) - self._inputs
         given, found = np.zeros((batch, self._inputs)), np.zeros((batch, outputs))
-        program = ctypes.create_string_buffer(self._program)
+        program = ctypes.create_string_buffer(self._program + NONE)
         addresses = ctypes.addressof(program), *(x.ctypes.data for x in (uniform, given, found))
         call = struct.pack("7q", *addresses, outputs, batch, torch.get_num_threads())  # `Step` in library.cpp
         run = functools.partial(self._library.step, call)

@@ -19,15 +19,18 @@ class Code(NamedTuple):
     blocks: np.ndarray  # a `Block` of `program.h` in each row
     slots: int  # of the deepest stack of frames
     scratch: int  # slots for the matrix products to work in
-    uniform: UniformArray
-    targets: np.ndarray  # of the `Accumulators`
+    uniforms: Uniforms
+    accumulators: Accumulators
+    uniform: UniformArray  # those two, finished
+    targets: np.ndarray
 
 
 def encode(schedule: Schedule) -> Code:
     layout = _Layout(schedule)
     blocks = np.array([layout.add(block) for block in schedule.blocks], dtype=np.int32)
     words, targets = np.array(layout.words, dtype=np.int32), np.array(layout.accumulators.targets)
-    return Code(words, blocks, layout.stack_slots[-1], layout.scratch, layout.uniforms.finish(), targets)
+    memory = layout.uniforms, layout.accumulators, layout.uniforms.finish(), targets
+    return Code(words, blocks, layout.stack_slots[-1], layout.scratch, *memory)
 
 
 class _Layout:

@@ -118,7 +118,7 @@ const int32_t* Interpreter<L>::run(const int32_t* p, Slot* frame, Slot* free, co
       CASE(div, 2, a / b)
       CASE(maximum, 2, a != a ? a : a > b ? a : b)
       CASE(minimum, 2, a != a ? a : a < b ? a : b)
-      CASE(tanh_backward, 2, a * (1 - b * b))
+      CASE(tanh_backward, 2, a * multiply_add(-b, b, one))
       CASE(eq, 2, a == b ? one : V{})
       CASE(ne, 2, a != b ? one : V{})
       CASE(lt, 2, a < b ? one : V{})

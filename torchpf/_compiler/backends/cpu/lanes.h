@@ -18,6 +18,16 @@ typedef double LooseVec __attribute__((vector_size(8 * width), may_alias, aligne
 typedef uint64_t Bits __attribute__((vector_size(8 * width)));
 
 INLINE Vec spread(double x) { return x - Vec{}; }
+// a b + c. For a lone sequence the compiler has no say in how it rounds, so that generated code can do just the same.
+#if defined(__FMA__) || defined(__aarch64__)
+constexpr bool fused = true;
+#else
+constexpr bool fused = false;
+#endif
+INLINE double multiply_add(double a, double b, double c) { return fused ? __builtin_fma(a, b, c) : a * b + c; }
+template <typename Factor>
+INLINE Vec multiply_add(Vec a, Factor b, Vec c) { return a * b + c; }
+
 INLINE double add_lanes(double x) { return x; }
 INLINE double add_lanes(Vec x) {
   double sum = x[0];

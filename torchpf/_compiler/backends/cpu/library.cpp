@@ -35,6 +35,7 @@ namespace {
 #include "signals.h"       // work on threads that Ctrl-C can stop
 #include "interpreter.h"   // steps and loops, forward and backward
 #include "instructions.h"  // the switch over opcodes
+#include "lone.h"          // generated code in the interpreter's place
 #include "threads.h"       // dividing a batch
 #include "ward.h"          // clustering, which is no part of the interpreter
 }  // namespace
@@ -46,6 +47,11 @@ extern "C" void connect_python(void* (*release_gil)(), void (*acquire_gil)(void*
                                void* (*exception)(), void* (*raise_memory_error)()) {
   python = {release_gil, acquire_gil, check_signals, exception, raise_memory_error};
 }
+
+// For generated code: the routines that it borrows, and whether it must fuse products with sums to round alike.
+extern "C" void* const routines[] = {(void*)lone_layer, (void*)lone_add_product, (void*)lone_tanh,
+                                     (void*)lone_tanh_each, (void*)digamma};
+extern "C" int fuses() { return fused; }
 
 // The first `read` of the series are read, and the rest are written. Returns what `backward` needs, which must be
 // released.

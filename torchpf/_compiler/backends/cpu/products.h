@@ -11,8 +11,10 @@ INLINE Lanes<L> dot(const int32_t*& p, const Lanes<L>* frame, const double* unif
     --uniforms;
     EACH sum.part[v] = frame[a].part[v] * uniform[b];
   }
-  for (; varying; --varying, p += 2) EACH sum.part[v] += frame[p[0]].part[v] * frame[p[1]].part[v];
-  for (; uniforms; --uniforms, p += 2) EACH sum.part[v] += frame[p[0]].part[v] * uniform[p[1]];
+  for (; varying; --varying, p += 2) {
+    EACH sum.part[v] = multiply_add(frame[p[0]].part[v], frame[p[1]].part[v], sum.part[v]);
+  }
+  for (; uniforms; --uniforms, p += 2) EACH sum.part[v] = multiply_add(frame[p[0]].part[v], uniform[p[1]], sum.part[v]);
   return sum;
 }
 

@@ -21,8 +21,16 @@ struct Block {
   int32_t backward, backward_slots, grad_outputs, grad_inputs, carried_grads;
 };
 
+// Machine code for the same program, if `forward` is not null. `source/blocks.py` explains the functions.
+struct Generated {
+  long (*forward)(const double* uniform, double* work, double* outputs, double* tape, long tape_length);
+  void (*backward)(const double* uniform, double* work, double* grad_inputs, double* tape, double* gradients);
+  int64_t work, outputs;  // the lengths of those arrays
+};
+
 struct Program {
   const int32_t* code;
   const Block* blocks;
   int64_t outermost, slots, scratch, accumulators, words;
+  Generated generated;
 };

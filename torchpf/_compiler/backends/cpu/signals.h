@@ -61,6 +61,23 @@ class Poller {
   int64_t left_;
 };
 
+// Runs `work` on this thread and others, of which `useful` have something to do.
+template <typename Work>
+void on_threads([[maybe_unused]] int64_t useful, [[maybe_unused]] int64_t threads, const Work& work) {
+#ifdef _OPENMP
+#pragma omp parallel num_threads(threads)  // as many as torch has, so that the pool that both use keeps its size
+  work();
+#else
+  std::vector<std::thread> others;
+  try {
+    while (--useful > 0) others.emplace_back(work);
+  } catch (const std::exception&) {  // those that did start share the work
+  }
+  work();
+  for (std::thread& thread : others) thread.join();
+#endif
+}
+
 // Runs `work(item, call)` for each item, on threads if `parallel`. Returns false if a signal's handler raised, or if
 // memory ran out.
 template <typename Work>
@@ -86,12 +103,7 @@ bool for_each(int64_t items, int64_t threads, bool parallel, bool in_main_thread
     }
   };
   call.begin();
-  if (parallel) {
-#pragma omp parallel num_threads(threads)
-    take_items();
-  } else {
-    take_items();
-  }
+  parallel ? on_threads(std::min(threads, items), threads, take_items) : take_items();
   call.end();
   return !call.stopped;
 }

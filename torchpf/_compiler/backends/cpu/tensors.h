@@ -12,6 +12,7 @@ struct Series {
 struct Group {
   int64_t first, count;
   const void* history;
+  bool generated = false;  // whether that is a record of `Lone`'s
 };
 
 template <typename F>

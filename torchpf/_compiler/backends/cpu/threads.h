@@ -43,6 +43,12 @@ bool run_all(const Job& job, Tasks& tasks, double* accumulators, int64_t threads
     Poller poller(call, 1 + words_between_polls / job.program.words);
     double* own = accumulators ? accumulators + part * job.program.accumulators : nullptr;
     for (Group& group : tasks[part].groups) {
+      if (accumulators ? group.generated : group.count == 1 && job.program.generated.forward) {
+        Lone lone(job, group, poller);
+        if (accumulators) lone.backward(own);
+        else group.generated = lone.forward(tasks[part].arena);
+        if (group.generated) continue;
+      }
       const auto run = group.count > width ? run_group<widest> : group.count > 1 ? run_group<width> : run_group<1>;
       run(job, group, tasks[part].arena, poller, own);
     }

@@ -31,7 +31,7 @@ class Function(NamedTuple):
 def write_function(
     schedule: Schedule, shared: Tensor | np.ndarray, name: str, *, most_iterations: int = 10**7, budget: int = BUDGET
 ) -> Function:
-    """Every name that the text defines starts with `name`. `most_iterations` bounds all the loops of a call together."""
+    """Every name that the text defines starts with `name`. `most_iterations` bounds the loops of a call together."""
     if not 0 <= most_iterations < 2**31:
         raise ValueError(f"most_iterations must fit in 31 bits, but is {most_iterations}.")
     unit, step = Unit(schedule, Uniforms(schedule), Accumulators(schedule)), schedule.blocks[-1]
