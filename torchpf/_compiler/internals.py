@@ -93,12 +93,14 @@ def describe(operation: Any) -> Operation:
     )
 
 
-def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any], **stored: Any) -> None:
+    """`stored` says how `torch.export.save` keeps it, in the keywords of `register_pytree_node`."""
+
     def with_keys(value: Any) -> tuple[list[Any], Any]:
         parts, rest = flatten(value)
         return [(_pytree.SequenceKey(i), part) for i, part in enumerate(parts)], rest
 
-    _pytree.register_pytree_node(kind, flatten, unflatten, flatten_with_keys_fn=with_keys)
+    _pytree.register_pytree_node(kind, flatten, unflatten, flatten_with_keys_fn=with_keys, **stored)
 
 
 def has_hooks(module: torch.nn.Module) -> bool:

@@ -1,5 +1,6 @@
 """Lets torch look inside outputs and states for their tensors, as `tree_map`, `vmap` and DDP do."""
 
+import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,7 @@ from .output import FilterOutput, Moments
 from .prediction import Prediction
 from .state import FilterState
 
-_TREES = Moments, FilterOutput, HeadsPrediction, Prediction, FilterState
+_TREES = Moments, FilterOutput, HeadsPrediction, Prediction
 _NOT_RESULTS = {"family", "channels", "first_step", "_family", "_sensor", "_limits", "_normal"}  # of their attributes
 
 
@@ -37,5 +38,23 @@ def _unflatten(parts: Any, rest: _Rest) -> Any:
     return value
 
 
+def _dumped(rest: _Rest) -> str:
+    return json.dumps([rest.names, rest.layout, rest.others])
+
+
+def _loaded(text: str) -> _Rest:
+    names, layout, others = json.loads(text)
+    return _Rest(FilterState, tuple(names), tuple(layout), others)
+
+
 for kind in _TREES:
     register_tree(kind, _flatten, _unflatten)
+# A state is tensors and plain values, so an exported program that takes or gives one can be saved.
+register_tree(
+    FilterState,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torchpf.FilterState",
+    to_dumpable_context=_dumped,
+    from_dumpable_context=_loaded,
+)
