@@ -84,4 +84,4 @@ def _stack(*columns: Tensor) -> Tensor:
 
 def _batch_is_innermost(tensor: Tensor) -> bool:
     """With tiny matrices, that layout in memory keeps torch's inner loops long. So it is kept where it is found."""
-    return tensor.ndim > 1 and tensor.stride(0) == 1 and tensor.stride(-1) == len(tensor) > 1
+    return tensor.ndim > 1 and tensor.stride(0) == 1 and tensor.stride(-1) == tensor.shape[0] > 1
