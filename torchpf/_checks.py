@@ -27,7 +27,7 @@ def has_values(tensor: Tensor) -> bool:
 def holds_when_transformed(holds: Tensor, message: str) -> bool:
     """Whether a condition without values holds over a whole `vmap`. An exported program checks it when it runs."""
     if torch.compiler.is_exporting():
-        torch.ops.aten._assert_async.msg(holds.all(), message)
+        torch.ops.aten._assert_async.msg(holds.all(), message.replace('"', "'"))  # AOTInductor puts it in C++ unescaped
     return not has_values(plain := torch.func.debug_unwrap(holds)) or bool(plain.all())
 
 
@@ -100,6 +100,7 @@ class Checks:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self._conditions = device, list[tuple[Tensor, Callable[..., str]]]()
+        self._exported: list[Tensor] = []  # conditions that only `passed` can look at
 
     def __enter__(self) -> Self:
         self._outer, _active.checks = _active.checks, self
@@ -122,7 +123,10 @@ class Checks:
 
     def passed(self, batch: int) -> Tensor:
         """For each sequence, whether every condition on it holds. This does not wait for the device."""
-        rows = (x.flatten(1).all(1) if x.ndim > 1 and len(x) == batch else x.all() for x, _ in self._conditions)
+        conditions = [*(x for x, _ in self._conditions), *self._exported]
+        # Under export the batch may be a symbol, which comparing it with a number would fix.
+        by_sequence = (x.ndim > 1 and type(x.shape[0]) is type(batch) and x.shape[0] == batch for x in conditions)
+        rows = (x.flatten(1).all(1) if own else x.all() for x, own in zip(conditions, by_sequence, strict=True))
         return torch.stack([row.expand(batch) for row in rows]).all(0)
 
 
@@ -141,6 +145,8 @@ def may_read(tensor: Tensor) -> bool:
 def require(holds: Tensor, message: Callable[..., str]) -> None:
     """Raise `ValueError(message(*index))` for the first index at which `holds` is false."""
     if not has_values(holds):
+        if torch.compiler.is_exporting() and _active.checks is not None:
+            _active.checks._exported.append(holds)
         if not holds_when_transformed(holds, _UNNAMED):
             raise ValueError(_UNNAMED)
     elif (checks := _active.checks) is not None and checks.device == holds.device:

@@ -26,7 +26,7 @@ def add_product(c: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     """c + sign · a b, as a single operation where the shapes allow it."""
     batched = b.ndim == 3 and not torch.compiler.is_dynamo_compiling()
     if batched and c.shape[:-2] == b.shape[:1] and a.shape[:-2] in ((), b.shape[:1]) and a.dtype == b.dtype == c.dtype:
-        return torch.baddbmm(c, a.expand(len(b), -1, -1), b, alpha=sign)
+        return torch.baddbmm(c, a.expand(b.shape[0], -1, -1), b, alpha=sign)
     return torch.add(c, matmul(a, b), alpha=sign)
 
 
@@ -68,6 +68,12 @@ def invert_lower(lower: Float[Tensor, "*batch n n"], eye: Tensor | None = None) 
         for _ in range(n - 2):
             series = eye + matmul(strict, series)
         return series * reciprocal.unsqueeze(-2)
+    if torch.compiler.is_exporting():  # ONNX has no triangular solve
+        rest, rows = identity(lower), []
+        for j in range(n):
+            rows.append(rest[..., j : j + 1, :] / lower[..., j : j + 1, j : j + 1])
+            rest = rest - lower[..., j : j + 1] * rows[-1]
+        return torch.cat(rows, -2)
     return torch.linalg.solve_triangular(lower, identity(lower) if eye is None else eye, upper=False)
 
 
@@ -79,6 +85,13 @@ def reflection(unit: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
 
 
 def cholesky(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+    if torch.compiler.is_exporting():  # nor has ONNX this
+        columns = []
+        for j in range(matrix.shape[-1]):
+            columns.append(column := matrix[..., j : j + 1] / matrix[..., j : j + 1, j : j + 1].sqrt())
+            matrix = matrix - column * column.mT
+        lower = torch.cat(columns, -1).tril()
+        return torch.where((diagonal(lower) > 0).all(-1)[..., None, None], lower, torch.nan)
     lower, info = torch.linalg.cholesky_ex(matrix)
     return lower.masked_fill((info != 0)[..., None, None], torch.nan)
 
@@ -144,7 +157,7 @@ def covariance_root(spread: Tensor, noise: Tensor, least: Tensor, beside: Tensor
         # Rounding, or a step's error, can leave Q a little short of positive.
         size = torch.maximum((pivot * dual).sum(-2, keepdim=True).abs(), least[..., j, None].square()).sqrt()
         row = dual.mT.bmm(rows) / size
-        found.append(torch.cat([row, size, noise.new_zeros(len(noise), 1, d - 1 - j)], -1))
+        found.append(torch.cat([row, size, noise.new_zeros(noise.shape[0], 1, d - 1 - j)], -1))
         share = row / size
         rows, weighted = rows.addcmul(pivot, share, value=-1), weighted.addcmul(dual, share, value=-1)
     return CovarianceRoot(torch.cat(found[::-1], -2), rows[:, :-d], rows[:, -d:].mT.bmm(weighted[:, -d:]))

@@ -64,7 +64,8 @@ class Call(abc.ABC):
             self._prepare(given, prior)
         if checks is not None and given.sync:
             self._read(checks)
-        elif checks is not None:
+        # ONNX drops an exported program's assertions, so there too a bad argument must show in the result.
+        if checks is not None and (not given.sync or torch.compiler.is_exporting()):
             self.status = refuse_invalid(self.status, checks)
         # A program has only a plain backward pass, which `torch.func` cannot transform.
         self.runner = runner_for(model, None if is_transformed() else compiler, self.data.y)
@@ -81,7 +82,7 @@ class Call(abc.ABC):
             prediction = SomeRows(prediction, self._shaped(asked.readings))
             ends = _rows(map_tensors(self.timeline.at_steps, result.filtered), asked.end)
             last = self._stored(map_tensors(lambda x: x[:, 0], ends))
-        if self.masking and not result.clean:
+        if (self.masking or torch.compiler.is_exporting()) and not result.clean:
             mean, spread, densities = _blanked(lost, (mean, spread, densities))
             if self.sync and has_values(status) and status.all():
                 # Every process of a distributed job must report a gradient for every parameter.
@@ -167,7 +168,7 @@ class Call(abc.ABC):
             status = resumed_status(state, given.t0, prior, self.family.signature, self.model.on_failure)
             self.data = prepare(given.y, given.t, given.inputs, state.time, state.inputs, resumed=True, hold=hold)
             start, self.first_step, status = state.density, state.first_step, status.to(self.data.t.device)
-        if start.shape[:-1] not in ((), (1,), (batch := len(self.data.y),)):
+        if start.shape[:-1] not in ((), (1,), (batch := self.data.y.shape[0],)):
             raise ValueError(
                 f"{'prior' if state is None else 'state'} is for {len(start)} sequences, but y has {batch}."
             )

@@ -71,4 +71,4 @@ def _restarted(belief: Belief, restart: Restarts) -> Belief:
 
 def _zero_for_each(belief: Belief) -> Tensor:
     density, *_ = flatten(belief)
-    return density.new_zeros(len(density))
+    return density.new_zeros(density.shape[0])

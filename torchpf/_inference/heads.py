@@ -117,7 +117,7 @@ class _HeadsCall(Call):
 
     def _run(self, active: Tensor) -> Pass:
         """A sequence that is not `active` starts at rest and gets no readings, so that it spoils no gradient."""
-        y, seen, batch = self.data.y, self.data.observed & active[:, None, None], len(active)
+        y, seen, batch = self.data.y, self.data.observed & active[:, None, None], active.shape[0]
         start = select(active, self.heads.start, self.family.at_rest(self.heads.start.mean))
         start = map_tensors(lambda x: x.flatten(0, 1), start)
         terms, constant = self.heads.information(y, seen)

@@ -37,4 +37,4 @@ def require_no_need_to_read(
 
 def refuse_invalid(status: Tensor, checks: Checks) -> Tensor:
     """Sets the status `(B,)` to INVALID_ARGUMENT for each sequence whose arguments failed the `checks`."""
-    return status.masked_fill((status == 0) & ~checks.passed(len(status)), int(Status.INVALID_ARGUMENT))
+    return status.masked_fill((status == 0) & ~checks.passed(status.shape[0]), int(Status.INVALID_ARGUMENT))

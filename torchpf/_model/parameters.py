@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from .._algebra.linalg import cholesky
 from .._checks import as_tensor, require, require_entries
 
 
@@ -66,12 +67,12 @@ def checked_cholesky(name: str, matrix: Tensor, axes: tuple[str, ...] = ("sequen
     matrix = matrix.double()
     deviations = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
     symmetric = (matrix - matrix.mT).abs() <= 1e-3 * deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
-    lower, info = torch.linalg.cholesky_ex((matrix + matrix.mT) / 2)
+    lower = cholesky((matrix + matrix.mT) / 2)
 
     def message(*index: int) -> str:
         index = index[:-1]
         which = ", ".join(f"{axis} {i}" for axis, i in zip(axes[-len(index) :], index, strict=False))
         return f"{name} must be symmetric and positive definite, but is not" + (f" for {which}." if which else ".")
 
-    require((symmetric.all(-1).all(-1) & (info == 0)).unsqueeze(-1), message)
+    require((symmetric.all(-1).all(-1) & ~lower.isnan().flatten(-2).any(-1)).unsqueeze(-1), message)
     return lower

@@ -112,4 +112,4 @@ def rounding_of(interval: Interval, dtype: torch.dtype) -> Tensor:
 
 
 def rows_at(tensor: Tensor, index: Tensor) -> Tensor:
-    return tensor[torch.arange(len(index), device=index.device).unsqueeze(1), index]
+    return tensor[torch.arange(index.shape[0], device=index.device).unsqueeze(1), index]

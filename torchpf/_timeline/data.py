@@ -100,7 +100,7 @@ def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, T
 def _times(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
     """Returns the times `(B, T)`, a mask that is false on padding, and whether the batch is free of padding."""
     t, (batch, steps) = t.to(y.device, torch.float64), y.shape[:2]
-    if t.shape not in ((steps,), (1, steps), (batch, steps)):
+    if t.shape[-1:] != (steps,) or t.shape[:-1] not in ((), (1,), (batch,)):
         raise ValueError(
             f"t must have shape ({steps},) or ({batch}, {steps}) for y with {batch} sequences of {steps} steps, "
             f"but has {tuple(t.shape)}."
@@ -125,7 +125,9 @@ def _require_exact(t: Tensor, t0: Any, start: Tensor) -> None:
     """Checks the gaps of integer times, and that from the `start`. One in float64 may have been rounded already."""
     if t0 is not None and t.dtype == torch.int64:
         given = as_tensor("t0", t0).to(t.device)
-        before = start.detach().long() - 1 if given.is_floating_point() else given.long().expand(len(t)).unsqueeze(1)
+        before = (
+            start.detach().long() - 1 if given.is_floating_point() else given.long().expand(t.shape[0]).unsqueeze(1)
+        )
         t = torch.cat([before, t], 1)
     require_exact_gaps(t)
 
@@ -133,9 +135,9 @@ def _require_exact(t: Tensor, t0: Any, start: Tensor) -> None:
 def _start(t0: Any, t: Tensor, resumed: bool) -> Tensor:
     name = "the state's time" if resumed else "t0"
     start = as_tensor(name, t0).to(t)
-    if start.shape not in ((), (1,), (len(t),)):
+    if start.shape not in ((), (1,), t.shape[:1]):
         raise ValueError(f"{name} must be a number or have shape ({len(t)},), but has {tuple(start.shape)}.")
-    start = start.expand(len(t))
+    start = start.expand(t.shape[0])
     if not resumed:
         require(start.isfinite()[:, None] | t[:, :1].isnan(), lambda b, _: f"t0 is not finite in sequence {b}.")
     require(

@@ -32,7 +32,7 @@ def require_room(d: int, problem: Problem) -> None:
     interval = 2 * d + _INTERVAL if solver.method == "auto" else _EVALUATION * evaluations
     jump = 0 if problem.dynamics.jump_function is None else 2 * d + _JUMP
     most = 8 * d * d * batch * rows * (_OUTPUT + interval + _READING + jump)
-    if most < _NEGLIGIBLE or not has_values(data.moving) or most < memory_left(device):
+    if not has_values(data.moving) or most < _NEGLIGIBLE or most < memory_left(device):
         return
     size, output = f"{d:,} states for {batch:,} × {rows:,} steps", _OUTPUT * batch * rows
     remedy = "Pass fewer sequences at once, or go along them in pieces with state=."
