@@ -14,8 +14,11 @@ from .._checks import as_tensor, has_values, require
 from .._compiler.control import select
 from .._families.abilities import SamplesPaths, Smoothed
 from .._model.calling import When
+from .._model.likelihood import Sensor
+from .._model.limits import bind_limits
 from .._model.prior import Prior
 from .._model.records import WIDTH, Records, has_records
+from .._model.sensor import GaussianNoise
 from .._status import Status, muted
 from .._timeline.breaks import Restarts, Timeline, on_clock, rows_at
 from .._timeline.dosing import Events, Placed, joined, schedule, with_events
@@ -52,6 +55,10 @@ class DosedCall(ProjectionCall):
         out = super().filtered()
         doses, origin = self._shaped((self._pending, self._last_origin))
         return dataclasses.replace(out, state=dataclasses.replace(out.state, doses=doses, origin=origin))
+
+    @property
+    def has_steady_states(self) -> bool:
+        return bool(self._records.steady_state.any())
 
     def _smooth(self) -> Smoothed:
         return Smoothed(*self._by_period(ProjectionCall._smooth))
@@ -97,7 +104,7 @@ class DosedCall(ProjectionCall):
             self.model.prior if prior is None else prior,
             inputs if has_records(inputs) else None,
         )
-        if self._inputs is None and given.state is None:
+        if self._inputs is None and getattr(given.state, "doses", None) is None:
             raise ValueError(
                 "The SDE has doses=, but inputs holds no dosing records. Read the table with from_nonmem, and pass "
                 "its inputs=data.inputs with the last columns unchanged."
@@ -125,7 +132,29 @@ class DosedCall(ProjectionCall):
             )
         origins = torch.zeros_like(data.t).scatter(1, self._steps, origin).cummax(1).values.maximum(before.unsqueeze(1))
         self._origin, self._last_origin = origins if origins.any() else None, origins[:, -1].clone()
+        if self._records.censored.any():
+            side = (
+                torch.zeros_like(data.t).scatter(1, self._steps, self._records.censored).unsqueeze(-1) * data.observed
+            )
+            y = data.y.detach().double()
+            limits = y.masked_fill(side <= 0, -torch.inf), y.masked_fill(side >= 0, torch.inf)
+            self.data = data._replace(limits=torch.stack(limits, -2) if side.any() else None)
         super()._bind(start)
+
+    def bound(self, sensor: Any) -> Sensor:
+        """With room for the limits of any readings that the records mark as censored."""
+        bound = super().bound(sensor)
+        if (recorded := self.data.limits) is None:
+            return bound
+        channels = set(recorded.isfinite().flatten(0, -2).any(0).nonzero()[:, 0].tolist())
+        if not isinstance(bound, GaussianNoise) or not bound.independent or bound.gate or channels & {*bound.angles}:
+            raise ValueError(
+                "The table has censored readings, under CENS. They need a GaussianSensor with a std and no gate, and "
+                "cannot be angles."
+            )
+        if (limits := bound.limits) is None:
+            limits = bind_limits(None, None, recorded.shape[-1], recorded.device)
+        return bound._replace(limits=limits._replace(channels=tuple(sorted(channels | {*limits.channels}))))
 
     def _checked_records(self, valid: Tensor) -> Records:
         """The records `(B, T)` of the user's steps."""

@@ -20,7 +20,7 @@ from .._families.abilities import ForwardPass, MeasuresRounding, SamplesPaths, S
 from .._families.family import Family, StateMoments
 from .._families.moves import Plan, Problem
 from .._model.calling import Reading
-from .._model.likelihood import bind
+from .._model.likelihood import Sensor, bind
 from .._model.prior import Prior
 from .._model.sensor import GaussianSensor
 from .._solvers.method import Belief
@@ -111,8 +111,12 @@ class ProjectionCall(Call):
         self.family.require_room(*self.data.t.shape, y.device)
         self.family, self.start = self.family.like(y), start.to(y).clone(memory_format=torch.contiguous_format)
         self.timeline = cut(self.data, self._breaks(), self.sync)
-        self.sensor = bind(model.sensor, y.shape[-1], y)
+        self.sensor = self.bound(model.sensor)
         self.dynamics = recorded_dynamics(model.sde._bind(), self.timeline.data, self.family.centre(self.start))
+
+    def bound(self, sensor: Any) -> Sensor:
+        """A user's sensor, ready for this call's readings."""
+        return bind(sensor, self.data.y.shape[-1], self.data.y)
 
     def _breaks(self) -> Tensor | None:
         return self.model.sde._break_times()

@@ -87,6 +87,7 @@ def cut(data: Data, breaks: Tensor | None, sync: bool = True) -> Timeline:
         given=valid & given & by_row(data.given),
         t=t,
         inputs=by_row(data.inputs),
+        limits=by_row(data.limits),
         interval=interval,
         moving=valid if whole.length.requires_grad else (length > 0) | (outwards != 0),
     )

@@ -140,6 +140,7 @@ def with_events(timeline: Timeline, events: Events, restarts: Restarts | None, o
         valid=valid,
         t=t,
         inputs=map_tensors(by_row, data.inputs),
+        limits=map_tensors(by_row, data.limits),
         interval=interval,
         moving=moving & valid,
         given=boluses | (by_row(data.given) & old & own_jump),
@@ -151,9 +152,10 @@ def with_events(timeline: Timeline, events: Events, restarts: Restarts | None, o
     return Timeline(data, by_row(timeline.steps), rows_at(rows, timeline.rows), restarts)
 
 
+@torch.no_grad()
 def _each_dose(regimens: Regimens, until: Tensor, sequence: Tensor, batch: int, d: int) -> tuple[Tensor, Tensor]:
     """The regimen of each dose that may arrive by the times `until`, and its number in that regimen."""
-    wait, interval = until - regimens.first.detach(), regimens.interval
+    wait, interval = until - regimens.first, regimens.interval
     counts = torch.where(interval > 0, (wait / interval).floor() + 2, 1).clamp(min=0).minimum(regimens.doses)
     most = float(counts.new_zeros(batch).index_add(0, sequence, counts).max())
     what = f"{batch:,} sequences of up to {most:,.0f} doses"
