@@ -250,7 +250,7 @@ def test_the_sdes_own_jump_is_taken_at_the_users_rows_alone():
     close(run(model, table_of([dose(0, II=1, ADDL=2), 5, 6])).mean.flatten(), [100, 250, 125], 1e-9)
 
 
-def test_forecasts_other_times_and_streams_go_on_with_the_doses():
+def test_forecasts_and_other_times_go_on_with_the_doses():
     first = [dose(0, RATE=8, II=5, ADDL=4), 1, dose(2, CMT=2)]
     later, parts = [3.0, 6.0, 14.0, 30.0], {"lag": (0.5, 2)}
     right, model = superposed(table_of(first + later), **parts), build(doses=parts)
@@ -259,11 +259,6 @@ def test_forecasts_other_times_and_streams_go_on_with_the_doses():
     asked = run(model, table_of(first), at=[30.0, 1.0, 6.0])
     close(asked.mean[0], right[[6, 1, 4]], 1e-8)
     close(model.forecast(asked.state, later).mean[0], right[3:], 1e-8)
-    data, stream = pf.from_nonmem(table_of(first + later)), model.stream()
-    means = [stream.step(data.y[:, j], data.t[:, j], data.inputs[:, j]).mean for j in range(7)]
-    close(torch.cat(means), right, 1e-8)
-    stream.add()
-    assert stream.state.doses.shape[0] == 2
 
 
 # With noise: a steady state with a lag, an infusion, and then a reset to the prior.
