@@ -17,8 +17,9 @@ from .._model.prior import AnyPrior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
 from .._particles.paths import Sampler
-from .._particles.problem import bind_problem
-from .._timeline.breaks import cut
+from .._particles.problem import bind_problem, restarted
+from .._status import Status
+from .._timeline.breaks import Restarts, cut
 from .._timeline.data import prepare
 from .._timeline.interval import Interval
 
@@ -74,12 +75,13 @@ def simulate(
     if (values := torch.Size(batch).numel() * t.shape[-1] * shape[-1]) > _MOST_VALUES:
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
-    data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
     dynamics, sampler = model.sde._bind(), None
-    if steps is None:
+    if steps is None or model.sde.doses is not None:
         problem = bind_problem(model, Arguments(blank, t, inputs, t0, prior, None))
-        timeline, sampler = problem.timeline, Sampler(problem.equation, problem.structure, _TOLERANCE, None)
+        data, timeline = problem.call.data, problem.timeline
+        sampler = Sampler(problem.equation, problem.structure, _TOLERANCE, None) if steps is None else None
     else:
+        data = prepare(blank, t, inputs, t0, None, resumed=False, hold=model.hold)
         timeline = cut(data, model.sde._break_times())
 
     mean, whitener = (prior := data.evaluated(prior))._mean_and_whitener()
@@ -99,6 +101,15 @@ def simulate(
                 x = x.index_copy(0, rows, sampler.paths(x[rows], interval))
             elif steps is not None:
                 x = x.index_copy(0, rows, _fixed_steps(dynamics, x[rows], interval, steps, clamp))
+        if timeline.restarts is not None and timeline.restarts.mask[:, j].any():
+            restart = Restarts._make(part[:, j] for part in timeline.restarts)
+            require(
+                restart.status == 0,
+                lambda b, j=j, codes=restart.status: (
+                    f"Sequence {b} cannot go on at step {timeline.step(b, j)}. {Status(int(codes[b])).reason}"
+                ),
+            )
+            x = restarted(x, restart, problem.call.family)
         require(
             x.isfinite().all(-1),
             lambda b, _, j=j: f"The path of sequence {b} is not finite at step {timeline.step(b, j)}. {advice}",
@@ -109,7 +120,7 @@ def simulate(
             x = x.index_copy(0, rows, clamp(dynamics.jump(when, x[rows])))
 
     x, valid = timeline.at_steps(torch.stack(states, 1)), data.valid
-    when = When(data.t[valid], None if data.inputs is None else data.inputs[valid])
+    when = When(timeline.at_steps(timeline.data.t)[valid], None if data.inputs is None else data.inputs[valid])
     readings = _bound_sensor(model.sensor, when, x[valid]).sample(when, x[valid]).squeeze(1)
     y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)
     x = x.squeeze(2).masked_fill(~valid.unsqueeze(-1), torch.nan)

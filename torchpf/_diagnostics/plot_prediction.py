@@ -11,6 +11,7 @@ from .._checks import as_tensor, require_integer
 from .._fitting.calls import Batch, filter_output, modules_of
 from .._inference.module import ProjectionFilter
 from .._model.prior import AnyPrior
+from .._model.records import WIDTH, has_records, own_inputs, without_events
 from .._timeline.data import prepare
 from .labels import as_labels
 from .plots import _array, _axes_over_time, _require_index
@@ -51,7 +52,8 @@ def plot_prediction(
     """
     if not isinstance(model, nn.Module) or not (filters := modules_of(model, ProjectionFilter)):
         raise ValueError(f"model must be a ProjectionFilter or a module around one, but is a {type(model).__name__}.")
-    data = prepare(y, t, inputs, t0, None, resumed=False, hold="constant")
+    inputs = None if inputs is None else as_tensor("inputs", inputs)
+    data = prepare(y, t, None if inputs is None else own_inputs(inputs), t0, None, resumed=False, hold="constant")
     for name, index, size in (("sequence", sequence, len(data.y)), ("channel", channel, data.y.shape[-1])):
         require_integer(name, index, -size)
         _require_index(name, index, size)
@@ -72,12 +74,15 @@ def plot_prediction(
     if not free_run:
         fine_y[sequence, share == 0] = readings.masked_fill((times > float(last)).unsqueeze(-1), torch.nan)
     if (u := data.inputs) is not None:
-        if as_tensor("inputs", inputs).ndim < as_tensor("y", y).ndim:
+        if inputs.ndim < as_tensor("y", y).ndim:
             u = u[:, 0]
         elif any(part.hold == "linear" for part in filters):
             u = u[:, row].lerp(u[:, (row + 1).clamp(max=len(times) - 1)], share.to(u).unsqueeze(-1))
         else:
             u = u[:, row]
+        if has_records(inputs):
+            records = inputs.reshape(*data.t.shape, -1)[:, row, -WIDTH:].to(u)
+            u = torch.cat([u, torch.where((share == 0).unsqueeze(-1), records, without_events(records))], -1)
     out = filter_output(Batch(fine_y, fine_t, u, t0).run(model, prior))
 
     low, high = (_array(end[sequence, :, channel]) for end in out.prediction.interval(level))

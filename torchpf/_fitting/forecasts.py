@@ -27,6 +27,8 @@ def scoring_forecasts(model: nn.Module, horizon: int, warm_up: Tensor | None) ->
     calls = []
 
     def rescore(part: Any, _: Any, out: FilterOutput) -> FilterOutput:
+        if part.sde.doses is not None:
+            raise ValueError("horizon cannot go with doses, since its forecasts would lack those that are pending.")
         calls.append(part)
         try:
             return _rescored(part, out, horizon, warm_up)

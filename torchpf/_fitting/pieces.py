@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._inference.output import FilterOutput
+from .._model.records import has_records
 from .._status import warn
 from .._timeline.data import prepare
 from .calls import Batch
@@ -14,6 +15,8 @@ _MOST_DIFFERENCE = 0.02  # that a longer past may make to a reading's log-likeli
 
 def cut_into_pieces(sequences: Batch, window: int, warm_up: int) -> Batch:
     """Pieces of `warm_up + window` rows, in order, that score each row once. A sequence's first has no warm-up."""
+    if has_records(sequences.inputs):
+        raise ValueError("window cannot cut dosing records, since a piece would lack the doses before it.")
     whole = prepare(sequences.y, sequences.t, sequences.inputs, sequences.t0, None, resumed=False, hold="constant")
     counts = ((whole.valid.sum(1) - warm_up) / window).ceil().long().clamp(min=1)
     total, length = whole.valid.shape[1], min(warm_up + window, whole.valid.shape[1])

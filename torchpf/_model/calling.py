@@ -19,6 +19,7 @@ class When(NamedTuple):
     inflow: Tensor | None = None  # (..., d): what infusions add to the drift
     bolus: Tensor | None = None  # (..., d): what doses add to the state, in a jump
     bolus_only: Tensor | None = None  # (...,): where a jump leaves out the SDE's own
+    limits: Tensor | None = None  # (..., 2, m): a low and a high that replace the sensor's, where either is finite
 
     def call(self, name: str, function: Callable[..., Any], x: Float[Tensor, "... nodes d"]) -> Any:
         """Calls `function(t, x)` or `function(t, x, u)`, with t and u expanded to the leading dimensions of x."""

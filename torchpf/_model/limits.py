@@ -30,7 +30,16 @@ class Limits(NamedTuple):
 
     def at(self, when: When, x: Tensor) -> "Limits":
         """Those of the readings at `when`, whose states' nodes are x."""
-        return self
+        if when.limits is None:
+            return self
+        given = when.limits.movedim(-2, 0)
+        replaced = given.isfinite().any(0)
+        own = (
+            torch.stack(torch.broadcast_tensors(*part, replaced)[:2])
+            for part in (self.values, self.edges, self.rounded)
+        )
+        values, edges, rounded = (torch.where(replaced, given, part) for part in own)
+        return self._replace(values=values, edges=edges, rounded=rounded)
 
     def over_nodes(self) -> "Limits":
         """The same limits, for values `(..., nodes, m)`."""
@@ -73,7 +82,7 @@ class VaryingLimits(NamedTuple):
             values.append(value)
             edges.append(edge)
         both, faulty = torch.stack(values), functools.reduce(torch.logical_or, faults, ~(values[0] < values[1]))
-        return Limits(both, torch.stack(edges), both.detach().float().double(), self.channels, faulty)
+        return Limits(both, torch.stack(edges), both.detach().float().double(), self.channels, faulty).at(when, x)
 
     def _called(self, name: str, function: Callable[..., Any], when: When, x: Tensor) -> Tensor:
         result, m = when.call(name, function, x), len(self.angular)

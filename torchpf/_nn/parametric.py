@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor, require_entries, require_integer
 from .._model.parameters import Positive, read
+from .._model.records import own_inputs
 from .layers import Standardise, tanh_layers
 
 
@@ -55,7 +56,11 @@ class Parametric(nn.Module):
         if bool(covariates) == (inputs is None):
             raise ValueError("covariates and inputs go together: the columns, and the data that standardise them.")
         self.function, self._names = function, tuple(constants)
-        self.network = _Effects(covariates, as_tensor("inputs", inputs), hidden, len(constants)) if covariates else None
+        self.network = (
+            _Effects(covariates, own_inputs(as_tensor("inputs", inputs)), hidden, len(constants))
+            if covariates
+            else None
+        )
         for name, given in constants.items():
             if not isinstance(name, str) or not name.isidentifier() or hasattr(self, name):
                 raise ValueError(f"A constant cannot be named {name!r}. Use an identifier that a module does not have.")
@@ -148,6 +153,7 @@ class _Effects(nn.Sequential):
         self.columns, self.width = [int(column) for column in columns], inputs.shape[-1]
 
     def forward(self, u: Tensor) -> Tensor:
+        u = u if u.shape[-1:] == (self.width,) else own_inputs(u)
         if u.shape[-1:] != (self.width,):
             raise ValueError(f"This part was built for inputs of shape (..., {self.width}), but got {tuple(u.shape)}.")
         chosen = torch.stack([u[..., column] for column in self.columns], -1)

@@ -10,7 +10,6 @@ from .._checks import require_integer, require_memory
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
-from .._model.likelihood import bind
 from .._model.prior import AnyPrior
 from .._progress import ProgressBar
 from .history import MOST_KEPT
@@ -186,7 +185,7 @@ def _estimate(model: ProjectionFilter, problem: Problem, count: int, seed: int, 
     data = problem.timeline.data
     tolerance = _TOLERANCE * min(1, 2 * _FEWEST / count) if problem.equation.sources else _TOLERANCE_WITHOUT_NOISE
     sampler = Sampler(problem.equation, problem.structure, tolerance, torch.Generator(data.y.device).manual_seed(seed))
-    sensor, results = bind(model.sensor, data.y.shape[-1], data.y), []
+    sensor, results = problem.call.bound(model.sensor), []
     torch.default_generator.manual_seed(seed)  # for draws from a `state`. `intercepting` puts it back.
     together = max(1, _TOGETHER // (count * max(problem.call.family.d, data.y.shape[-1])))
     with ProgressBar(total=data.t.numel(), disable=not progress, desc="check", unit="step", leave=False) as bar:

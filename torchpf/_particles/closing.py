@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
-from .._model.likelihood import bind
 from .._model.prior import AnyPrior, as_prior
 from .._status import muted, warn
 from .budget import Budget, OutOfWork
@@ -121,11 +120,11 @@ def _errors(
 ) -> Generator[_Error, None, None]:
     """The filter's error so far, after each row, until the budget is spent."""
     data, rows = problem.timeline.data, list[RowResult]()
-    generator, sensor = torch.Generator(data.y.device).manual_seed(0), bind(model.sensor, data.y.shape[-1], data.y)
+    generator, sensor = torch.Generator(data.y.device).manual_seed(0), problem.call.bound(model.sensor)
     sampler = Sampler(problem.equation, problem.structure, look.tolerance, generator)
-    if (steps := problem.timeline.steps) is not None:  # with rows for breaks
+    if (steps := problem.timeline.steps) is not None:  # with rows for breaks or doses
         filtered, read = (x.gather(1, steps[sequences]) for x in (filtered, read))
-        read = read & data.given[sequences]
+        read = read & data.observed.any(-1)[sequences]
     torch.default_generator.manual_seed(0)  # for draws from a `state`. `intercepting` puts it back.
     with contextlib.suppress(OutOfWork), Budget(look.seconds):
         for row in ParticleFilter(problem, sensor, sampler, sequences, look.effort):

@@ -54,6 +54,11 @@ class History:
             self.remembers = torch.zeros_like(self.remembers)
             self._set_anchor(~self.remembers, x)
 
+    def forget(self, mask: Tensor, x: Tensor) -> None:
+        """For the sequences in `mask`, whose particles x owe nothing to the events so far."""
+        self.remembers = self.remembers & ~mask
+        self._set_anchor(mask, x)
+
     def add_reading(self, scored: Scored, x: Tensor) -> None:
         self.events.append(scored)
         self._set_anchor(scored.mask, x)

@@ -9,15 +9,17 @@ from torch import Tensor
 from .._analysis.model import plain, structure_of
 from .._analysis.structure import ModelFunction, Structure
 from .._analysis.switches import state_switches
+from .._families.family import Family
 from .._inference.call import Arguments
+from .._inference.dosed import DosedCall
 from .._inference.module import ProjectionFilter
 from .._model.bounds import Bounds
 from .._model.calling import When
 from .._model.prior import Prior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
-from .._status import muted
-from .._timeline.breaks import Timeline
+from .._status import muted, warn
+from .._timeline.breaks import Restarts, Timeline
 from .schemes import Equation
 
 
@@ -82,7 +84,19 @@ def bind_problem(model: ProjectionFilter, given: Arguments) -> Problem:
     sources, switches = _sources(dynamics, data, x), None if found is None else found.values.function
     equation = Equation(dynamics, bounds, sources, _is_multiplicative(call.dynamics, nodes), switches)
     start = Start.of(call.data.evaluated(prior), len(x), x.device) if given.state is None else None
-    return Problem(equation, structure_of(call.dynamics, data, nodes), call.timeline, start, call)
+    structure = structure_of(call.dynamics, data, nodes)
+    if sources and not structure.linear and isinstance(call, DosedCall) and call.has_steady_states:
+        warn(
+            "At a record with SS, paths start from the filter's own steady state, which is approximate for a nonlinear "
+            "SDE with noise. To do without it, give the doses that led there, with ADDL."
+        )
+    return Problem(equation, structure, call.timeline, start, call)
+
+
+def restarted(x: Tensor, restart: Restarts, family: Family) -> Tensor:
+    """The states x `(B, N, d)`, drawn afresh for the sequences that restart at this row."""
+    drawn = family.distribution(restart.density[restart.mask]).sample(x.shape[1:2])
+    return x.index_put((restart.mask,), drawn.movedim(0, 1).to(x))
 
 
 def _zeros(channels: int, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:

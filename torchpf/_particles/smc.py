@@ -22,9 +22,10 @@ from .._bundles import map_tensors
 from .._compiler.control import branch, select
 from .._model.calling import Reading, When
 from .._model.likelihood import Sensor
+from .._timeline.breaks import Restarts
 from .history import History, Scored, replay
 from .paths import Move, Sampler, Stuck
-from .problem import Problem
+from .problem import Problem, restarted
 
 _STAGE = 0.3  # the share of the particles that stays effective through one stage
 _MOST_STAGES = 40
@@ -68,6 +69,7 @@ class ParticleFilter:
         data, (replicas, count, self._most_steps) = problem.timeline.data, effort
         self._sensor, self._sampler, self._shape = sensor, sampler, (replicas, count)
         self._rows = own((data.moving, data.given, data.interval, Reading(data.when, data.y, data.observed)))
+        self._restarts, self._family = own(problem.timeline.restarts), problem.call.family
         self._start, self._replayed = own(problem.start), 0
         self._least = min(0.2, max(0.02, 10 / count))  # the effective share below which a reading takes stages
         like = data.y.new_empty(len(sequences), replicas * count, 0, dtype=torch.float64)
@@ -89,6 +91,8 @@ class ParticleFilter:
             moving, given, interval, reading = map_tensors(lambda part, j=j: part[:, j], self._rows)
             before = self._weights()
             self._propagate(interval, moving)
+            if self._restarts is not None and self._restarts.mask[:, j].any():
+                self._restart(map_tensors(lambda part, j=j: part[:, j], self._restarts))
             doubtful = (before * self._cloud.log_weight.isneginf()).sum(1) > 0.01
             log_evidence = before.new_zeros(len(before), self._shape[0])
             if (seen := reading.observed.any(-1) & ~self._broken).any():
@@ -106,6 +110,11 @@ class ParticleFilter:
                 self._broken = self._broken.index_fill(0, progress.sequences, True)
             else:
                 self._moved(*progress)
+
+    def _restart(self, restart: Restarts) -> None:
+        x = restarted(self._cloud.x, restart, self._family)
+        self._cloud, self._broken = self._cloud._replace(x=x), self._broken | (restart.status > 0)
+        self._history.forget(restart.mask, x)
 
     def _jump(self, at: When, mask: Tensor) -> None:
         jump, x = self._sampler.equation.jump, self._cloud.x

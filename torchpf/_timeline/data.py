@@ -39,10 +39,11 @@ class Data(NamedTuple):
     asked: Asked | None = None
     bolus: Tensor | None = None  # see `When`
     bolus_only: Tensor | None = None
+    limits: Tensor | None = None
 
     @property
     def when(self) -> When:
-        return When(self.t, self.inputs, bolus=self.bolus, bolus_only=self.bolus_only)
+        return When(self.t, self.inputs, bolus=self.bolus, bolus_only=self.bolus_only, limits=self.limits)
 
     def evaluated(self, prior: Prior) -> Prior:
         """The prior of these sequences, if it is a function of their starting times and first inputs."""

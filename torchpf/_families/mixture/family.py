@@ -15,6 +15,7 @@ from ..._algebra.nodes import small_rule
 from ..._algebra.quadrature import Quadrature
 from ..._algebra.sigma_points import Groups
 from ..._analysis.model import is_affine, simplified
+from ..._bundles import map_tensors
 from ..._checks import has_values, require_integer, require_memory
 from ..._execution.recompute import recomputed
 from ..._model.bounds import Box
@@ -77,7 +78,8 @@ class MixtureFamily(FramedFamily):
 
     def rate(self, sde: Dynamics, when: When, density: Tensor, step: Tensor | None) -> Tensor:
         """Each component's rate, and none for the weights. The filter splits and merges them besides."""
-        each = When(when.t.unsqueeze(-1), None if when.inputs is None else when.inputs.unsqueeze(-2))
+        inputs, inflow = map_tensors(lambda x: x.unsqueeze(-2), (when.inputs, when.inflow))
+        each = When(when.t.unsqueeze(-1), inputs, inflow)
         rates = self.mixtures.component.rate(sde, each, self.mixtures.slots(density).densities, None)
         return torch.nn.functional.pad(rates, (0, 1)).flatten(-2)
 
