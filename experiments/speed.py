@@ -30,6 +30,7 @@ class Config:
     tolerances: list[float] = field(default_factory=lambda: [1e-3, 1e-4, 1e-6])  # of the default solver, beside its own
     figure: str = "results/speed.png"
     device: str = "cpu"  # torchpf's, such as "cuda". The peer runs wherever JAX puts it.
+    warm_up: float = 10  # seconds of calls before either side is timed at batch 1, in which torchpf builds code for it
 
 
 class _Result(NamedTuple):
@@ -135,7 +136,7 @@ class _Comparison:
         return self._report(f"{'compiled' if compiled else 'eager'}, {setting}", timing, "torchpf")
 
     def _first(self, batch: int | None) -> Case:
-        return self.case._replace(y=self.case.y[:batch])
+        return self.case._replace(y=self.case.y[:batch], warm_up=self.config.warm_up if batch == 1 else 0)
 
     def _repeats(self, batch: int | None) -> int:
         return self.config.repeats * (10 if batch == 1 else 1)

@@ -20,6 +20,7 @@ class Case(NamedTuple):
     mean: np.ndarray
     y: np.ndarray
     device: str = "cpu"  # torchpf's
+    warm_up: float = 0  # seconds of calls that are not timed
 
 
 class Drift(nn.Module):
@@ -77,7 +78,7 @@ def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, 
         return log_likelihood.detach().cpu()
 
     try:
-        return measure(call, repeats)
+        return measure(call, repeats, case.warm_up)
     except pf.FilterError:  # too few steps: NaN, as the peer gives
         return Timing(np.full(len(y), np.nan), np.nan, np.nan, np.nan)
 

@@ -48,7 +48,7 @@ def time_peer(case: Case, kind: str, setting: tuple[str, int] | None, gradient: 
 
     parameters = [jnp.array(w) for w in case.weights], jnp.zeros(len(case.mean)), jnp.zeros((1, 1))
     function, y = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss), jnp.array(case.y)
-    return measure(lambda: jax.block_until_ready(function(parameters, y))[1], repeats)
+    return measure(lambda: jax.block_until_ready(function(parameters, y))[1], repeats, case.warm_up)
 
 
 def time_drift(case: Case, points: int, repeats: int) -> float:

@@ -17,13 +17,17 @@ class Timing(NamedTuple):
     memory: float  # MB by which the process's peak rose
 
 
-def measure(call: Callable[[], Any], repeats: int) -> Timing:
-    before, times = _peak(), []
-    for _ in range(1 + repeats):
+def measure(call: Callable[[], Any], repeats: int, warm_up: float = 0) -> Timing:
+    """Between the first call and the `repeats`, it goes on calling for `warm_up` seconds."""
+
+    def timed() -> tuple[np.ndarray, float]:
         start = time.perf_counter()
-        result = np.asarray(call())
-        times.append(time.perf_counter() - start)
-    return Timing(result, times[0], min(times[1:] or times), _peak() - before)
+        return np.asarray(call()), time.perf_counter() - start
+
+    before, (result, first) = _peak(), timed()
+    while warm_up > 0:
+        warm_up -= timed()[1]
+    return Timing(result, first, min((timed()[1] for _ in range(repeats)), default=first), _peak() - before)
 
 
 def _peak() -> float:
