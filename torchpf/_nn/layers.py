@@ -9,15 +9,20 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
 from .._checks import as_tensor, require_entries, require_integer
+from .._inference.call import Arguments
+from .._inference.filter import Filter
 from .._inference.heads import HeadsFilter
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
+from .._inference.smoothed_output import smoothed_output
 from .._inference.state import FilterState
+from .._inference.streams.stream import Stream
 from .._model.parameters import Positive, require_positive
 from .._model.prior import AnyPrior, Prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
 from .._solvers.settings import Solver
+from .deviations import with_deviations
 
 _SOLVER = Solver(rtol=1e-4, atol=1e-4)
 
@@ -168,11 +173,17 @@ class FilterLayer(nn.Module):
         heads: That many small linear filters side by side, of `states / heads` states each, in place of one with a
             network. The cost is then linear in the width. Two states a head is a good choice.
         time_scale: With heads, a typical gap between steps. Their initial time constants are 2 to 200 of those.
+        groups: Splits the features and the heads into this many equal runs, as `nn.Conv1d` does its channels. A head
+            then reads only its own group's features, which suits many features that are each seldom read.
+        parallel: With heads, whether to run all steps at once, by an associative scan. By default, off the CPU.
+        smooth: Whether each result is given the whole sequence, as with `nn.GRU(..., bidirectional=True)`.
 
     >>> filtered, out = FilterLayer(5, 3)(torch.randn(2, 7, 5))
     >>> tuple(filtered.shape), tuple(out.log_likelihood.shape)
     ((2, 7, 3), (2,))
     """
+
+    smooth: bool = False  # for a model that was stored without it
 
     def __init__(
         self,
@@ -186,10 +197,16 @@ class FilterLayer(nn.Module):
         on_failure: str = "raise",
         heads: int | None = None,
         time_scale: float = 1.0,
+        groups: int = 1,
+        parallel: bool | None = None,
+        smooth: bool = False,
     ) -> None:
         super().__init__()
         require_integer("features", features, 1)
         require_integer("states", states, 1)
+        if not isinstance(smooth, bool):
+            raise ValueError(f"smooth must be True or False, but is {smooth!r}.")
+        self.smooth = smooth
         self.filter: ProjectionFilter | HeadsFilter
         if heads is not None:
             require_integer("heads", heads, 1)
@@ -197,10 +214,15 @@ class FilterLayer(nn.Module):
                 raise ValueError(f"states must be a multiple of heads, but they are {states} and {heads}.")
             if hidden not in ((32,), [32], (), []) or (degree, solver) != (2, _SOLVER):
                 raise ValueError("Heads are linear and solved exactly, so they take no hidden, degree or solver.")
-            self.filter = HeadsFilter(features, heads, states // heads, inputs, time_scale, on_failure)
+            options: dict[str, Any] = {"groups": groups, "time_scale": time_scale, "parallel": parallel}
+            self.filter = HeadsFilter(features, heads, states // heads, inputs=inputs, on_failure=on_failure, **options)
             return
         if time_scale != 1:
             raise ValueError("time_scale is for a layer with heads. Without them, divide t by it.")
+        if groups != 1 or parallel:
+            raise ValueError("groups and parallel are for a layer with heads.")
+        if smooth and degree != 2:
+            raise ValueError(f"smooth=True needs degree=2, whose smoother has gradients, but degree is {degree}.")
         sde = SDE(HybridDrift(states, _decay, hidden, inputs), Positive([0.5] * states))
         sensor = GaussianSensor(_Readout(states, features), Positive([1.0] * features))
         prior = Prior(nn.Parameter(torch.zeros(states)), Positive([1.0] * states))
@@ -221,16 +243,23 @@ class FilterLayer(nn.Module):
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
         sync: bool = True,
+        std: Any = None,
+        at: Any = None,
     ) -> tuple[Any, FilterOutput]:
-        """Returns the filtered mean and the filter's output. `features` is its y, and the other arguments are its own.
+        """Returns the state's mean and the filter's output. `features` is its y, and all but `std` are its own.
 
-        Without t, steps are one unit of time apart. If `features` is a `PackedSequence`, then so is the mean, and t and
-        `inputs` may be. The output is padded.
+        Without t, steps are one unit of time apart. `std` is shaped like the features, and is each reading's own
+        deviation, in place of the one that the layer learns.
+
+        If `features` is a `PackedSequence`, then so is the mean, unless it is `at` other times. t, `inputs` and `std`
+        may then be packed too. The output is padded.
         """
         if not sync and isinstance(features, PackedSequence):
             raise ValueError("sync=False needs padded features: the lengths of a PackedSequence are on the host.")
+        if not sync and self.smooth and isinstance(self.filter, ProjectionFilter):
+            raise ValueError("sync=False with smooth=True needs heads: the other smoother chooses its own steps.")
         y, lengths = pad_packed_sequence(features, True) if isinstance(features, PackedSequence) else (features, None)
-        t, inputs = _padded(t, lengths), _padded(inputs, lengths)
+        t, inputs, std = (_padded(x, lengths) for x in (t, inputs, std))
         if t is None and y.ndim > 1:
             t = torch.arange(y.shape[-2], dtype=torch.float64, device=y.device)
             if isinstance(state, FilterState):
@@ -242,12 +271,48 @@ class FilterLayer(nn.Module):
                 raise ValueError(f"t must have shape {shape} for the packed features, but has {tuple(t.shape)}.")
             present = (torch.arange(y.shape[1]) < lengths.unsqueeze(1)).to(y.device)
             t = torch.where(present, t[..., : y.shape[1]], torch.nan)
-        out = self.filter(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync)
-        if lengths is None or not isinstance(features, PackedSequence):
+            if isinstance(std, Tensor) and std.ndim == 3:
+                std = std[:, : y.shape[1]]
+        out = self._output(Arguments(y, t, inputs, t0, prior, state, sync, at), std)
+        if at is not None or lengths is None or not isinstance(features, PackedSequence):
             return out.mean, out
         order = features.sorted_indices
         mean, lengths = (out.mean, lengths) if order is None else (out.mean[order], lengths[order.cpu()])
         return features._replace(data=pack_padded_sequence(mean, lengths, batch_first=True).data), out
+
+    def stream(
+        self,
+        sequences: int = 1,
+        *,
+        t0: Any = None,
+        prior: AnyPrior | None = None,
+        state: FilterState | None = None,
+        compile: bool = True,
+    ) -> Stream:
+        """A filter for one reading at a time. The arguments are as for `ProjectionFilter.stream`."""
+        return self._streamed().stream(sequences, t0=t0, prior=prior, state=state, compile=compile)
+
+    def extra_repr(self) -> str:
+        return "smooth=True" if self.smooth else ""
+
+    def _streamed(self) -> Filter:
+        if self.smooth:
+            raise ValueError(
+                "A layer with smooth=True needs the whole sequence, so it cannot take one reading at a time. "
+                "layer.filter can, and gives the filtered moments."
+            )
+        return self.filter
+
+    def _output(self, given: Arguments, std: Any) -> FilterOutput:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._output)(given, std)
+        run = smoothed_output if self.smooth else _filtered_output
+        return run(self.filter, given) if std is None else with_deviations(run, self.filter, given, std)
+
+
+def _filtered_output(model: Filter, given: Arguments) -> FilterOutput:
+    keywords = given._asdict()
+    return model(keywords.pop("y"), keywords.pop("t"), **keywords)
 
 
 def _padded(value: Any, lengths: Tensor | None) -> Any:
@@ -255,8 +320,8 @@ def _padded(value: Any, lengths: Tensor | None) -> Any:
     if not isinstance(value, PackedSequence):
         return value
     if lengths is None:
-        raise ValueError("t and inputs can be packed only if the features are.")
+        raise ValueError("t, inputs and std can be packed only if the features are.")
     padded, its_lengths = pad_packed_sequence(value, batch_first=True)
     if not torch.equal(its_lengths, lengths):
-        raise ValueError("Packed features, times and inputs must have the same lengths.")
+        raise ValueError("Packed features, times, inputs and std must have the same lengths.")
     return padded

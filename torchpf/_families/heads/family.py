@@ -1,4 +1,4 @@
-"""The heads' densities, their sensor and their smoother."""
+"""The heads' densities, and their sensor."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from ..._algebra.linalg import cholesky, diagonal
 from ..._algebra.tables import Tables
 from ..._bundles import map_tensors
 from ..._solvers.method import Belief
-from ..abilities import Smoothed
 from ..posterior import NormalPosterior
 from . import kalman
 from .kalman import Gaussians, Transition
@@ -36,7 +35,7 @@ class HeadsFamily(Tables):
         return Gaussians(like.new_zeros(self.heads, self.size), eye.expand(self.heads, -1, -1))
 
     def distribution(self, density: Gaussians) -> NormalPosterior:
-        lower = _block_diagonal(cholesky(density.covariance)).to(self._dtype)
+        lower = block_diagonal(cholesky(density.covariance)).to(self._dtype)
         return NormalPosterior(density.mean.flatten(-2).to(self._dtype), scale_tril=lower, validate_args=False)
 
     def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
@@ -55,7 +54,7 @@ class BlockSpread(NamedTuple):
 
     @property
     def covariance(self) -> Tensor:
-        return _block_diagonal(self.blocks.to(self.like)).masked_fill(self.blocks[..., 0, :1, :1].isnan(), torch.nan)
+        return block_diagonal(self.blocks.to(self.like)).masked_fill(self.blocks[..., 0, :1, :1].isnan(), torch.nan)
 
 
 class Heads(NamedTuple):
@@ -63,9 +62,14 @@ class Heads(NamedTuple):
 
     start: Gaussians  # (B, heads, ...)
     transition: Transition  # (B, T, size, heads)
-    loadings: Tensor
-    noise: Tensor
-    offset: Tensor
+    loadings: Tensor  # (heads, features of a group, size)
+    noise: Tensor  # (heads, features of a group)
+    offset: Tensor  # (features,)
+    std: Tensor | None  # (B, T, features), in place of `noise` wherever it is not 0
+
+    @property
+    def groups(self) -> int:
+        return len(self.offset) // self.noise.shape[1]
 
     def information(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood's `terms` `(B, T, k, heads)` and its constant, by products over all heads at once.
@@ -74,12 +78,41 @@ class Heads(NamedTuple):
         """
         loadings, variance = self.loadings.double().permute(1, 2, 0), self.noise.double().square().T
         error, count = torch.where(seen, y.double() - self.offset, 0), seen.double()
+        weight, weighted_error, misfit = count, error, error.square()
+        if self.std is not None:
+            std = torch.where(seen, self.std.double(), 1)
+            variance = variance**0  # 1, with a gradient of 0: a distributed job needs one for every parameter
+            weight = count / std.square()
+            weighted_error, misfit = weight * error, weight * misfit + 2 * std.log()
         rows, columns = torch.tril_indices(size := loadings.shape[1], size, device=y.device)
         weighted = loadings / variance.unsqueeze(1)
         products = weighted[:, rows] * loadings[:, columns]
-        terms = torch.cat([error @ weighted.flatten(1), count @ products.flatten(1)], -1)
-        sizes = torch.cat([1 / variance, (2 * math.pi * variance).log()]) / -2
-        return terms.unflatten(-1, (-1, len(self.noise))), torch.cat([error.square(), count], -1) @ sizes
+        terms = torch.cat([self._summed(weighted_error, weighted), self._summed(weight, products)], 2)
+        sizes = torch.stack([1 / variance, (2 * math.pi * variance).log()], 1).flatten(0, 1).unsqueeze(1) / -2
+        return terms, self._summed(torch.stack([misfit, count], -1).flatten(2), sizes)[:, :, 0]
+
+    def _summed(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Each head's sums `(B, T, k, heads)` over its own features, with weights `(features of a group, k, heads)`."""
+        values, weights = (x.unflatten(-1, (self.groups, -1)) for x in (values, weights))
+        if len(weights) == 1:
+            return (values.unsqueeze(2) * weights[0]).flatten(3)
+        return torch.einsum("btgm,mkgh->btkgh", values, weights).flatten(3)
+
+    def log_evidence(self, each: Tensor, seen: Tensor) -> Tensor:
+        """From that of each head `(B, T, heads)`. Groups are independent, and each is an equal mixture of its heads."""
+        each, seen = (x.unflatten(-1, (self.groups, -1)) for x in (each, seen))
+        return torch.where(seen.any(-1), each.logsumexp(-1) - math.log(each.shape[-1]), 0).sum(-1)
+
+    def is_sharper(self, ratio: float) -> Tensor:
+        """Whether some head's loadings exceed this many deviations: for each feature, or for each reading."""
+        size = self.loadings.detach().norm(dim=-1)
+        if self.std is None:
+            return self.by_feature(size > ratio * self.noise.detach()).any(0)
+        return (self.by_feature(size).amax(0) > ratio * self.std.detach()) & (self.std > 0)
+
+    def by_feature(self, values: Tensor) -> Tensor:
+        """From `(..., heads, features of a group)` to `(..., heads of a group, features)`."""
+        return values.unflatten(-2, (self.groups, -1)).transpose(-3, -2).flatten(-2)
 
     def predicted(self, filtered: Gaussians) -> Gaussians:
         """The densities `(B, T, heads, ...)` before each reading."""
@@ -89,21 +122,7 @@ class Heads(NamedTuple):
         transition = map_tensors(lambda x: x.mT.flatten(0, 2), self.transition)
         return map_tensors(Tensor.reshape_as, kalman.predict(Belief(before, None), transition).density, filtered)
 
-    def smooth(self, filtered: Gaussians, status: Tensor) -> Smoothed:
-        """Rauch, Tung and Striebel's recursion."""
-        (means, covariances), (ahead, spread) = filtered, self.predicted(filtered)
-        matrix = kalman.propagator(self.transition.factors.movedim(2, 0).flatten(1).double(), means.shape[-1])
-        matrix = matrix.movedim(-1, 0).reshape_as(spread)
-        gains = torch.linalg.solve_ex(spread[:, 1:], matrix[:, 1:] @ covariances[:, :-1]).result.mT
-        found = [(means[:, -1], covariances[:, -1])]
-        for j in reversed(range(means.shape[1] - 1)):
-            (mean, covariance), gain = found[-1], gains[:, j]
-            shift = (gain @ (mean - ahead[:, j + 1]).unsqueeze(-1))[..., 0]
-            found.append((means[:, j] + shift, covariances[:, j] + gain @ (covariance - spread[:, j + 1]) @ gain.mT))
-        mean, blocks = (torch.stack(x[::-1], 1).to(self.offset) for x in zip(*found, strict=True))
-        return Smoothed(mean.flatten(2), _block_diagonal(blocks), status)
 
-
-def _block_diagonal(blocks: Tensor) -> Tensor:
+def block_diagonal(blocks: Tensor) -> Tensor:
     """From `(..., heads, size, size)`."""
     return blocks.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
