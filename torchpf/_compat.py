@@ -27,6 +27,7 @@ from ._fitting.history import History
 from ._inference.heads import HeadsFilter
 from ._inference.output import Moments
 from ._inference.prediction import Prediction
+from ._inference.smoothed_output import SmoothedOutput
 from ._nn.layers import Standardise, _decay, _Network, _Readout
 from ._nn.parametric import _Effects
 
@@ -44,7 +45,18 @@ class _StoredRule:
 
 # The private classes that a model or a result holds. `install` adds the public ones.
 _IN_MODELS = Compiler, HeadsFilter, Standardise, _Effects, _Network, _Readout, _StoredRule
-_IN_RESULTS = DosedSequences, History, Moments, Prediction, Profile, Sequences, Simulation, Summary, Whiteness
+_IN_RESULTS = (
+    DosedSequences,
+    History,
+    Moments,
+    Prediction,
+    Profile,
+    Sequences,
+    Simulation,
+    SmoothedOutput,
+    Summary,
+    Whiteness,
+)
 # Files store the keys. So a class may move, but one that is renamed must keep its old key here too.
 _STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS)}
 

@@ -9,9 +9,10 @@ from .._compiler.internals import register_tree
 from .heads_prediction import HeadsPrediction
 from .output import FilterOutput, Moments
 from .prediction import Prediction
+from .smoothed_output import SmoothedOutput
 from .state import FilterState
 
-_TREES = Moments, FilterOutput, HeadsPrediction, Prediction
+_TREES = Moments, FilterOutput, SmoothedOutput, HeadsPrediction, Prediction
 _NOT_RESULTS = {"family", "channels", "first_step", "_family", "_sensor", "_limits", "_normal"}  # of their attributes
 
 
