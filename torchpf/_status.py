@@ -72,8 +72,8 @@ _REASONS = {
         "around the mean: try making it finite for every x, or degree=2."
     ),
     Status.INVALID_ARGUMENT: (
-        "A time, a reading, an input, the prior or the sensor's noise is out of range, which a call with sync=False "
-        "cannot raise for. Call without it, and the error will name the value."
+        "A time, a reading, an input, the prior or the sensor's noise is out of range, as when a reading is late or "
+        'infinite. A plain call with on_failure="raise" names the value.'
     ),
     Status.INVALID_DOSE: (
         "A dose's lag, fraction, rate or duration is negative or not finite, its rate is 0, or at a steady state it "

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import torch
 from torch import Tensor
 
 from .._algebra.frame import Frame, Tilt
@@ -30,6 +31,12 @@ class Smoothed(NamedTuple):
     mean: Tensor
     covariance: Tensor
     status: Tensor
+
+
+def refuse_gradients(family: Any) -> None:
+    """For a smoother that has none. Gradients are enabled in a smoother only if the user has asked for them."""
+    if torch.is_grad_enabled():
+        raise ValueError(f"differentiable=True needs one Gaussian or heads, but the family is {family}. Use degree=2.")
 
 
 @runtime_checkable

@@ -11,7 +11,7 @@ from .._algebra.frame import Tilt
 from .._algebra.linalg import vecmat
 from .._compiler.control import select
 from .._timeline.breaks import rows_at
-from .abilities import ForwardPass, Smoothed
+from .abilities import ForwardPass, Smoothed, refuse_gradients
 from .framed import FramedFamily
 
 _CANCELLED = 0.02  # of the filtered variance: a smaller smoothed one has few digits left
@@ -20,6 +20,7 @@ _TOO_WIDE = "the filtered density is too much wider than the smoothed one for th
 
 def smooth_by_gradient(family: FramedFamily, forward: ForwardPass) -> tuple[Smoothed, Tensor]:
     """The smoothed moments, and the rows `(B, T)` at which a variance has lost most of its digits."""
+    refuse_gradients(family)
     frame, valid = family.frame(forward.filtered.double()), forward.problem.timeline.data.valid
     tilts = torch.zeros_like(frame.mean).requires_grad_(), torch.zeros_like(frame.root).requires_grad_()
     with torch.enable_grad():

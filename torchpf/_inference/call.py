@@ -17,7 +17,8 @@ from .._model.prior import AnyPrior, Prior, as_prior
 from .._timeline.breaks import Timeline, rows_at
 from .._timeline.data import prepare
 from .._timeline.extra_times import with_times
-from .failures import Outcome, Pass, blank_failures, handle_failures
+from .._timeline.screening import Screened, screened
+from .failures import Outcome, Pass, Refusal, blank_failures, handle_failures, with_refusal
 from .output import FilterOutput, Moments, Spread
 from .prediction import BasePrediction, SomeRows
 from .state import FilterState, resumed_status
@@ -53,6 +54,7 @@ class Call(abc.ABC):
     status: Tensor  # (B,), before the first step
     timeline: Timeline  # the data, with any rows that `_bind` adds
     _outcome: Outcome | None = None
+    _refusal: Refusal | None = None
 
     def __init__(self, model: Any, given: Arguments, family: Any, compiler: Compiler | None, read_once: bool) -> None:
         self.model, self.family, self.sync, self.masking = model, family, given.sync, model.on_failure == "mask"
@@ -60,13 +62,13 @@ class Call(abc.ABC):
         if not given.sync:
             others = {"t": given.t, "inputs": given.inputs, "t0": given.t0, "at": given.at}
             require_no_need_to_read(model, given.y, prior, given.state, **self._needs_without_sync(), **others)
-        with Checks(given.device) if read_once or not given.sync else contextlib.nullcontext() as checks:
-            self._prepare(given, prior)
-        if checks is not None and given.sync:
-            self._read(checks)
-        # ONNX drops an exported program's assertions, so there too a bad argument must show in the result.
-        if checks is not None and (not given.sync or torch.compiler.is_exporting()):
-            self.status = refuse_invalid(self.status, checks)
+        try:
+            self._begin(given, prior, read_once)
+        except ValueError as error:
+            if not self.masking or (found := _screened(given)) is None:
+                raise
+            self._refusal = Refusal(found.refused, found.given_t, str(error))
+            self._begin(given._replace(t=found.t), prior, read_once)
         # A program has only a plain backward pass, which `torch.func` cannot transform.
         self.runner = runner_for(model, None if is_transformed() else compiler, self.data.y)
 
@@ -159,6 +161,15 @@ class Call(abc.ABC):
     def _read(self, checks: Checks) -> None:
         checks.read()
 
+    def _begin(self, given: Arguments, prior: Prior | None, read_once: bool) -> None:
+        with Checks(given.device) if read_once or not given.sync else contextlib.nullcontext() as checks:
+            self._prepare(given, prior)
+        if checks is not None and given.sync:
+            self._read(checks)
+        # ONNX drops an exported program's assertions, so there too a bad argument must show in the result.
+        if checks is not None and (not given.sync or torch.compiler.is_exporting()):
+            self.status = refuse_invalid(self.status, checks)
+
     def _prepare(self, given: Arguments, prior: Prior | None) -> None:
         state, hold = given.state, getattr(self.model, "hold", "constant")
         if state is None:
@@ -195,7 +206,7 @@ class Call(abc.ABC):
         outcome = handle_failures(run, self.timeline, self.status, self.masking)
         if not outcome.result.clean and has_values(outcome.result.status):
             self._review(outcome)
-        return outcome
+        return outcome if self._refusal is None else with_refusal(outcome, self._refusal, self.timeline)
 
     def _at_steps(self, by_row: Bundle) -> Bundle:
         """The rows of `data`, of a result `(B, rows, ...)` that has those of breaks too."""
@@ -211,12 +222,20 @@ class Call(abc.ABC):
         return map_tensors(lambda x: x.to(self.data.y.dtype), _blanked(status != 0, self._at_times(by_row)))
 
     def _times(self) -> Tensor:
-        data = self.data
-        return self._shaped(data.t.masked_fill(~data.valid, torch.nan) if data.asked is None else data.asked.t)
+        if (data := self.data).asked is not None:
+            return self._shaped(data.asked.t)
+        return self._shaped(data.t.masked_fill(~data.valid, torch.nan) if self._refusal is None else self._refusal.t)
 
     def _shaped(self, batched: Bundle) -> Bundle:
         """Without B, if the user gave one sequence."""
         return map_tensors(lambda x: x[0], batched) if self.data.single else batched
+
+
+def _screened(given: Arguments) -> Screened | None:
+    """The arguments' faults, if some are sequences' own."""
+    start = given.state.time if isinstance(given.state, FilterState) else given.t0
+    found = screened(given.y, given.t, given.inputs, start)
+    return found if found is not None and given.sync and has_values(found.refused) and found.refused.any() else None
 
 
 def _rows(bundle: Bundle, index: Tensor) -> Bundle:

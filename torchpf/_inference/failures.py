@@ -32,6 +32,26 @@ class Outcome(NamedTuple):
     lost: Tensor  # (B, T): true from the step at which a sequence failed
 
 
+class Refusal(NamedTuple):
+    """The sequences that were cut short before the pass, at a fault in their own data."""
+
+    sequences: Tensor  # (B,)
+    t: Tensor  # (B, T), as the user gave them
+    message: str  # of the first fault
+
+
+def with_refusal(outcome: Outcome, refusal: Refusal, timeline: Timeline) -> Outcome:
+    """Those sequences fail after the last reading that they kept. Nothing spoilt the pass, so it is not run again."""
+    result, status, lost = outcome
+    if not (refused := refusal.sequences & (status == 0)).any():
+        return outcome
+    status = status.masked_fill(refused, int(Status.INVALID_ARGUMENT))
+    _warn_of(status, refusal.message)
+    after_the_last = ~timeline.data.valid | (timeline.data.t > timeline.data.end_time.unsqueeze(1))
+    result = result._replace(log_evidence=result.log_evidence.masked_fill(refused.unsqueeze(1), 0), clean=False)
+    return Outcome(result, status, lost | (after_the_last & refused.unsqueeze(1)))
+
+
 def handle_failures(run: Callable[[Tensor], Pass], timeline: Timeline, status: Tensor, mask: bool) -> Outcome:
     """Call `run(active)`, and either raise for the first failure or call it again without the failed sequences.
 
@@ -62,9 +82,13 @@ def handle_failures(run: Callable[[Tensor], Pass], timeline: Timeline, status: T
         lost = lost | after
         before = map_tensors(Tensor.detach, (result.predicted, result.filtered, result.last))
     if messages:
-        count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
-        warn(f"{count}; see out.status. {messages[0]}")
+        _warn_of(status, messages[0])
     return Outcome(result, status, lost)
+
+
+def _warn_of(status: Tensor, first: str) -> None:
+    count = f"{int((status != 0).sum())} of {len(status)} sequences failed, and add 0 to the log-likelihood"
+    warn(f"{count}; see out.status. {first}")
 
 
 def _first_failures(statuses: Tensor) -> tuple[Tensor, Tensor, Tensor]:

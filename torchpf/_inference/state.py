@@ -1,6 +1,7 @@
 """The filter's state at the end of a call, from which a later call can continue. It can be stored."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -52,6 +53,33 @@ class FilterState:
             raise IndexError("This state is of one sequence, and has no batch dimension.")
         return self._map(lambda tensor: tensor[sequences])
 
+    @staticmethod
+    def cat(states: Iterable["FilterState"]) -> "FilterState":
+        """One state with the sequences of all these, in order. Each keeps its own time."""
+        parts = [] if isinstance(states, FilterState) else list(states)
+        if not parts:
+            raise ValueError("FilterState.cat takes a list of at least one state.")
+        for i, part in enumerate(parts):
+            require_type(f"Entry {i} of states", part, FilterState)
+            if part._kind != parts[0]._kind:
+                raise ValueError(
+                    f"State {i} has {part._kind}, but state 0 has {parts[0]._kind}. They cannot be joined."
+                )
+        parts = [part._map(lambda x: x.unsqueeze(0)) if part.density.ndim == 1 else part for part in parts]
+        if parts[0].doses is not None:  # each is padded with regimens that give nothing
+            most = max(x.doses.shape[1] for x in parts if x.doses is not None)
+            parts = [dataclasses.replace(part, doses=_padded(part.doses, most)) for part in parts]
+        names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
+        joined: Any = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+        return dataclasses.replace(parts[0], **joined)
+
+    @property
+    def _kind(self) -> str:
+        """In words, all that states must share to be joined."""
+        inputs = "no" if self.inputs is None else self.inputs.shape[-1]
+        doses = "" if self.doses is None else ", with doses"
+        return f"{self.family} on {self.density.device}, {self.channels} channels and {inputs} inputs{doses}"
+
     def _map(self, function: Any) -> "FilterState":
         changes = {name: function(value) for name, value in vars(self).items() if isinstance(value, Tensor)}
         return dataclasses.replace(self, **changes)
@@ -62,6 +90,10 @@ class FilterState:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         require_known_version("FilterState", stored.get("version"), _VERSION)
         vars(self).update({field.name: stored.get(field.name, field.default) for field in dataclasses.fields(self)})
+
+
+def _padded(doses: Any, length: int) -> Tensor:
+    return torch.nn.functional.pad(doses, (0, 0, 0, length - doses.shape[1]))
 
 
 def resumed_status(state: Any, t0: Any, prior: Any, signature: str, on_failure: str) -> Tensor:

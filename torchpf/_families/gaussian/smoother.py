@@ -5,14 +5,16 @@ from one Gram–Schmidt process, and the recursion only adds to a root, so no di
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import covariance_root, diagonal, identity
-from ..._bundles import map_tensors
+from ..._bundles import Bundle, flatten, map_tensors, unflatten
 from ..._compiler.control import branch, select
+from ..._execution.recompute import recomputed
 from ..._execution.runners import compilable
 from ..._execution.scan import scan
 from ..._model.calling import When
@@ -59,7 +61,12 @@ def smooth(family: NormalFamily, forward: ForwardPass) -> Smoothed:
 
 
 def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smoothed:
-    """By gradients. A sequence in which they lose their digits, as under a wide prior, takes the recursion instead."""
+    """By gradients. A sequence in which they lose their digits, as under a wide prior, takes the recursion instead.
+
+    So does a result that is itself to have gradients.
+    """
+    if torch.is_grad_enabled():
+        return smooth(family, forward)
     smoothed, cancelled = smooth_by_gradient(Linearised(family), forward)
     if cancelled.any():
         exact = smooth(family, forward._replace(status=smoothed.status))
@@ -73,9 +80,12 @@ def sample_paths(family: NormalFamily, forward: ForwardPass, samples: int) -> Te
     """Each path is drawn from the last row backwards."""
     kernels, last = _kernels(family, forward), family.frame(forward.filtered[:, -1].double())
     found = [last.place(torch.randn(len(last.mean), samples, family.d, dtype=torch.float64, device=last.mean.device))]
-    for back in () if kernels is None else map(Kernel, *(x.unbind(1) for x in kernels)):
-        noise = torch.randn_like(found[-1]) @ root_of(back.spread, back.noise)
-        found.append(back.start + (found[-1] - back.end) @ back.gain + noise)
+    if kernels is not None:
+        roots = root_of(kernels.spread.flatten(0, 1), kernels.noise.flatten(0, 1)).view_as(kernels.noise)
+        for start, end, gain, root in zip(
+            *(x.unbind(1) for x in (kernels.start, kernels.end, kernels.gain, roots)), strict=True
+        ):
+            found.append(start + (found[-1] - end) @ gain + torch.randn_like(found[-1]) @ root)
     x = torch.stack(found[::-1], 1).movedim(2, 0)
     if not family.bounded:
         return x
@@ -129,7 +139,8 @@ def step_back(later: Normal, back: Kernel) -> Normal:
 def root_of(spread: Tensor, noise: Tensor) -> Tensor:
     """A root of UᵀU + Q, which may be singular."""
     limits = torch.finfo(spread.dtype)
-    least = limits.eps * spread.abs().amax(-2) + (limits.eps * diagonal(noise).abs()).sqrt() + limits.tiny**0.4
+    size, added = spread.detach().abs().amax(-2), diagonal(noise.detach()).abs()
+    least = limits.eps * size + (limits.eps * added).sqrt() + limits.tiny**0.4
     return covariance_root(spread, noise, least.unsqueeze(-2)).root
 
 
@@ -143,10 +154,16 @@ def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
     density, jumping, at = map_tensors(lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, data.when))
     moving, interval = map_tensors(lambda x: x[:, 1:].flatten(0, 1), (data.moving & fine, data.interval))
     passage = Passage(jumping, at, moving, interval)
-    equations, length = moment_equations(family, forward.problem), 1 + _BLOCK // size
-    blocks = (slice(first, first + length) for first in range(0, len(density), length))
-    found = [kernel(equations, *map_tensors(lambda x, part=part: x[part], (density, passage))) for part in blocks]
+    equations = moment_equations(family, forward.problem)
+    solver, find = forward.problem.solver, functools.partial(kernel, equations)
+    find = functools.partial(recomputed, find) if solver.checkpoint or solver.adjoint else find
+    found = [find(*block) for block in _blocks((density, passage), 1 + _BLOCK // size)]
     return map_tensors(lambda *parts: torch.cat(parts).unflatten(0, (batch, -1)).flip(1), *found)
+
+
+def _blocks(bundle: Bundle, length: int) -> Iterator[Bundle]:
+    """Splitting once keeps the backward pass linear in the rows, where a slice for each block would not."""
+    return (unflatten(bundle, parts) for parts in zip(*(x.split(length) for x in flatten(bundle)), strict=True))
 
 
 def _recursion(family: NormalFamily, forward: ForwardPass, kernels: Kernel | None) -> Normal:

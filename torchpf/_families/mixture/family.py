@@ -24,7 +24,7 @@ from ..._model.likelihood import Sensor
 from ..._model.sde import Dynamics
 from ..._model.sensor import GaussianNoise
 from ..._solvers.settings import Solver
-from ..abilities import ForwardPass, Smoothed
+from ..abilities import ForwardPass, Smoothed, refuse_gradients
 from ..family import StateMoments
 from ..framed import FramedFamily
 from ..gaussian.family import GaussianFamily
@@ -179,5 +179,6 @@ class MixtureFamily(FramedFamily):
         return rounds, None if g is None else MixtureJumper(self.mixtures, problem.dynamics, straight)
 
     def _retracing(self, forward: ForwardPass) -> smoother.Retracing:
+        refuse_gradients(self)
         equations = moment_equations(self.mixtures.component, self._for_components(forward.problem))
         return smoother.Retracing(forward, *self._predict_and_jump(forward.problem), equations)
