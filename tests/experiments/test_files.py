@@ -69,6 +69,7 @@ def test_ordinary_exports_read_the_same(read, text):
         "a;b\n1.234.567;0,5\n26.000;2",
         'a,b\n"1,234,567",0.5\n"26,000",2',
         "a\tb\n1 234 567\t0,5\n26\u00a0000\t2",
+        "a;b\n1.234.567;0.5\n26.000;2",
         "a;b\n1'234'567;.5\n26'000.0;2",
     ],
 )
@@ -140,7 +141,7 @@ def test_a_first_row_of_gaps_is_kept(read, row):
         (b"a,,b,\nmean,sd,mean,sd\n1,2,3,4\n", "line 2, column 'a'"),
         (b"1,2\na,b\n3,4\n", "line 1: there is data above the header"),
         (b"t,a,b\n0,1,2\nTotal,1,2\n", "line 3: 'Total' starts a summary"),
-        (b"A;B\n26.5;1,5\n", "'26.5' has a decimal point, but .*'1,5' has a decimal comma"),
+        (b"A;B\n26.5;1\n1,5;1\n", "'26.5' has a decimal point, but .*'1,5' has a decimal comma"),
         (b"A;B\n26.000;1\n", "line 2, column 'a': '26.000' could have three decimals or a thousands separator"),
         (b'A,B\n"26,000",1\n', "'26,000' could have three decimals or a thousands separator"),
         (b"a,b\n", "0 rows"),

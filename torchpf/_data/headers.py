@@ -127,7 +127,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[_Row]:
 def _is_comment(line: str) -> bool:
     """A row of data may start with # too, as in `#7,1.5` or a spreadsheet's `#N/A`."""
     if not (line := line.lstrip(" ")).startswith("#"):
-        return False
+        return line.startswith("```")  # around a table that was copied from Markdown
     cells = [cell.strip(' "#').lower() for cell in re.split("[,;\t]", line)]
     is_data = re.match(r"#(N/A|[A-Z/0]+[!?])", line) or any(map(_is_value, cells)) or "" in cells[1:]
     return bool(re.match("#+ ", line)) or not is_data

@@ -54,7 +54,9 @@ def _read(
     if isinstance(source, str | os.PathLike):
         named = [name for name in map(str, inputs) if name.upper() not in needed]
         table = read_rows(Path(source), [*needed, *named], items.others_than([*needed, *named]), items.is_comment)
-        table = as_pandas(table.set_index([np.arange(len(table)), table.index]).rename_axis(["row", "line"]))
+        if table.empty:
+            raise ValueError(f"{source} has a header, but no rows.")
+        table = table.set_index([np.arange(len(table)), table.index]).rename_axis(["row", "line"])
         index = table.index.get_level_values("row").rename(None)
     else:
         table = items.without_comments(as_pandas(source))

@@ -1,8 +1,7 @@
-"""Turns a file's cells into numbers. Whether a point or a comma marks the decimals is decided for the whole file."""
+"""Turns a file's cells into numbers. A point marks the decimals, unless semicolons or commas leave that in doubt."""
 
 import math
 import re
-from collections.abc import Iterable
 from typing import Any
 
 from .headers import GAPS, Cells, TableError
@@ -24,8 +23,9 @@ def as_values(cells: Cells) -> Any:
     """The cells as a DataFrame, with NaN for a gap, and text wherever there is no number."""
     import pandas as pd
 
-    mark = _decimal_mark(cells)
-    columns = {name: [_value(cell, mark) for cell in column] for name, column in cells.columns.items()}
+    in_doubt = cells.delimiter == ";" or any("," in cell for column in cells.columns.values() for cell in column)
+    marks = {name: _decimal_mark(cells, name) if in_doubt else "." for name in cells.columns}
+    columns = {name: [_value(cell, marks[name]) for cell in column] for name, column in cells.columns.items()}
     return pd.DataFrame(columns, pd.Index(cells.lines, name="line"))
 
 
@@ -42,27 +42,23 @@ def _marks_of(cell: str) -> set[str]:
     return {mark for mark in _MARKS if _NUMBER[mark].fullmatch(cell)} if "." in cell or "," in cell else set()
 
 
-def _decimal_mark(cells: Cells) -> str:
-    """It is the point, unless the numbers say otherwise. Commas and semicolons leave room for doubt, so need proof."""
-    if cells.delimiter != ";" and not any("," in cell for column in cells.columns.values() for cell in column):
-        return "."
+def _decimal_mark(cells: Cells, name: str) -> str:
+    """That of one column. If its own numbers could be read either way, the file's others must agree on one."""
     first: dict[frozenset[str], str] = {}  # for each set of possible marks, the place of a cell that has it
-    for name, column in cells.columns.items():
-        for line, cell in zip(cells.lines, column, strict=True):
-            first.setdefault(frozenset(_marks_of(cell)), f"line {line}, column {name!r}: {cell!r}")
+    for line, cell in zip(cells.lines, cells.columns[name], strict=True):
+        first.setdefault(frozenset(_marks_of(cell)), f"line {line}, column {name!r}: {cell!r}")
     proved = [mark for mark in _MARKS if frozenset(mark) in first]
     if len(proved) == 2:
         point, comma = (first[frozenset(mark)] for mark in proved)
         raise TableError(f", {point} has a decimal point, but {comma} has a decimal comma. Use one or the other.")
-    if not proved and frozenset(_MARKS) in first:
-        proved = _proved_by(cell for row in cells.rows for cell in row)
-        if len(proved) != 1:
-            raise TableError(
-                f", {first[frozenset(_MARKS)]} could have three decimals or a thousands separator, and no other number "
-                "tells which. Remove the separator, or add a fourth decimal."
-            )
+    if not proved and frozenset(_MARKS) in first and len(proved := _proved_by(cells)) != 1:
+        raise TableError(
+            f", {first[frozenset(_MARKS)]} could have three decimals or a thousands separator, and the other numbers "
+            "do not tell which. Remove the separator, or add a fourth decimal."
+        )
     return proved[0] if proved else "."
 
 
-def _proved_by(cells: Iterable[str]) -> list[str]:
-    return list({marks.pop() for marks in map(_marks_of, cells) if len(marks) == 1})
+def _proved_by(cells: Cells) -> list[str]:
+    """The marks that some number of the file can only be read with."""
+    return list({marks.pop() for row in cells.rows for marks in map(_marks_of, row) if len(marks) == 1})

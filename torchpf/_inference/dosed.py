@@ -58,7 +58,7 @@ class DosedCall(ProjectionCall):
 
     @property
     def has_steady_states(self) -> bool:
-        return bool(self._records.steady_state.any())
+        return bool(self._by_row(self._records.steady_state).any())
 
     def _smooth(self) -> Smoothed:
         return Smoothed(*self._by_period(ProjectionCall._smooth))
@@ -112,34 +112,53 @@ class DosedCall(ProjectionCall):
         super()._prepare(given if self._inputs is None else given._replace(inputs=self._inputs[..., :-WIDTH]), prior)
 
     def _bind(self, start: Tensor) -> None:
-        data, state = self.data, self._given.state
-        batch, count = data.t.shape
-        self._steps = torch.arange(count, device=start.device).expand(batch, -1)
-        self._steps = self._steps if data.asked is None else data.asked.readings
-        valid = rows_at(data.valid, self._steps)
-        self._records = self._checked_records(valid)
-
-        before = data.t.new_zeros(batch) if state is None or state.origin is None else state.origin.to(data.t)
-        before, origin = before.expand(batch), self._records.origin
-        if state is not None and self._inputs is not None:
-            require(
-                (origin[:, 0] == before) | (self._records.reset[:, 0] > 0) | ~valid[:, 0] | state.time.isnan(),
-                lambda b: (
-                    f"Sequence {b} of state is on a clock that a reset has put back by {before[b].item():g}, but these "
-                    f"records are on one put back by {origin[b, 0].item():g}. Read the whole table at once, and split "
-                    "its tensors."
-                ),
-            )
-        origins = torch.zeros_like(data.t).scatter(1, self._steps, origin).cummax(1).values.maximum(before.unsqueeze(1))
+        data = self.data
+        own_rows = torch.arange(data.t.shape[1], device=start.device).expand_as(data.t)
+        self._steps = own_rows if data.asked is None else data.asked.readings
+        self._valid = data.valid.gather(1, self._steps)
+        self._records = self._checked_records()
+        origins = self._origins()
         self._origin, self._last_origin = origins if origins.any() else None, origins[:, -1].clone()
-        if self._records.censored.any():
-            side = (
-                torch.zeros_like(data.t).scatter(1, self._steps, self._records.censored).unsqueeze(-1) * data.observed
-            )
-            y = data.y.detach().double()
+        if (side := self._by_row(self._records.censored)).any():
+            side, y = side.unsqueeze(-1) * data.observed, data.y.detach().double()
             limits = y.masked_fill(side <= 0, -torch.inf), y.masked_fill(side >= 0, torch.inf)
             self.data = data._replace(limits=torch.stack(limits, -2) if side.any() else None)
         super()._bind(start)
+
+    def _checked_records(self) -> Records:
+        """The records `(B, T)` of the user's steps. Those of padding may hold anything."""
+        valid = self._valid
+        if self._inputs is None:
+            return Records._make(self.data.t.new_zeros(len(Records._fields), *valid.shape))
+        if self._inputs.ndim != 3 - self.data.single:
+            raise ValueError("inputs with dosing records need a row for each time, or each would repeat the dose.")
+        inputs = self._inputs.detach().to(valid.device).reshape(*valid.shape, -1)
+        require(
+            (inputs[..., -1].isneginf() & inputs[..., -WIDTH:-1].sum(-1).isfinite()) | ~valid,
+            lambda b, j: f"Step {j} of sequence {b} has no dosing record. Leave the last columns of inputs unchanged.",
+        )
+        return Records._make(inputs[..., -WIDTH:-1].unbind(-1))
+
+    def _by_row(self, item: Tensor) -> Tensor:
+        """One item of the records, at the rows of `data`. It is 0 on padding, and in the rows that `at=` added."""
+        return torch.zeros_like(self.data.t).scatter(1, self._steps, item.double().masked_fill(~self._valid, 0))
+
+    def _origins(self) -> Tensor:
+        """`Records.origin` at the rows of `data`, each held until the next."""
+        origins, state = self._by_row(self._records.origin), self._given.state
+        if state is None or state.origin is None:
+            return origins.cummax(1).values
+        before, first = state.origin.to(origins).expand(len(origins)), self._records.origin[:, 0]
+        if self._inputs is not None:
+            require(
+                (first == before) | (self._records.reset[:, 0] > 0) | ~self._valid[:, 0] | state.time.isnan(),
+                lambda b: (
+                    f"Sequence {b} of state is on a clock that a reset has put back by {before[b].item():g}, but these "
+                    f"records are on one put back by {first[b].item():g}. Read the whole table at once, and split its "
+                    "tensors."
+                ),
+            )
+        return origins.cummax(1).values.maximum(before.unsqueeze(1))
 
     def bound(self, sensor: Any) -> Sensor:
         """With room for the limits of any readings that the records mark as censored."""
@@ -155,19 +174,6 @@ class DosedCall(ProjectionCall):
         if (limits := bound.limits) is None:
             limits = bind_limits(None, None, recorded.shape[-1], recorded.device)
         return bound._replace(limits=limits._replace(channels=tuple(sorted(channels | {*limits.channels}))))
-
-    def _checked_records(self, valid: Tensor) -> Records:
-        """The records `(B, T)` of the user's steps."""
-        if self._inputs is None:
-            return Records._make(self.data.t.new_zeros(len(Records._fields), *valid.shape))
-        if self._inputs.ndim != 3 - self.data.single:
-            raise ValueError("inputs with dosing records need a row for each time, or each would repeat the dose.")
-        inputs = self._inputs[..., -WIDTH:].to(valid.device).reshape(*valid.shape, WIDTH)
-        require(
-            (inputs[..., -1].isneginf() & inputs[..., :-1].sum(-1).isfinite()) | ~valid,
-            lambda b, j: f"Step {j} of sequence {b} has no dosing record. Leave the last columns of inputs unchanged.",
-        )
-        return Records.of(inputs.masked_fill(~valid.unsqueeze(-1), 0))
 
     def _breaks(self) -> Tensor | None:
         """The SDE's are on the table's clock, so each comes again after that is put back."""
@@ -195,7 +201,7 @@ class DosedCall(ProjectionCall):
             stops[events.sequence[: len(restarts.mask)], events.before[: len(restarts.mask)]] = True
         under_way = regimens.under_way().masked_fill((doses.records.steady_state == 0) | (regimens.doses == 0), 0)
         placed = self._after_pending(Placed(regimens.without_first(-under_way), doses.sequence, doses.row, under_way))
-        last = torch.where(rows_at(data.valid, rows), rows, -1).amax(1)
+        last = torch.where(self._valid, rows, -1).amax(1)
         dtypes = data.y.dtype, data.y.dtype if self._inputs is None else self._inputs.dtype
         scheduled, self._pending = schedule(data, placed, stops, last, d, max(torch.finfo(x).eps for x in dtypes))
 
@@ -205,8 +211,8 @@ class DosedCall(ProjectionCall):
         return timeline._replace(data=on_clock(timeline.data, rows_at(self._origin, timeline.steps)))
 
     def _entries(self, rows: Tensor) -> _Entries:
-        sequence, step = ((self._records.compartment > 0) | (self._records.reset > 0)).nonzero(as_tuple=True)
-        records, own = map_tensors(lambda x: x[sequence, step], self._records), self._steps[sequence, step]
+        sequence, step = (self._valid & (self._records.compartment + self._records.reset > 0)).nonzero(as_tuple=True)
+        records, own = map_tensors(lambda x: x[sequence, step].double(), self._records), self._steps[sequence, step]
         t, inputs = map_tensors(lambda x: x[sequence, own], (self.data.t, self.data.inputs))
         return _Entries(records, sequence, rows[sequence, step], t, When(t - records.origin, inputs))
 

@@ -16,6 +16,7 @@ from .._timeline.regimens import Regimens
 
 _ROUNDS = [8 * 2**k for k in range(10)]  # the doses in each. It goes on from the round before.
 _TOLERANCE = 1e-8  # on what is still to change, relative to each state's size
+_ROUGH_TOLERANCE = 1e-5  # for a family that makes discrete choices, which never quite repeat
 _HOPELESS_AFTER, _HOPELESS_RATIO = 256, 0.999  # by then, changes that shrink no faster would outlast the last round
 _STRETCH = 8  # how much longer each round may make a constant infusion's period
 
@@ -81,7 +82,8 @@ def _progress(family: Family, densities: Tensor, size: Tensor, count: int) -> tu
     size = ((moments.mean.abs() + moments.std).amax(1).maximum(size) + limits.tiny**0.3).unsqueeze(1)
     mean, std = moments.mean / size, moments.std / size
     earlier, later = torch.cat([mean, std], -1).diff(dim=1).abs().unbind(1)
-    tolerance, ratio = max(_TOLERANCE, 2 * limits.eps), later / earlier
+    tolerance = max(_TOLERANCE if family.continuous_likelihood else _ROUGH_TOLERANCE, 2 * limits.eps)
+    ratio = later / earlier
     still = later <= tolerance * count / _ROUNDS[0]  # a solver's own error may keep it from ever being less
     settled = still | (later * ratio.square() <= tolerance * (1 - ratio))
     # A random walk's deviation slows down, but its variance does not.

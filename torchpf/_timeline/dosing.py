@@ -14,7 +14,7 @@ from torch.nn.functional import one_hot, pad
 
 from .._bundles import map_tensors
 from .._checks import require_memory
-from .breaks import Restarts, Timeline, rows_at
+from .breaks import Restarts, Timeline
 from .data import Data
 from .interval import Interval
 from .regimens import Regimens
@@ -106,9 +106,10 @@ def with_events(timeline: Timeline, events: Events, restarts: Restarts | None, o
     """
     data, whole, (batch, count) = timeline.data, timeline.data.interval, timeline.data.t.shape
     steps, rows, place = _merged(events, batch, count)
+    cells = (steps + count * torch.arange(batch, device=steps.device).unsqueeze(1)).flatten()
 
     def by_row(x: Tensor) -> Tensor:
-        return rows_at(x, steps)
+        return x.gather(1, steps) if x.ndim == 2 else x.flatten(0, 1).index_select(0, cells).unflatten(0, steps.shape)
 
     def spread(values: Tensor) -> Tensor:
         """Values of the first so many events, at their rows; and zeros at the other rows."""
@@ -149,7 +150,7 @@ def with_events(timeline: Timeline, events: Events, restarts: Restarts | None, o
     )
     if timeline.steps is None or timeline.rows is None:
         return Timeline(data, steps, rows, restarts)
-    return Timeline(data, by_row(timeline.steps), rows_at(rows, timeline.rows), restarts)
+    return Timeline(data, by_row(timeline.steps), rows.gather(1, timeline.rows), restarts)
 
 
 @torch.no_grad()
