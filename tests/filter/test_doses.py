@@ -198,6 +198,13 @@ def test_inputs_vary_across_the_rows_that_doses_add(hold):
     close(run(model, table, ["K"]).mean[0, -1, 0], 100 * np.exp(-np.array(lost)).sum(), 1e-3)
 
 
+def test_a_covariate_shifted_by_one_row_acts_on_the_interval_that_ends_there():
+    table = table_of([dose(0), 2, 3]).assign(K=[0.1, 0.5, 0.2])
+    model = build(lambda t, x, u: -u * x, prior=pf.Prior([0.0], 0.0))
+    out = run(model, table.assign(K=table.groupby("ID").K.shift(-1)), ["K"])
+    close(out.mean.flatten(), 100 * np.exp([0, -1, -1.2]), 1e-9)
+
+
 def test_functions_see_the_tables_own_clock_after_it_is_put_back():
     table = table_of([dose(0), 1, 7.5, dose(0, EVID=4), 1, 7.5])
     sensor, onset = pf.GaussianSensor(lambda t, x, u: x + t, 1.0), torch.tensor(2.0, requires_grad=True)

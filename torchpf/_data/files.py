@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import importlib
 import io
 import os
 import zlib
@@ -13,6 +14,14 @@ from .headers import TableError, named_cells
 from .numerals import as_values
 
 _MOST_UNPACKED = 128 * 2**20  # bytes
+
+
+def require_pandas() -> None:
+    """It is optional, so the files that use it are imported only after this."""
+    try:
+        importlib.import_module("pandas")
+    except ImportError as error:
+        raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
 
 
 def read_table(path: str | os.PathLike[str], columns: Sequence[str], *, optional: Sequence[str] = ()) -> Any:
@@ -29,6 +38,7 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], *, optional
     columns, optional = ([names] if isinstance(names, str) else list(names) for names in (columns, optional))
     if not columns or not all(isinstance(name, str) for name in (*columns, *optional)):
         raise ValueError(f"columns must list at least one name, and all names must be text, but it is {columns}.")
+    require_pandas()
     return read_rows(Path(path), columns, optional)
 
 

@@ -11,7 +11,7 @@ import torch
 
 from .._inference.output import Moments
 from .._model.records import WIDTH, Records
-from .files import read_rows
+from .files import read_rows, require_pandas
 from .tables import Columns, Grid, Sequences, as_list, as_pandas
 
 
@@ -47,7 +47,8 @@ def _read(
     source: Any, inputs: list[Hashable], dtype: torch.dtype, first: DosedSequences | None, readings: bool
 ) -> DosedSequences:
     """`first` is an earlier table, whose channels and order of ids this one keeps."""
-    from . import items  # it imports pandas, which is optional
+    require_pandas()
+    from . import items
     from .columns import held_input
 
     needed = ["TIME", "DV"] if readings else ["TIME"]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, require_exact_gaps
 from .._inference.output import FilterOutput, Moments
+from .files import require_pandas
 
 _MOST_VALUES = 2**30  # in the padded tensors, to refuse what would exhaust the memory
 Columns = Hashable | Sequence[Hashable]
@@ -172,10 +173,9 @@ def from_table(
 
 
 def as_pandas(table: Any) -> Any:
-    try:
-        from .frames import as_frame  # it imports pandas, which is optional
-    except ImportError as error:
-        raise ImportError('Tables need pandas: install "torchpf[tables]".') from error
+    require_pandas()
+    from .frames import as_frame
+
     return as_frame(table)
 
 
