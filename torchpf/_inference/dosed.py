@@ -100,10 +100,8 @@ class DosedCall(ProjectionCall):
         inputs = None if given.inputs is None else as_tensor("inputs", given.inputs)
         if inputs is not None and not has_values(inputs):
             raise ValueError("Doses are laid out by their values, which vmap and export hide. Use a batch.")
-        self._prior, self._inputs = (
-            self.model.prior if prior is None else prior,
-            inputs if has_records(inputs) else None,
-        )
+        self._prior = self.model.prior if prior is None else prior
+        self._inputs = inputs if has_records(inputs) else None
         if self._inputs is None and getattr(given.state, "doses", None) is None:
             raise ValueError(
                 "The SDE has doses=, but inputs holds no dosing records. Read the table with from_nonmem, and pass "
