@@ -253,6 +253,9 @@ def test_a_bad_deviation_is_named_or_fails_its_own_sequence(heads):
     std[1, 2, 0] = 0
     with pytest.raises(ValueError, match="is 0 in sequence 1 at step 2, feature 0"):
         pf.FilterLayer(2, 2, heads=heads)(y, std=std)
+    with pytest.warns(pf.FilterWarning, match="1 of 3"):
+        _, out = pf.FilterLayer(2, 2, heads=heads, on_failure="mask")(y, std=std)
+    assert out.status.tolist() == [0, pf.Status.INVALID_ARGUMENT, 0]
 
 
 @pytest.mark.parametrize("parallel", [False, True])

@@ -89,7 +89,7 @@ def _reader(model: ProjectionFilter | HeadsFilter, channels: int) -> Filter:
     """The model, with the same parameters, for inputs that end with the deviations."""
     if isinstance(model, HeadsFilter):
         return _replaced(model, _reads_std=True)
-    sensor = _ignoring(model.sensor, channels, "h")
+    sensor = _ignoring(model.sensor, channels, "h", "low", "high")
     reader = _replaced(
         model,
         sde=_ignoring(model.sde, channels, "drift", "diffusion", "jump"),
