@@ -2,11 +2,14 @@
 
 import math
 
+import pandas as pd
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 import torchpf as pf
-from tests.support import NAN
+from tests.filter import test_doses as doses
+from tests.support import NAN, well
 
 
 def model_with_inputs(**options):
@@ -106,3 +109,25 @@ def test_bad_times_are_refused(at, message):
     y, t, inputs = ragged()
     with pytest.raises(ValueError, match=message):
         model_with_inputs()(y, t, inputs=inputs, at=at)
+
+
+def test_doses_go_on_between_and_past_the_rows_and_the_state_keeps_those_to_come():
+    rows = [doses.dose(0.0, ADDL=3, II=2.0), 1.0, doses.dose(2.5, RATE=20.0), 3.0]
+    model, at = doses.build(doses={"lag": 0.3}), [0.1, 2.7, 4.2, 9.0]
+    whole = doses.table_of([rows[0], 0.1, *rows[1:3], 2.7, rows[3], 4.2, 9.0])
+    right = doses.superposed(whole, lag=(0.3, 0.3))[[1, 4, 6, 7]]
+    out = doses.run(model, doses.table_of(rows), at=at)
+    torch.testing.assert_close(out.mean[0], right)
+    torch.testing.assert_close(doses.run(model.smooth, doses.table_of(rows), at=at).mean[0], right)
+    torch.testing.assert_close(model.forecast(out.state, [9.0]).mean[0, 0], right[-1])
+
+
+def test_the_output_is_a_tree_and_goes_into_plots_and_tables():
+    table = pd.DataFrame({"t": [0.0, 1.0], "y": [0.3, 0.1]})
+    data, model = pf.from_table(table, time="t", channels=["y"]), well()
+    out = model(data.y, data.t, at=[2.0, 0.5, 1.5])
+    assert not tree_map(torch.Tensor.detach, out).mean.requires_grad
+    assert pf.plot_states(out).lines[0].get_xdata().tolist() == [0.5, 1.5, 2.0]
+    later = data.like(pd.DataFrame({"t": [0.5, 1.5, 2.0]}), readings=False)
+    found = later.to_table(model(data.y, data.t, at=later.t))
+    assert found["x0_mean"].tolist() == out.mean[0, [1, 2, 0], 0].tolist()

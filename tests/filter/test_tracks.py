@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torchpf as pf
-from tests.support import FIXED, NAN, close, gradients, well
+from tests.support import FIXED, NAN, ROOT, close, gradients, well
+from tests.test_manual import code
 
 
 def model_of(kind, on_failure="mask"):
@@ -80,3 +81,16 @@ def test_times_past_a_refused_reading_have_no_moments():
     with pytest.warns(pf.FilterWarning, match="1 of 1"):
         out = well(on_failure="mask")([[0.0], [math.inf]], [0.0, 1.0], at=[0.0, 2.0])
     assert out.mean.isnan().flatten().tolist() == [False, True]
+
+
+def test_the_manuals_tracker_holds_each_target_under_one_name_and_confirms_no_clutter():
+    exec(code(ROOT / "docs" / "how-to" / "tracking.md"), names := {})
+    truth, scans = names["scene"](5)
+    scans[15] = 15.0, torch.zeros(0, 2)
+    owners = set()
+    for j, found in list(enumerate(names["track"](scans)))[10:]:
+        distance, target = torch.cdist(torch.stack([*found.values()])[:, :2], truth[:, j, :2]).min(1)
+        assert sorted(target.tolist()) == [0, 1, 2, 3, 4]
+        assert distance.max() < 2
+        owners |= set(zip(found, target.tolist(), strict=True))
+    assert len(owners) == 5

@@ -87,13 +87,13 @@ def test_a_gated_reading_is_as_if_missing(kind):
 @pytest.mark.parametrize("read", [1, 2, 5])
 def test_the_edge_is_the_quantile_for_the_channels_read_and_the_likelihood_is_a_density(read):
     model = still(pf.GaussianSensor(lambda t, x: x.expand(*x.shape[:-1], 5) * 0, 1.0, gate=0.9), pf.Prior([0.0], 1.0))
-    radius = torch.logspace(-6, 3, 6000)
+    radius = torch.logspace(-6, 40, 30_000)
     y = torch.zeros(len(radius), 1, 5)
     y[:, 0, 0], y[..., read:] = radius, NAN
     out = model(y, [0.0])
     assert out.gated[:, 0].equal(radius.square() > stats.chi2.ppf(0.9, read))
-    sphere = 2 * math.pi ** (read / 2) / math.gamma(read / 2) * radius ** (read - 1)
-    close(torch.trapezoid(out.log_likelihood.exp() * sphere, radius), 1.0, 1e-4)
+    shells = 2 * math.pi ** (read / 2) / math.gamma(read / 2) * (out.log_likelihood + read * radius.log()).exp()
+    close(torch.trapezoid(shells, radius.log()), 1.0, 4e-4)  # 3e-4 lies further out still
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -119,3 +119,26 @@ def test_what_a_gate_cannot_go_with_is_refused():
     for gate in (0.0, 1.0, 9.21, True, NAN, "0.9"):
         with pytest.raises(ValueError, match="gate must be a probability"):
             pf.GaussianSensor(lambda t, x: x, 0.1, gate=gate)
+
+
+@pytest.mark.parametrize("start", [(1.0, 1.0), (0.005, 0.01)])
+def test_a_fit_ignores_outliers_and_gains_nothing_by_gating_everything(start):
+    def build(std, noise, gate):
+        sensor = pf.GaussianSensor(lambda t, x: x, pf.Positive(std), gate=gate)
+        return pf.ProjectionFilter(pf.SDE(lambda t, x: -0.5 * x, pf.Positive(noise)), sensor, pf.Prior([0.0], 0.5))
+
+    y = pf.simulate(build(0.2, 0.5, None), t := torch.arange(50.0) / 5, 20).y
+    y = y + (torch.rand_like(y) < 0.05) * 10 * torch.randn_like(y)
+    for gate, std in ((None, 2.12), (0.999, 0.206)):
+        pf.fit(model := build(*start, gate).compile(), y, t, progress=False)
+        close(model.sensor.std.value.detach(), std, 0.01)
+    close(model.sde.diffusion.value.detach(), 0.5, 0.03)
+    assert pf.summary(model, y, t).whiteness[0].std == pytest.approx(1, abs=0.06)
+
+
+def test_particles_condition_on_the_readings_that_the_filter_took():
+    sensor = pf.GaussianSensor(lambda t, x: x, 0.3, gate=0.99)
+    model = pf.ProjectionFilter(pf.SDE(lambda t, x: -x, 0.5), sensor, pf.Prior([0.0], 0.5))
+    report = pf.check(model, [[0.1], [8.0], [-0.2]], [0.0, 0.1, 0.2], particles=4096, progress=False)
+    assert report.agrees
+    close(report.log_likelihood, report.filter_log_likelihood, 0.01)

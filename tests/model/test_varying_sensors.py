@@ -114,3 +114,11 @@ def test_a_learned_limit_and_a_wrong_shape_are_refused(compiled):
         model = model_with(pf.GaussianSensor(first_two, **noise))
         with pytest.raises(ValueError, match=message):
             (model.compile() if compiled else model)([[0.5, 0.5]], [0.0], inputs=[0.0])
+
+
+@pytest.mark.parametrize("noise", [{"cov": reported}, {"std": 0.4, "high": lambda t, x, u: u[..., :2]}])
+def test_particles_agree(noise):
+    model, u = model_with(pf.GaussianSensor(first_two, **noise)), 0.5 * torch.randn(4, 4)
+    y = pf.simulate(model, t := [0.0, 0.5, 1.0, 1.5], inputs=u).y
+    report = pf.check(model, y, t, inputs=u, particles=8192, progress=False)
+    close(report.log_likelihood, report.filter_log_likelihood, 0.02)

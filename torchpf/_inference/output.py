@@ -4,10 +4,12 @@ import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .._status import Status
+from .prediction import SomeRows
 from .state import FilterState
 
 
@@ -43,10 +45,16 @@ class Moments:
         """Why each failed sequence failed."""
         return {i: Status(code).reason for i, code in enumerate(self.status.flatten().tolist()) if code}
 
+    def _by_time(self) -> "Moments":
+        """As much of this result as is at the times `t`."""
+        return self
+
 
 @dataclass(eq=False)
 class FilterOutput(Moments):
-    """The moments given the readings up to each step, and:
+    """The moments given the readings up to each step, and what the filter made of those readings.
+
+    With `at=`, the moments and the posterior are at those times, and all else is still for the readings.
 
     Attributes:
         log_likelihood: `(B,)`, the log-probability of each sequence's readings.
@@ -81,3 +89,13 @@ class FilterOutput(Moments):
     def gated(self) -> Tensor:
         """`(B, T)`: true where the sensor's gate turned the reading away."""
         return self.prediction._gated(self._y)
+
+    def _by_time(self) -> Moments:
+        if isinstance(self.prediction, SomeRows):
+            return Moments(self.t, self.mean, self.status, self._spread, self._family)
+        return self
+
+    @property
+    def _accepted(self) -> Tensor:
+        """The readings that the filter took in, with NaN for the rest."""
+        return self._y.masked_fill(self.gated.unsqueeze(-1), torch.nan)

@@ -1,11 +1,13 @@
 """A sensor's gate: which readings it turns away, and what those add to the log-likelihood.
 
 A reading of k channels passes if its squared Mahalanobis distance q from the prediction is at most c, the quantile of
-χ²(k) at the gate's probability p. Inside, its density is the usual normal one. Outside, that density continues from the
-edge as (q / c)^−a, with the power a that leaves a mass of 1 − p there.
+χ²(k) at the gate's probability p. Inside, its density is the usual normal one. Outside, it continues from the edge as
 
-So an outlier costs only the logarithm of its distance, and yet the whole is a density. With a constant cost or none,
-a fit could raise the likelihood without end, by shrinking the prediction until it turned every reading away.
+    (q / c)^(−k/2) (1 + a log(q / c))^−2,    with the a that leaves a mass of 1 − p there.
+
+The whole is thus a density. With a constant cost for an outlier, or none, a fit could raise the likelihood without end,
+by shrinking the prediction until it turned every reading away. And the tail is almost the same whatever the
+prediction's scale, so an outlier pulls on the parameters the less, the further out it is.
 """
 
 import math
@@ -23,15 +25,16 @@ class Gate(NamedTuple):
     """c and a, `(m + 1,)`, for each number of channels that are read."""
 
     edges: Tensor
-    powers: Tensor
+    slopes: Tensor
 
     def turns_away(self, squared_distance: Tensor, observed: Tensor) -> Tensor:
         return squared_distance > self.edges[observed.sum(-1)]
 
     def log_tail(self, squared_distance: Tensor, observed: Tensor) -> Tensor:
         """What stands for −q / 2 in the log-density of a reading outside."""
-        edge, power = (table[observed.sum(-1)] for table in self)
-        return -edge / 2 - power * (squared_distance.maximum(edge) / edge).log()
+        edge, slope = (table[observed.sum(-1)] for table in self)
+        beyond = (squared_distance.maximum(edge) / edge).log()
+        return -(edge + observed.sum(-1) * beyond) / 2 - 2 * (slope * beyond).log1p()
 
 
 def checked_gate(gate: Any) -> float | None:
@@ -48,8 +51,8 @@ def bind_gate(probability: float, m: int, device: torch.device) -> Gate:
             middle = (low + high) / 2
             inside = torch.special.gammaincc(half, middle) > 1 - probability
             low, high = torch.where(inside, middle, low), torch.where(inside, high, middle)
-        # The mass outside is c f(c) / (a − k / 2), where f is the density of χ²(k).
-        excess = (half * high.log() - high - half.lgamma() - math.log1p(-probability)).exp()
-        return Gate((2 * high).to(device), (half + excess).to(device))
+        # The mass outside is c f(c) / a, where f is the density of χ²(k).
+        slopes = (half * high.log() - high - half.lgamma() - math.log1p(-probability)).exp()
+        return Gate((2 * high).to(device), slopes.to(device))
 
     return cached_for(bind_gate, (probability, m, device), make)
