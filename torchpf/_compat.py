@@ -26,7 +26,7 @@ from ._execution.runners import Compiler
 from ._fitting.history import History
 from ._inference.heads import HeadsFilter
 from ._inference.output import Moments
-from ._inference.prediction import Prediction
+from ._inference.prediction import Prediction, SomeRows
 from ._inference.smoothed_output import SmoothedOutput
 from ._nn.layers import Standardise, _decay, _Network, _Readout
 from ._nn.parametric import _Effects
@@ -54,6 +54,7 @@ _IN_RESULTS = (
     Sequences,
     Simulation,
     SmoothedOutput,
+    SomeRows,
     Summary,
     Whiteness,
 )

@@ -76,9 +76,9 @@ class Sequences(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         `states` names the states, which are otherwise x0, x1 and so on. With a `level` such as 0.9, the table also has
         each channel's predicted median, and the ends of the central interval that holds this probability.
         """
-        self._require_own(out)
+        self._require_own(out := out._by_time())
         if level is not None and not isinstance(out, FilterOutput):
-            raise ValueError("level needs the output of a call or a forecast. The smoother predicts no readings.")
+            raise ValueError("level needs the output of a call or a forecast. smooth and at= predict no readings.")
         d = out.mean.shape[-1]
         names = [f"x{i}" for i in range(d)] if states is None else list(states)
         if len(names) != d or len(set(names)) != d:

@@ -208,9 +208,11 @@ def _picker(out: Moments, sequence: int, state: int) -> tuple[np.ndarray, Any]:
     batched = out.t.ndim == 2
     _require_index("sequence", sequence, len(out.t) if batched else 1)
     _require_index("state", state, out.mean.shape[-1])
+    t = out.t[sequence] if batched else out.t
+    steps = t.argsort(stable=True)[: int((~t.isnan()).sum())]  # `at=` may have asked for them in any order
 
     def pick(tensor: Tensor) -> Tensor:
-        return tensor[sequence][~out.t[sequence].isnan()] if batched else tensor[~out.t.isnan()]
+        return (tensor[sequence] if batched else tensor)[steps]
 
     if not pick(out.mean).isfinite().any():
         raise ValueError(f"Sequence {sequence} has no step to plot: it is all padding, or it failed.")

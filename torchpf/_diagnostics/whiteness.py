@@ -27,7 +27,7 @@ def whiteness(out: FilterOutput) -> list[Whiteness]:
     """Returns a test for each channel, or none if the sensor gives neither draws nor moments."""
     try:
         # Unlike the plain innovations, these quantile residuals are standard normal under any sensor.
-        ranks = out.prediction.cdf(out._y)
+        ranks = out.prediction.cdf(out._accepted)
         edge = torch.finfo(ranks.dtype).eps
         values = torch.special.ndtri(ranks.to("cpu", torch.float64).clamp(edge, 1 - edge))
     except (ModelError, NotImplementedError):

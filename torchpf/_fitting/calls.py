@@ -11,6 +11,7 @@ from .._checks import as_tensor
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
+from .._model.sensor import GaussianSensor
 from .._status import FilterError, Status
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -61,8 +62,12 @@ def modules_of(model: nn.Module, kind: type[_Module]) -> list[_Module]:
 
 
 def is_rough(model: nn.Module) -> bool:
-    """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does."""
-    return any(not part.family.continuous_likelihood for part in modules_of(model, ProjectionFilter))
+    """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does.
+
+    It also has one wherever a reading crosses a gate.
+    """
+    gated = any(sensor.gate is not None for sensor in modules_of(model, GaussianSensor))
+    return gated or any(not part.family.continuous_likelihood for part in modules_of(model, ProjectionFilter))
 
 
 def filter_output(result: Any) -> FilterOutput:

@@ -18,6 +18,7 @@ from .lbfgs import Evaluate, Point
 from .plateaus import Walker
 
 FEW = 32  # numbers, up to which the whole Hessian is measured
+_WEAK, _RAISE = 3.0, 1.5  # a slope, in log-likelihood, that jumps can hide; and the step in the logarithm that tests it
 _MOST_PROBED = 100  # numbers, up to which each one's own curvature is measured
 _TOLERANCE = 1e-5  # the log-likelihood left to gain, at which Newton's method stops
 _RELAXING_STEPS, _RELAXING_TOLERANCE = 30, 0.005
@@ -89,11 +90,21 @@ def _without_hessian(evaluate: Evaluate, best: Point, space: Space, explore: Eva
         curvature = measure(evaluate, best, space, level, scales)
         walker = Walker(functools.partial(_as_sound_as, best, explore), space, scales)
         better, sunk, stranded = walker.survey(best, curvature, level)
-        if better:
+        if better := better or (_raised(walker, best) if space.rough else None):
             yield (best := better)
         before, scales = scales, measure(evaluate, best, space, probed, scales).scales
         if best is start or (not better and np.abs(np.log(scales / before)).max() < np.log(5)):
             return Ending(0.0, sunk, stranded)
+
+
+def _raised(walker: Walker, best: Point) -> Point | None:
+    """A better point with one small scale raised. Jumps can hide a slope that is too steep for a plateau."""
+    weak = walker.space.is_log & (best.gradient < 0) & (best.gradient > -_WEAK * walker.space.nat)
+    trials = (
+        walker.evaluate(best.position + _RAISE * (np.arange(len(weak)) == i))
+        for i in np.flatnonzero(weak)[:_MOST_PROBED]
+    )
+    return next((trial for trial in trials if trial and best.gain_to(trial) > walker.space.nat), None)
 
 
 def _scaled_lbfgs(evaluate: Evaluate, first: Point, space: Space, scales: np.ndarray) -> Iterator[Point]:

@@ -8,11 +8,11 @@ from .._bundles import flatten, map_tensors, unflatten
 from .._compiler.internals import register_tree
 from .heads_prediction import HeadsPrediction
 from .output import FilterOutput, Moments
-from .prediction import Prediction
+from .prediction import Prediction, SomeRows
 from .smoothed_output import SmoothedOutput
 from .state import FilterState
 
-_TREES = Moments, FilterOutput, SmoothedOutput, HeadsPrediction, Prediction
+_TREES = Moments, FilterOutput, SmoothedOutput, HeadsPrediction, Prediction, SomeRows
 _NOT_RESULTS = {"family", "channels", "first_step", "_family", "_sensor", "_limits", "_normal"}  # of their attributes
 
 

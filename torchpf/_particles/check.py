@@ -14,7 +14,7 @@ from .._model.prior import AnyPrior
 from .._progress import ProgressBar
 from .history import MOST_KEPT
 from .paths import Sampler
-from .problem import Problem, bind_problem
+from .problem import Problem, bind_problem, without_gated
 from .smc import Effort, ParticleFilter
 from .verdict import Estimate, agreement, remedy
 from .wrapped import call_model, intercepting
@@ -135,7 +135,7 @@ def check(
 def _check_filter(
     model: Any, given: Arguments, out: FilterOutput, particles: int | None, seed: int, progress: bool
 ) -> Check:
-    problem = bind_problem(model, given) if isinstance(model, ProjectionFilter) else None
+    problem = bind_problem(model, without_gated(given, out)) if isinstance(model, ProjectionFilter) else None
     count = 0 if problem is None else _checked_count(problem, particles)
     failed = out.status != 0
     filtered, total = out.step_log_likelihood.double(), out.log_likelihood.double().masked_fill(failed, torch.nan)
@@ -144,6 +144,8 @@ def _check_filter(
 
     estimate = _estimate(model, problem, count, seed, progress)
     filtered = filtered.masked_fill(failed.unsqueeze(-1), torch.nan).view_as(estimate.steps)
+    # The model says nothing of an outlier, so that keeps the score that the gate gave it.
+    steps = torch.where(out.gated.view_as(filtered), filtered, estimate.steps)
     read = problem.call.data.observed.any(-1) & ~filtered.isnan()
     agrees = agreement(filtered, estimate, read) if read.any() or not failed.any() else None
     advice = {True: "", False: remedy(model), None: f"Try particles={8 * count}."}[agrees]
@@ -154,12 +156,12 @@ def _check_filter(
         return x[0] if problem.call.data.single else x
 
     return Check(
-        log_likelihood=shaped(estimate.steps.sum(1)),
+        log_likelihood=shaped(steps.sum(1)),
         std_error=shaped(estimate.std_error),
         agrees=agrees,
         filter_log_likelihood=total,
-        step_log_likelihood=shaped(estimate.steps),
-        step_error=shaped(filtered - estimate.steps),
+        step_log_likelihood=shaped(steps),
+        step_error=shaped(filtered - steps),
         reliable=shaped(estimate.reliable[:, -1]),
         particles=count,
         remedy=advice,

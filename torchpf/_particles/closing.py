@@ -20,7 +20,7 @@ from .._status import muted, warn
 from .budget import Budget, OutOfWork
 from .exact import is_exact
 from .paths import Sampler
-from .problem import Problem, bind_problem
+from .problem import Problem, bind_problem, without_gated
 from .smc import Effort, ParticleFilter, RowResult
 from .verdict import Estimate, remedy, surely_wrong_by
 from .wrapped import call_model, intercepting
@@ -83,7 +83,7 @@ def _examine(model: ProjectionFilter, given: Arguments) -> str | None:
         given = _shortened(model, given)
         out = model.forward(**given._asdict())
         with torch.no_grad():
-            error = _sure_error(model, bind_problem(model, given), out)
+            error = _sure_error(model, bind_problem(model, without_gated(given, out)), out)
     except (RuntimeError, ValueError, IndexError, AssertionError):
         # Particles go further out than the filter's nodes, where a user's function may raise. That proves nothing
         # about the filter, and must not cost the user a finished fit. `check` would let the error through.

@@ -13,6 +13,7 @@ from .._families.family import Family
 from .._inference.call import Arguments
 from .._inference.dosed import DosedCall
 from .._inference.module import ProjectionFilter
+from .._inference.output import FilterOutput
 from .._model.bounds import Bounds
 from .._model.calling import When
 from .._model.prior import Prior, as_prior
@@ -97,6 +98,11 @@ def restarted(x: Tensor, restart: Restarts, family: Family) -> Tensor:
     """The states x `(B, N, d)`, drawn afresh for the sequences that restart at this row."""
     drawn = family.distribution(restart.density[restart.mask]).sample(x.shape[1:2])
     return x.index_put((restart.mask,), drawn.movedim(0, 1).to(x))
+
+
+def without_gated(given: Arguments, out: FilterOutput) -> Arguments:
+    """The particles must condition on the same readings as the filter did."""
+    return given._replace(y=out._accepted) if out.gated.any() else given
 
 
 def _zeros(channels: int, t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
