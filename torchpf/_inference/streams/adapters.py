@@ -12,8 +12,10 @@ from ..._compiler.internals import has_hooks
 from ..._execution.runners import Compiler
 from ..._families.family import FlowFamily
 from ..._model.prior import Prior
+from ..._model.records import WIDTH, has_records
 from ..call import Arguments
 from ..state import FilterState
+from .doses import Dosing
 from .rows import DriverRow, RecordedRow
 from .values import Given
 
@@ -27,7 +29,7 @@ class Adapter(abc.ABC):
     size: int  # of a density
     states: int
     coupled: int  # the most states that share a covariance
-    has_covariance = False
+    has_covariance = has_gate = takes_doses = False
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -39,6 +41,19 @@ class Adapter(abc.ABC):
         if len(prior._shape) > 1:
             raise ValueError("In a stream, a prior whose mean is a function needs one std or cov for all sequences.")
         return torch.full((self.size,), torch.nan, dtype=torch.float64)
+
+    def given(self, y: Tensor, t: Tensor, inputs: Tensor) -> Given:
+        """The rows, in the dtype of y, with any dosing records apart from the other inputs."""
+        if not t.isnan().all() and has_records(inputs) != self.takes_doses:
+            raise ValueError(
+                "The SDE has doses=, so each row needs the inputs that from_nonmem gives, with their last columns."
+                if self.takes_doses
+                else "inputs holds dosing records, but the model takes none. Give its SDE doses=pf.Doses()."
+            )
+        if self.takes_doses and inputs.dtype == torch.float32 != y.dtype:
+            raise ValueError("Dosing records in float32 need y in float32. Or read the table in float64.")
+        own = inputs.shape[-1] - WIDTH * self.takes_doses
+        return Given(y, t, inputs[..., :own].to(y), inputs[..., own:].to(y))
 
     @abc.abstractmethod
     def start(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
@@ -67,6 +82,7 @@ class ProjectionAdapter(Adapter):
         self.family = model.flow.family
         self.signature, self.size = self.family.signature, sum(self.family.sizes)
         self.states = self.coupled = self.family.d
+        self.has_gate, self.takes_doses = getattr(model.sensor, "gate", None) is not None, model.sde.doses is not None
 
     def start(self, prior: Prior | None, dtype: torch.dtype) -> Tensor:
         takes_points = self.model.solver._method(self.family).takes_points
@@ -77,10 +93,11 @@ class ProjectionAdapter(Adapter):
             raise Unsupported("the filter has hooks, or a `forward` of its own")
         model = copy.copy(self.model)
         model._compiler = Compiler({}, quiet=True)
-        y, t, inputs = (x.unsqueeze(1) for x in given)
-        call = model._call(Arguments(y, t, None if state.inputs is None else inputs, None, None, state))
+        no_records = given._replace(records=given.records[:, :0])
+        call = model._call(Arguments(*no_records.as_arguments(), None, None, state))
+        dosing = Dosing.of(model.sde, self.states, given) if self.takes_doses else None
         with call.runner.active():
-            return DriverRow.of(call._problem, call._plan, call.family, model.sde._break_times())
+            return DriverRow.of(call._problem, call._plan, call.family, model.sde._break_times(), dosing)
 
     def typical_gap(self, state: FilterState) -> float:
         if not isinstance(self.family, FlowFamily):

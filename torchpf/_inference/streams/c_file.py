@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import Checks
+from ..._checks import Checks, as_tensor
 from ..._compiler import Unsupported
 from ..._compiler.backends.cpu.calls import Interpreter
 from ..._compiler.backends.source import Function, write_function
 from ..._compiler.backends.source.expressions import literal
 from ..._compiler.ir.schedule import Schedule
 from ..._model.calling import When
+from ..._model.records import has_records, own_inputs
 from ..._status import FilterError, Status, warn
 from ..._timeline.data import prepare
 from ..state import FilterState
@@ -28,10 +29,17 @@ from .frozen import Frozen
 from .native import NativeStep
 from .ordinary import ordinary_step
 from .program import StepProgram, build
-from .values import Concern, Given, Report, conformed, places
+from .values import REGIMENS, Carried, Concern, Given, Report, conformed, packed, places
 
 _MOST_ITERATIONS = 10**7  # of all the loops of one step together
 _INEXACT, _UNSUPPORTED = -1, 100  # the statuses that only C has
+_REFUSALS: dict[int, str] = {
+    Concern.PULSE: (
+        "meets a smooth pulse or edge in time, for which only Python can search. Pass the pulse in inputs, with rows "
+        "close enough to follow it"
+    ),
+    Concern.RECORD: f"has a reset, a steady state or a censored reading, or leaves over {REGIMENS} regimens pending",
+}
 
 
 class _Keeping(Interpreter):
@@ -60,7 +68,7 @@ def to_c(model: Any, path: str | os.PathLike[str], y: Any, t: Any, *, inputs: An
         raise ValueError(f"model must be a ProjectionFilter or a FilterLayer, but is a {type(model).__name__}.")
     adapter = adapter_for(Frozen().copy(model._streamed()).cpu())
     try:
-        program, start = _checked_program(adapter, _rows(y, t, inputs))
+        program, start = _checked_program(adapter, _rows(adapter, y, t, inputs))
     except Unsupported as error:
         raise ValueError(f"The model cannot be written as C, because {error}.") from None
     backend: Any = program.bound.program.backend
@@ -72,11 +80,17 @@ def to_c(model: Any, path: str | os.PathLike[str], y: Any, t: Any, *, inputs: An
         path.with_name(name + suffix).write_text(template.substitute(fields), "utf-8")
 
 
-def _rows(y: Any, t: Any, inputs: Any) -> Given:
+def _rows(adapter: Adapter, y: Any, t: Any, inputs: Any) -> Given:
     """The example, checked as by a call. Its tensors are `(B, T, ...)`."""
-    data = prepare(y, t, inputs, None, None, resumed=False, hold="constant")
-    inputs = data.y[..., :0] if data.inputs is None else data.inputs
-    rows = data.y.masked_fill(~data.observed, torch.nan), data.t.masked_fill(~data.valid, torch.nan), inputs
+    inputs = None if inputs is None else as_tensor("inputs", inputs)
+    data = prepare(y, t, None if inputs is None else own_inputs(inputs), None, None, resumed=False, hold="constant")
+    if inputs is not None and has_records(inputs):
+        inputs = inputs.reshape(*data.t.shape, -1)
+    else:
+        inputs = data.y[..., :0] if data.inputs is None else data.inputs
+    rows = adapter.given(
+        data.y.masked_fill(~data.observed, torch.nan), data.t.masked_fill(~data.valid, torch.nan), inputs
+    )
     if not data.valid.any():
         raise ValueError("The example is all padding.")
     return Given(*(x.detach()[data.valid[:, 0]].cpu() for x in rows))
@@ -84,7 +98,7 @@ def _rows(y: Any, t: Any, inputs: Any) -> Given:
 
 @torch.no_grad()
 def _checked_program(adapter: Adapter, rows: Given) -> tuple[StepProgram, Tensor]:
-    """The program, after it has run through the example, and the density that a sequence starts from."""
+    """The program, after it has run through the example, and the packed state that a sequence starts from."""
     prior, first = getattr(adapter.model, "prior", None), Given(*(x[:1, 0] for x in rows))
     start = torch.atleast_2d(adapter.first_density(prior, first.y.dtype))
     if len(start) > 1:
@@ -95,7 +109,7 @@ def _checked_program(adapter: Adapter, rows: Given) -> tuple[StepProgram, Tensor
         when = When(first.t, first.inputs if first.inputs.shape[-1] else None)
         density = adapter.start(prior._at(when, first.t.isfinite(), first.y.dtype), first.y.dtype)
     state = FilterState(density, first.t * torch.nan, None, torch.zeros(1).long(), adapter.signature, 0, 0.25)
-    after, report = ordinary_step(adapter.model, state := conformed(state, first), first, covariance=False)
+    after, report = ordinary_step(adapter, state := conformed(state, first), first)
     if report.status.any():
         raise _failure(report.status.numpy(), 0)
     program = build(adapter, after, first, function, _Keeping)
@@ -103,20 +117,17 @@ def _checked_program(adapter: Adapter, rows: Given) -> tuple[StepProgram, Tensor
     state = state[torch.zeros(len(rows.t), dtype=torch.int64)]
     state.density[:] = start
     native, inexact = NativeStep(program, state, Concern.SEARCH), 0
-    for step, row in enumerate(zip(*(x.numpy().swapaxes(0, 1) for x in rows), strict=True)):
-        native.y[:], native.t[:], native.inputs[:] = row
+    for step, row in enumerate(zip(*(x.unbind(1) for x in rows), strict=True)):
+        native.given = Given(*row)
         native.run()
-        if (native.concern == Concern.PULSE).any():
-            raise Unsupported(
-                f"it has a smooth pulse or edge in time before step {step}, for which only Python can search. Pass the "
-                "pulse in inputs, with rows close enough to follow it"
-            )
+        if (worst := int(native.concern.max())) in _REFUSALS:
+            raise Unsupported(f"step {step} of the example {_REFUSALS[worst]}")
         if native.status.any():
             raise _failure(native.status, step)
         inexact += np.count_nonzero(native.concern)
     if inexact:
         warn(f"The C file will give the status INEXACT for {inexact} of the example's rows. Its header says why.")
-    return program, start[0].to(first.y.dtype)
+    return program, packed(Carried.of(state))[0]
 
 
 def _density_at(adapter: Adapter, prior: Any, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -137,7 +148,8 @@ def _fields(name: str, program: StepProgram, code: Function, start: Tensor) -> d
     """What the templates leave open."""
     layout = program.layout
     carried = places(layout.carried)[-1].stop
-    (channels,), _, (inputs,) = layout.given
+    (channels,), _, (inputs,), (records,) = layout.given
+    kept = dict(zip(Carried._fields, places(layout.carried), strict=True))
     report = dict(zip(Report._fields, places(program.report), strict=False))
     statuses = [
         (status.name, int(status), status.reason.split(".")[0].split(":")[0] + ".")
@@ -150,8 +162,10 @@ def _fields(name: str, program: StepProgram, code: Function, start: Tensor) -> d
         "program": code.text.rstrip(),
         "states": report["mean"].stop - report["mean"].start,
         "channels": channels,
-        "inputs": inputs,
-        "size": len(start),
+        "inputs": inputs + records,
+        "records": f", a row of from_nonmem's: {inputs} of the model's own, then the dosing record" if records else "",
+        "kept_time": kept["time"].start,
+        "kept_status": kept["status"].start,
         "carried": carried,
         "arguments": code.inputs,
         "results": code.outputs,
@@ -159,7 +173,7 @@ def _fields(name: str, program: StepProgram, code: Function, start: Tensor) -> d
         "start": textwrap.fill(
             ", ".join(map(literal, start.tolist())), 116, initial_indent=" " * 4, subsequent_indent=" " * 4
         ),
-        "state_bytes": f"{8 * carried:,}",
+        "state_bytes": f"{8 * (carried + 1):,}",
         "stack_bytes": f"{8 * (code.inputs + code.outputs + code.work):,}",
         "constant_bytes": f"{code.constant_bytes + 8 * len(start):,}",
         "most_iterations": f"{_MOST_ITERATIONS:,}",

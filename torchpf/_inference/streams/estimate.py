@@ -15,6 +15,7 @@ class Estimate:
         mean, std, covariance: `(B, d)`, `(B, d)` and `(B, d, d)`, given the readings so far.
         log_likelihood: `(B,)`, of this row's reading given the earlier ones.
         status: `(B,)`. If it is not 0 the row was dropped: its log-likelihood is 0, and the moments are the state's.
+        gated: `(B,)`, true where the sensor's gate turned the reading away. The status is then 0.
     """
 
     def __init__(self, read: Callable[[str], Tensor]) -> None:
@@ -39,6 +40,10 @@ class Estimate:
     @functools.cached_property
     def status(self) -> Tensor:
         return self._read("status")
+
+    @functools.cached_property
+    def gated(self) -> Tensor:
+        return self._read("gated")
 
     @property
     def reasons(self) -> dict[int, str]:

@@ -1,6 +1,5 @@
 """A stream's program on buffers that are bound once. The state stays in them from step to step."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ from torch import Tensor
 
 from ..state import FilterState
 from .program import StepProgram
-from .values import Carried, Given, Report, carried_by, packed, places, unpacked
+from .values import Carried, Given, Report, packed, places, unpacked
+
+_DTYPES = {"status": np.int64, "gated": np.bool_}
 
 
 class NativeStep:
@@ -20,8 +21,9 @@ class NativeStep:
         self._step = step = program.bound.program.backend.bind(program.bound.shared, len(state.density))
         size = places(layout.carried)[-1].stop
         self._state, self._row, self.tolerated = step.inputs[:, :size], step.inputs[:, size:-1], step.inputs[:, -1]
-        self.y, t, self.inputs = (self._row[:, place] for place in places(layout.given))
-        self.t, self.run, self.report = t[:, 0], step.run, step.outputs[:, size:]
+        (m,), *_ = layout.given
+        self.y, self.t, self.inputs = self._row[:, :m], self._row[:, m], self._row[:, m + 1 :]
+        self.run, self.report = step.run, step.outputs[:, size:]
         self.concern, self.status = self.report[:, 0], self.report[:, 1]
         self._fields = dict(zip(Report._fields, zip(places(program.report), program.report, strict=True), strict=False))
         self._dtype = np.float32 if layout.dtype == torch.float32 else np.float64
@@ -29,20 +31,20 @@ class NativeStep:
 
     @property
     def state(self) -> FilterState:
-        layout = self.program.layout
-        kept = Carried(*(x.clone() for x in unpacked(torch.from_numpy(self._state), layout.carried)))
-        inputs = kept.inputs.to(layout.dtype) if kept.inputs.shape[-1] else None
-        density, status = kept.density.to(layout.dtype), kept.status.long()
-        return dataclasses.replace(self._like, density=density, time=kept.time, inputs=inputs, status=status)
+        return Carried(*unpacked(torch.from_numpy(self._state.copy()), self.program.layout.carried)).into(self._like)
 
     @state.setter
     def state(self, state: FilterState) -> None:
-        self._like, self._state[:] = state, packed(carried_by(state)).numpy()
+        self._like, self._state[:] = state, packed(Carried.of(state)).numpy()
 
     @property
     def given(self) -> Given:
-        y, t, inputs = unpacked(torch.from_numpy(self._row.copy()), self.program.layout.given)
-        return Given(y.to(self.program.layout.dtype), t, inputs.to(self.program.layout.dtype))
+        layout = self.program.layout
+        return Given(*unpacked(torch.from_numpy(self._row.copy()), layout.given)).to(layout.dtype)
+
+    @given.setter
+    def given(self, given: Given) -> None:
+        self._row[:] = packed(given).numpy()
 
     def overwrite(self, rows: Tensor, report: Report) -> None:
         """Puts another result in these sequences' place."""
@@ -53,7 +55,7 @@ class NativeStep:
         if name not in self._fields:
             raise ValueError(NO_COVARIANCE)
         place, shape = self._fields[name]
-        values = report[:, place].astype(np.int64 if name == "status" else self._dtype)
+        values = report[:, place].astype(_DTYPES.get(name, self._dtype))
         return torch.from_numpy(values.reshape(len(report), *shape)[index])
 
 

@@ -1,35 +1,31 @@
 """A stream's step by ordinary calls of the filter, which any model can take."""
 
 import dataclasses
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._status import Status, muted
 from ..state import FilterState
-from .values import Given, Report, carried_by
+from .adapters import Adapter
+from .values import Given, Report
 
 _DROPPED = r"\d+ of \d+ sequences failed"
 
 
-def ordinary_step(model: Any, before: FilterState, given: Given, covariance: bool) -> tuple[FilterState, Report]:
-    """As `advance`, for a model with `on_failure="mask"`. A sequence is left as it was by making its row padding."""
-    invalid = ~(given.fits(carried_by(before)) | given.t.isnan())
+@torch.no_grad()
+def ordinary_step(adapter: Adapter, before: FilterState, given: Given) -> tuple[FilterState, Report]:
+    """It does what `advance` does. A sequence is left as it was by making its row padding."""
+    invalid = ~(given.fits(before.time) | given.t.isnan())
     status = torch.where(before.status == 0, invalid * int(Status.INVALID_ARGUMENT), before.status)
-    y, inputs = given.y.unsqueeze(1), given.inputs.unsqueeze(1) if given.inputs.shape[-1] else None
-    resumed = _with_status(before, torch.zeros_like(status))
+    resumed, (y, t, inputs) = dataclasses.replace(before, status=(none := 0 * status)), given.as_arguments()
+    if given.records.shape[-1]:  # a call knows records by their last column, which padding may lack
+        inputs = torch.cat([given.inputs, given.records[:, :-1], torch.full_like(y[:, 0, :1], -torch.inf)], -1)[:, None]
     while True:
-        with torch.no_grad(), muted(_DROPPED):
-            out = model(y, given.t.masked_fill(status != 0, torch.nan).unsqueeze(1), inputs=inputs, state=resumed)
+        with muted(_DROPPED):
+            out = adapter.model(y, t.masked_fill(status.unsqueeze(1) != 0, torch.nan), inputs=inputs, state=resumed)
         if not (failed := (status == 0) & (out.status != 0)).any():
             break
         status = torch.where(failed, out.status, status)
-    moments = out.mean[:, 0], out.std[:, 0], out.covariance[:, 0] if covariance else None
-    return _with_status(out.state, before.status), Report(
-        torch.zeros_like(status), status, out.log_likelihood, *moments
-    )
-
-
-def _with_status(state: FilterState, status: Tensor) -> FilterState:
-    return dataclasses.replace(state, status=status)
+    moments = out.mean[:, 0], out.std[:, 0], out.covariance[:, 0] if adapter.has_covariance else None
+    report = Report(none, status, out.gated[:, 0] if adapter.has_gate else none > 0, out.log_likelihood, *moments)
+    return dataclasses.replace(out.state, status=before.status), report

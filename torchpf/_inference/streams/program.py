@@ -1,5 +1,6 @@
 """A stream's step as one program: the checks of a row, the filter's row, and the moments."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..._execution.recompute import without_autocast
 from ..._status import Status, muted
 from ..state import FilterState
 from .adapters import Adapter
-from .values import Carried, Concern, Given, Report, Shapes, carried_by, packed, shapes_of, unpacked
+from .values import Carried, Concern, Given, Report, Shapes, conformed, packed, shapes_of, unpacked
 
 
 class Layout(NamedTuple):
@@ -41,17 +42,14 @@ class _Constants(NamedTuple):
 def advance(constants: _Constants, state: Tensor, row: Tensor, tolerated: Tensor) -> tuple[Tensor, Report]:
     """A row that is invalid, that fails, or whose concern is not `tolerated` leaves its sequence as it was."""
     layout, dtype = constants.layout, constants.layout.dtype
-    density, time, held, status = unpacked(state, layout.carried)
-    y, t, inputs = unpacked(row, layout.given)
-    before, given = (
-        Carried(density.to(dtype), time, held.to(dtype), status.long()),
-        Given(y.to(dtype), t, inputs.to(dtype)),
-    )
+    before, given = Carried(*unpacked(state, layout.carried)), Given(*unpacked(row, layout.given)).to(dtype)
+    density, t = before.density.to(dtype), given.t
     if constants.start is not None:
-        first = [torch.where(time.isnan(), t, time).to(dtype).unsqueeze(-1), before.density, given.inputs]
-        before = before._replace(density=select(density[:, 0].isnan(), constants.start(*first), before.density))
-    present = given.fits(before) & (before.status == 0)
-    density, report = constants.row(before, given, present)
+        first = torch.where(before.time.isnan(), t, before.time).to(dtype).unsqueeze(-1)
+        density = select(density[:, 0].isnan(), constants.start(first, density, given.inputs), density)
+    before = before._replace(density=density, inputs=before.inputs.to(dtype), status=before.status.long())
+    present = given.fits(before.time) & (before.status == 0)
+    after, report = constants.row(before, given, present)
     refused = torch.where(before.status == 0, ~t.isnan() * int(Status.INVALID_ARGUMENT), before.status)
     done = present & (report.status == 0)
     report = report._replace(
@@ -59,7 +57,7 @@ def advance(constants: _Constants, state: Tensor, row: Tensor, tolerated: Tensor
         status=torch.where(present, report.status, refused).double(),
         log_likelihood=torch.where(done, report.log_likelihood, 0),
     )
-    after = packed(Carried(density, t, given.inputs, before.status))
+    after = packed(after._replace(time=t, inputs=given.inputs))
     return select(done & (report.concern <= tolerated), after, state), report
 
 
@@ -73,7 +71,8 @@ def build(
         start: A function `(t, x, u)` for the density of a sequence whose density is NaN.
     """
     backend.require()
-    before, given = carried_by(state), given._replace(y=given.y.nan_to_num(1.0))
+    state = conformed(dataclasses.replace(state, doses=None, origin=None), given)
+    before, given = Carried.of(state), given._replace(y=given.y.nan_to_num(1.0))
     layout = Layout(shapes_of(before), shapes_of(given), dtype := given.y.dtype)
     with torch.inference_mode(False), torch.no_grad(), without_autocast(given.y.device), muted():
         gap = max(adapter.typical_gap(state), 4 * math.ulp(float(given.t)))

@@ -1,7 +1,7 @@
 """One row of a filter as a pure function, which a stream's program is built around.
 
-`row(before, given, present)` gives the density after the row, and a `Report`. A sequence that is not `present`, or that
-fails, gets the moments that it had.
+`row(before, given, present)` gives `before` with the density and the doses after the row, and a `Report`. A sequence
+that is not `present`, or that fails, is reported with the moments that it had.
 """
 
 import dataclasses
@@ -27,7 +27,8 @@ from ..driver import Row, StepRecord, step
 from ..selection import Unfailed
 from ..state import FilterState
 from .cuts import Span, Watch
-from .values import Carried, Concern, Given, Report, carried_by, packed, shapes_of, unpacked
+from .doses import Dosing, Pending
+from .values import Carried, Concern, Given, Report, packed, shapes_of, unpacked
 
 
 class _Progress(NamedTuple):
@@ -37,6 +38,7 @@ class _Progress(NamedTuple):
     pieces: Tensor
     belief: Belief
     record: StepRecord
+    pending: Pending | None
 
 
 class DriverRow(NamedTuple):
@@ -48,10 +50,11 @@ class DriverRow(NamedTuple):
     linear_hold: bool
     breaks: Tensor | None  # sorted, and ending in infinity
     watch: Watch | None
+    dosing: Dosing | None
     noise: Tensor | None  # the sensor's deviations, if float32 could round a reading by more
 
     @classmethod
-    def of(cls, problem: Problem, plan: Plan, family: Any, breaks: Tensor | None) -> "DriverRow":
+    def of(cls, problem: Problem, plan: Plan, family: Any, breaks: Tensor | None, dosing: Dosing | None) -> "DriverRow":
         moves, data = plan.moves, problem.timeline.data
         if problem.flow is not None:
             raise Unsupported("model.flow has hooks" if family.compiles else f"{family} does not set `compiles = True`")
@@ -68,9 +71,9 @@ class DriverRow(NamedTuple):
         moves = moves._replace(predict=moves.predict._replace(adjoint=False), update=update, trial_update=None)
         noise = problem.sensor.constant_deviations if data.y.dtype == torch.float32 else None
         watch = Watch.of(problem, family.recorded_nodes)
-        return cls(moves, family, trial, data.interval.change is not None, breaks, watch, noise)
+        return cls(moves, family, trial, data.interval.change is not None, breaks, watch, dosing, noise)
 
-    def __call__(self, before: Carried, given: Given, present: Tensor) -> tuple[Tensor, Report]:
+    def __call__(self, before: Carried, given: Given, present: Tensor) -> tuple[Carried, Report]:
         span, observed, concern = self._span(before, given), ~given.y.isnan(), torch.zeros_like(before.status)
         reading = Reading(span.end, torch.where(observed, given.y, 0), observed)
         unclear = torch.zeros_like(present)
@@ -85,18 +88,30 @@ class DriverRow(NamedTuple):
             concern, unclear = concern.masked_fill(moving & pulse, Concern.PULSE), moving & unclear
 
         belief = Belief(before.density, torch.zeros_like(before.status))
-        if self.breaks is None and not (self.watch and self.watch.switches):
-            belief, record = self._step(belief, span.interval, reading, present, present)
+        pending, doses = None, before.doses
+        if self.dosing is not None:
+            pending, invalid, declined = self.dosing.admit(doses, given)
+            belief = belief._replace(status=invalid * int(Status.INVALID_DOSE))
+            concern, present = concern.masked_fill(declined, Concern.RECORD), present & ~declined
+        if not (self._jumps_in_time or self.dosing):
+            belief, record = self._step(belief, span.interval, reading, present, present, present)
         else:
             zero, jumped = torch.zeros_like(given.t), None if self.moves.jump is None else belief.status
             record = StepRecord(belief.density, belief.density, zero.to(given.y), belief.status, belief.status, jumped)
-            start = _Progress(span.interval.start, zero, belief, record)
-            *_, belief, record = repeat(present, self._piece, start, span, reading, unclear)
+            start = _Progress(span.interval.start, zero, belief, record, pending)
+            *_, belief, record, pending = repeat(present, self._piece, start, span, reading, unclear)
+            doses = doses if pending is None else pending.table
 
         concern = concern.maximum(self._concern(record, reading))
         failed = belief.status > 0
         moments = StateMoments(*self.family.moments(select(failed, before.density, record.filtered)))
-        return belief.density, Report(concern, belief.status.clamp(min=0), record.log_evidence, *moments)
+        gated = self._gated(record, reading, present & ~failed)
+        report = Report(concern, belief.status.clamp(min=0), gated, record.log_evidence, *moments)
+        return before._replace(density=belief.density, doses=doses), report
+
+    @property
+    def _jumps_in_time(self) -> bool:
+        return self.breaks is not None or (self.watch is not None and self.watch.switches)
 
     def _span(self, before: Carried, given: Given) -> Span:
         """A sequence that has not begun starts at this row's time, and with its inputs."""
@@ -109,10 +124,10 @@ class DriverRow(NamedTuple):
         return Span(interval, When(given.t, inputs), x, rounding_of(interval, given.y.dtype))
 
     def _step(
-        self, belief: Belief, interval: Interval, reading: Reading, present: Tensor, last: Tensor
+        self, belief: Belief, interval: Interval, reading: Reading, present: Tensor, last: Tensor, jumping: Tensor
     ) -> tuple[Belief, StepRecord]:
         moving, observed = Unfailed(present & (interval.length > 0)), Unfailed(last & reading.observed.any(-1))
-        return step(self.moves, belief, Row(moving, observed, Unfailed(last), interval, reading))
+        return step(self.moves, belief, Row(moving, observed, Unfailed(jumping), interval, reading))
 
     def _piece(self, done: _Progress, span: Span, reading: Reading, unclear: Tensor) -> tuple[Tensor, _Progress]:
         whole, end = span.interval, span.end.t
@@ -125,12 +140,20 @@ class DriverRow(NamedTuple):
             time = whole.start + switch * length
             end = torch.where(time < end - 2 * span.rounding * (end < span.end.t), time, end)
             endless = switch.isnan() | (done.pieces >= self.watch.stepping.most)
-        piece = whole.part(behind, (end - done.time) / length)
-        margin = (span.rounding / (end - done.time)).nan_to_num(0).clamp(max=0.5)
-        piece, last = piece._replace(start=done.time, length=end - done.time, margin=margin), end == span.end.t
+        last = jumping = end == span.end.t
+        if (pending := done.pending) is not None and self.dosing is not None:
+            due, dtype = self.dosing.due(pending, span.end.t), reading.y.dtype
+            end, last = end.minimum(due.first.maximum(done.time)), last & (due.first == torch.inf)
+            whole = whole._replace(inflow=self.dosing.inflow(pending).to(dtype))
+            pending, bolus, jumping = self.dosing.reach(pending, due, end)
+            when = reading.when._replace(bolus=bolus.to(dtype), bolus_only=jumping if self.dosing.own_jump else None)
+            reading, jumping = reading._replace(when=when), jumping | (last & self.dosing.own_jump)
+        piece = whole.part(behind, (end - done.time) / length)._replace(start=done.time, length=end - done.time)
+        if self._jumps_in_time:
+            piece = piece._replace(margin=(span.rounding / piece.length).nan_to_num(0).clamp(max=0.5))
         belief = done.belief._replace(status=done.belief.status.masked_fill(endless, Status.TOO_MANY_STEPS))
-        belief, record = self._step(belief, piece, reading, torch.ones_like(last), last)
-        return ~last & (belief.status <= 0), _Progress(end, done.pieces + 1, belief, record)
+        belief, record = self._step(belief, piece, reading, torch.ones_like(last), last, jumping)
+        return ~last & (belief.status <= 0), _Progress(end, done.pieces + 1, belief, record, pending)
 
     def _concern(self, record: StepRecord, reading: Reading) -> Tensor:
         """What `cautions.review` and `review_coarse_readings` would find, and whether a trial update will do."""
@@ -145,6 +168,18 @@ class DriverRow(NamedTuple):
         warned = warned | (own & (record.reading_status < 0))
         return (warned * int(Concern.WARNING)).masked_fill(own & self.trial, Concern.SEARCH)
 
+    def _gated(self, record: StepRecord, reading: Reading, taken: Tensor) -> Tensor:
+        """A gate leaves the density as it was, so only then is the distance needed."""
+        sensor, none = self.moves.update.sensor, torch.zeros_like(taken)
+        if getattr(sensor, "gate", None) is None:
+            return none
+
+        def outside(density: Tensor, reading: Reading) -> Tensor:
+            return sensor.gate.turns_away(self.family.squared_distance(sensor, reading, density), reading.observed)
+
+        unchanged = taken & reading.observed.any(-1) & (record.filtered == record.predicted).all(-1)
+        return branch(unchanged, outside, none, record.predicted, reading)
+
     def _is_blurred(self, predicted: Tensor, filtered: Tensor, thin: Tensor) -> Tensor:
         blur, narrowing = self.family.rounding(predicted, filtered)
         return (blur > _MOST_BLUR) | (thin & (narrowing > _MOST_NARROWING))
@@ -158,29 +193,31 @@ class RecordedRow(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, like: FilterState, given: Given, states: int) -> "RecordedRow":
-        before = carried_by(like)
+        before = Carried.of(like)
         call = functools.partial(_call_on_row, model, like, shapes_of(given), given.y.dtype)
         examples = before.density[0], packed((before.time, before.inputs))[0], packed(given)[0]
         return cls(UserFunction(call, examples, computed=0), states)
 
-    def __call__(self, before: Carried, given: Given, present: Tensor) -> tuple[Tensor, Report]:
+    def __call__(self, before: Carried, given: Given, present: Tensor) -> tuple[Carried, Report]:
         density, report = self._filter(before, given._replace(t=given.t.masked_fill(~present, torch.nan)))
         still = given._replace(t=torch.full_like(given.t, torch.nan))
         _, kept = branch(report.status > 0, self._filter, (density, report), before, still)
-        return density, report._replace(mean=kept.mean, std=kept.std)
+        return before._replace(density=density), report._replace(mean=kept.mean, std=kept.std)
 
     def _filter(self, before: Carried, given: Given) -> tuple[Tensor, Report]:
         found = self.call(before.density, packed((before.time, before.inputs)), packed(given))
+        none = torch.zeros_like(before.status)
         density, status, *rest = unpacked(found, (before.density.shape[1:], (), (), *[(self.states,)] * 2))
-        return density.to(before.density), Report(torch.zeros_like(before.status), status.long(), *rest)
+        return density.to(before.density), Report(none, status.long(), none > 0, *rest)
 
 
 def _call_on_row(
     model: Any, like: FilterState, shapes: Any, dtype: torch.dtype, density: Tensor, when: Tensor, given: Tensor
 ) -> Tensor:
-    y, t, inputs = (x.unsqueeze(1) for x in unpacked(given, shapes))
+    y, t, inputs = Given(*unpacked(given, shapes)).to(dtype).as_arguments()
     time, held, status = when[:, 0], when[:, 1:], torch.zeros(len(y), dtype=torch.int64)
-    has_inputs = like.inputs is not None
-    state = dataclasses.replace(like, density=density, time=time, inputs=held if has_inputs else None, status=status)
-    out = model(y.to(dtype), t, inputs=inputs if has_inputs else None, state=state, sync=False)
+    state = dataclasses.replace(
+        like, density=density, time=time, inputs=None if inputs is None else held, status=status
+    )
+    out = model(y, t, inputs=inputs, state=state, sync=False)
     return packed((out.state.density, out.status, out.log_likelihood, out.mean, out.std))

@@ -1,6 +1,5 @@
 """A filter that takes one reading at a time."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ from .frozen import Frozen
 from .native import NO_COVARIANCE, NativeStep
 from .ordinary import ordinary_step
 from .program import StepProgram, build
-from .values import Concern, Given, Report, carried_by, conformed
+from .values import Carried, Concern, Given, Report, conformed, joined
 
 _MOST_STATES = 24  # beyond which building a program takes minutes
 _ONE, _ALL = (0, ...), ...  # indices that take results to the shape of y
@@ -90,12 +89,9 @@ class Stream:
         if (native := self._native) is None or self._waiting or not (index := _load(native, y, t, inputs)):
             given, index = self._checked(y, t, inputs)
             state, waiting = self._ready_for(given)
-            if self._program is None or not len(self):
+            if native is None:
                 return self._ordinary_step(state, waiting, given, index)
-            self._hold(state, waiting)
-            native = self._native
-            assert native is not None
-            native.y[:], native.t[:], native.inputs[:] = (x.numpy() for x in given)
+            native.state, native.given, self._waiting = state, given, waiting
         native.run()
         if np.count_nonzero(native.concern):
             self._repeat_concerns(native)
@@ -104,7 +100,7 @@ class Stream:
     def prepare(self, y: Any, t: Any, inputs: Any = None) -> None:
         """Does now what makes the first step slow, given a typical row. No sequence moves."""
         given, _ = self._checked(y, t, inputs)
-        after, report = ordinary_step(self._model, self._ready_for(given)[0], given, covariance=False)
+        after, report = ordinary_step(self._adapter, self._ready_for(given)[0], given)
         if not (done := _succeeded(given, report)).any():
             raise ValueError(f"prepare needs a row that some sequence can take, but the statuses are {report.status}.")
         self._like = given
@@ -118,7 +114,7 @@ class Stream:
         new, waiting = self._started(sequences, t0, prior, state)
         waiting = [x._replace(rows=pad(x.rows, (len(self), 0))) for x in waiting]
         waiting += [x._replace(rows=pad(x.rows, (0, len(new.time)))) for x in self._waiting]
-        self._hold(_joined(self.state, conformed(new, self._like)), waiting)
+        self._hold(joined(self.state, conformed(new, self._like)), waiting)
 
     def remove(self, sequences: Any) -> FilterState:
         """Takes out the sequences at an index, a list of them or a mask, and returns their state. The rest move up."""
@@ -134,6 +130,8 @@ class Stream:
             resumed_status(state, t0, prior, self._adapter.signature, self._on_failure)
             state = state.detach()._map(lambda x: x.unsqueeze(0) if state.density.ndim == 1 else x.clone())
             return state[_spread("state", len(state.density), sequences)], []
+        if prior is not None and self._adapter.takes_doses:
+            raise ValueError("A reset goes back to the model's prior, so a stream with doses takes no other. Set that.")
         prior = getattr(self._model, "prior", None) if prior is None else Frozen().copy(as_prior(prior))
         with torch.no_grad():
             density = torch.atleast_2d(self._adapter.first_density(prior, torch.float64))
@@ -149,7 +147,7 @@ class Stream:
 
     def _hold(self, state: FilterState, waiting: list[_Waiting]) -> None:
         self._state, self._waiting = conformed(state, self._like), waiting
-        if self._program is None or not len(self):
+        if self._program is None or not len(self) or not Carried.holds(self._state):
             self._native = None
         elif self._native is not None and len(self._native.t) == len(self):
             self._native.state = self._state
@@ -169,12 +167,12 @@ class Stream:
         y, t = rows if like is None else rows.to(like.y), _times("t", t).detach()
         if t.shape not in ((), (1,), (batch,)):
             raise ValueError(f"t must be a number or have shape ({batch},), but has {tuple(t.shape)}.")
-        u = y[:, :0] if inputs is None else as_tensor("inputs", inputs).detach().to(y)
-        k = "k" if like is None else like.inputs.shape[1]
+        u = y[:, :0] if inputs is None else as_tensor("inputs", inputs).detach()
+        k = "k" if like is None else like.inputs.shape[1] + like.records.shape[1]
         if u.shape[:-1] not in ((), (1,), (batch,)) or not u.ndim or k not in ("k", u.shape[-1]):
             wanted = f"have shape ({batch}, {k}) or ({k},)" if k else "be None, as in the first row"
             raise ValueError(f"inputs must {wanted}, but {'is None' if inputs is None else f'has {tuple(u.shape)}'}.")
-        return Given(y, t.to(y.device, torch.float64).expand(batch), u.expand(batch, -1)), index
+        return self._adapter.given(y, t.to(y.device, torch.float64).expand(batch), u.expand(batch, -1)), index
 
     @torch.no_grad()
     def _ready_for(self, given: Given) -> tuple[FilterState, list[_Waiting]]:
@@ -182,7 +180,7 @@ class Stream:
         state, waiting = conformed(self.state, given), []
         for rows, prior in self._waiting:
             if prior is not None and not prior._is_constant:
-                begins = rows & given.fits(carried_by(state)).cpu()
+                begins = rows & given.fits(state.time).cpu()
                 waiting += [_Waiting(rows & ~begins, prior)] if (rows & ~begins).any() else []
                 if not (rows := begins).any():
                     continue
@@ -194,11 +192,11 @@ class Stream:
 
     def _ordinary_step(self, state: FilterState, waiting: list[_Waiting], given: Given, index: Any) -> Estimate:
         if len(self):
-            state, report = ordinary_step(self._model, state, given, self._adapter.has_covariance)
+            state, report = ordinary_step(self._adapter, state, given)
             self._compile_on(state, given, _succeeded(given, report))
         else:
             none, moments = given.y[:, 0], given.y.new_zeros(0, d := self._adapter.states)
-            report = Report(none, none.long(), none, moments, moments, moments.new_zeros(0, d, d))
+            report = Report(none, none.long(), none > 0, none, moments, moments, moments.new_zeros(0, d, d))
         self._like = given
         self._hold(state, waiting)
         return Estimate(functools.partial(_field, report, index))
@@ -223,10 +221,11 @@ class Stream:
         if (left := torch.from_numpy(native.concern > self._tolerated)).any():
             given = native.given
             given = given._replace(t=given.t.masked_fill(~left, torch.nan))
-            native.state, report = ordinary_step(self._model, native.state, given, self._adapter.has_covariance)
+            state, report = ordinary_step(self._adapter, native.state, given)
             if (native.concern == Concern.WARNING).any():  # once is enough
                 native.tolerated[:] = self._tolerated = Concern.WARNING
             native.overwrite(left, report)
+            self._hold(state, self._waiting)
 
 
 def _load(native: NativeStep, y: Any, t: Any, inputs: Any) -> Any:
@@ -268,11 +267,6 @@ def _spread(name: str, found: int, sequences: int) -> Tensor:
     if 1 not in (found, sequences) and found != sequences:
         raise ValueError(f"{name} is for {found} sequences, but the stream is to have {sequences}.")
     return torch.zeros(sequences, dtype=torch.int64) if found == 1 else torch.arange(found)
-
-
-def _joined(old: FilterState, new: FilterState) -> FilterState:
-    parts: Any = {name: torch.cat([x, getattr(new, name)]) for name, x in vars(old).items() if isinstance(x, Tensor)}
-    return dataclasses.replace(old, **parts)
 
 
 def _succeeded(given: Given, report: Report) -> Tensor:

@@ -2,52 +2,70 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._bundles import flatten
+from ..._timeline.regimens import Regimens
 from ..state import FilterState
+
+REGIMENS = 8  # runs of doses that a program can have pending at once
 
 
 class Carried(NamedTuple):
-    """The tensors of a `FilterState`. If there are no inputs, they have no columns."""
+    """The tensors of a `FilterState`, at fixed sizes. Those that it lacks have no entries."""
 
     density: Tensor
     time: Tensor
     inputs: Tensor
     status: Tensor
+    doses: Tensor
 
+    @classmethod
+    def of(cls, state: FilterState) -> "Carried":
+        none = state.density[:, :0]
+        doses = none if state.doses is None else _with_room(state.doses, REGIMENS)
+        return cls(state.density, state.time, none if state.inputs is None else state.inputs, state.status, doses)
 
-def carried_by(state: FilterState) -> Carried:
-    inputs = state.density[:, :0] if state.inputs is None else state.inputs
-    return Carried(state.density, state.time, inputs, state.status)
+    @staticmethod
+    def holds(state: FilterState) -> bool:
+        """False if too many doses are pending, or if a reset has put the clock of the dosing records back."""
+        if state.doses is None or state.origin is None:
+            return True
+        return state.doses.shape[1] <= REGIMENS and not state.origin.any()
+
+    def into(self, like: FilterState) -> FilterState:
+        inputs, doses = (x if x.shape[1] else None for x in (self.inputs.to(like.density), self.doses))
+        density, status = self.density.to(like.density), self.status.long()
+        return dataclasses.replace(like, density=density, time=self.time, inputs=inputs, status=status, doses=doses)
 
 
 class Given(NamedTuple):
-    """One row for each sequence: y `(B, m)`, t `(B,)` and the inputs `(B, k)`. NaN in t leaves a sequence out."""
+    """One row for each sequence. NaN in t `(B,)` leaves a sequence out. The others are `(B, n)`, where n may be 0."""
 
     y: Tensor
     t: Tensor
     inputs: Tensor
+    records: Tensor  # the last columns of the inputs of a model with doses
 
-    def fits(self, before: Carried) -> Tensor:
-        """Whether an ordinary call would take each sequence's row."""
-        in_order = (self.t.abs() < torch.inf) & ~(self.t < before.time)
-        return in_order & ~self.y.isinf().any(-1) & (self.inputs.abs() < torch.inf).all(-1)
+    def fits(self, time: Tensor) -> Tensor:
+        """Whether an ordinary call would take each sequence's row, after a row at that time."""
+        finite = torch.cat([self.t.unsqueeze(-1), self.inputs, self.records[:, :-1]], -1).abs() < torch.inf
+        marked = self.records[:, -1:] == -torch.inf
+        return finite.all(-1) & marked.all(-1) & ~self.y.isinf().any(-1) & ~(self.t < time)
 
+    def as_arguments(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        """y, t and the inputs, for a call."""
+        inputs = torch.cat([self.inputs, self.records], -1).unsqueeze(1)
+        return self.y.unsqueeze(1), self.t.unsqueeze(1), inputs if inputs.shape[-1] else None
 
-def conformed(state: FilterState, like: Given | None) -> FilterState:
-    """With the dtype, the device, the channels and the inputs of a row."""
-    if like is None:
-        return state
-    state, k = state.to(like.y.device), like.inputs.shape[-1]
-    if state.inputs is not None and state.inputs.shape[-1] != k:
-        raise ValueError(f"The state was reached with {state.inputs.shape[-1]} inputs, but the stream is given {k}.")
-    unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
-    inputs = unknown if state.inputs is None else state.inputs.to(like.y)
-    return dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
+    def to(self, dtype: torch.dtype) -> "Given":
+        return Given(self.y.to(dtype), self.t, self.inputs.to(dtype), self.records.to(dtype))
 
 
 class Concern(enum.IntEnum):
@@ -57,6 +75,7 @@ class Concern(enum.IntEnum):
     WARNING = 1  # the result is the same, but the call would warn of it
     SEARCH = 2  # the call would go on to the adaptive update
     PULSE = 3  # the call would cut the interval at a smooth pulse
+    RECORD = 4  # the dosing record is more than a dose, or there is no room for it
 
 
 class Report(NamedTuple):
@@ -64,10 +83,46 @@ class Report(NamedTuple):
 
     concern: Tensor
     status: Tensor
+    gated: Tensor
     log_likelihood: Tensor
     mean: Tensor
     std: Tensor
     covariance: Tensor | None = None
+
+
+def conformed(state: FilterState, like: Given | None) -> FilterState:
+    """With the dtype, the device, the channels and the inputs of a row, and a table for any doses."""
+    if like is None:
+        return state
+    state, k = state.to(like.y.device), like.inputs.shape[-1]
+    if state.inputs is not None and state.inputs.shape[-1] != k:
+        raise ValueError(f"The state was reached with {state.inputs.shape[-1]} inputs, but the stream is given {k}.")
+    unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
+    inputs = unknown if state.inputs is None else state.inputs.to(like.y)
+    state = dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
+    return _with_doses(state, 0) if like.records.shape[-1] else state
+
+
+def joined(old: FilterState, new: FilterState) -> FilterState:
+    """Sequences that have not begun take the others' inputs and table of doses."""
+    both = old, new
+    if (inputs := next((state.inputs for state in both if state.inputs is not None), None)) is not None:
+        like = Given(inputs.new_zeros(0, max(old.channels, new.channels)), old.time, inputs, inputs[:, :0])
+        old, new = (conformed(state, like) for state in both)
+    if sizes := [state.doses.shape[1] for state in both if state.doses is not None]:
+        old, new = (_with_doses(state, max(sizes)) for state in (old, new))
+    parts: Any = {name: torch.cat([x, getattr(new, name)]) for name, x in vars(old).items() if isinstance(x, Tensor)}
+    return dataclasses.replace(old, **parts)
+
+
+def _with_doses(state: FilterState, room: int) -> FilterState:
+    doses = state.time.new_zeros(len(state.time), 0, len(Regimens._fields)) if state.doses is None else state.doses
+    origin = torch.zeros_like(state.time) if state.origin is None else state.origin
+    return dataclasses.replace(state, doses=_with_room(doses, room), origin=origin)
+
+
+def _with_room(doses: Tensor, regimens: int) -> Tensor:
+    return pad(doses, (0, 0, 0, max(0, regimens - doses.shape[1])))
 
 
 Shapes = tuple[tuple[int, ...], ...]  # of each tensor of a bundle, for one sequence
@@ -84,10 +139,9 @@ def packed(bundle: tuple[Tensor | None, ...]) -> Tensor:
 
 def places(shapes: Shapes) -> list[slice]:
     """The columns of each tensor in what `packed` gives."""
-    ends = torch.tensor([torch.Size(shape).numel() for shape in shapes]).cumsum(0).tolist()
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
     return list(map(slice, [0, *ends], ends))
 
 
 def unpacked(vectors: Tensor, shapes: Shapes) -> list[Tensor]:
-    parts = vectors.split([torch.Size(shape).numel() for shape in shapes], -1)
-    return [x.reshape(len(vectors), *shape) for x, shape in zip(parts, shapes, strict=True)]
+    return [vectors[:, at].reshape(len(vectors), *shape) for at, shape in zip(places(shapes), shapes, strict=True)]
