@@ -124,7 +124,7 @@ def _checked_program(adapter: Adapter, rows: Given) -> tuple[StepProgram, Tensor
             raise Unsupported(f"step {step} of the example {_REFUSALS[worst]}")
         if native.status.any():
             raise _failure(native.status, step)
-        inexact += np.count_nonzero(native.concern)
+        inexact += int(np.count_nonzero(native.concern))
     if inexact:
         warn(f"The C file will give the status INEXACT for {inexact} of the example's rows. Its header says why.")
     return program, packed(Carried.of(state))[0]

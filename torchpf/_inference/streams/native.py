@@ -10,7 +10,7 @@ from ..state import FilterState
 from .program import StepProgram
 from .values import Carried, Given, Report, packed, places, unpacked
 
-_DTYPES = {"status": np.int64, "gated": np.bool_}
+_DTYPES: dict[str, Any] = {"status": np.int64, "gated": np.bool_}
 
 
 class NativeStep:
