@@ -58,7 +58,7 @@ class Frozen:
             entries.update({key: self.copy(part) for key, part in value.items()})
             return entries
         if _has_attributes(value):
-            self._keep(value, twin := object.__new__(type(value)))
+            self._keep(value, twin := value.__new__(type(value)))
             vars(twin).update(self.copy(vars(value)))
             return twin
         return value

@@ -80,6 +80,7 @@ def build(
         if start is not None:
             start = UserFunction(start, [given.t.to(dtype), before.density[0], given.inputs[0]], computed=1)
         constants, series = _Constants(adapter.row(state, rows[0]), layout, start), torch.stack([*map(packed, rows)], 1)
-        sample = packed(before), series, torch.full_like(series[..., 0], max(Concern))
+        # The check takes its tolerance from the coarsest argument.
+        sample = packed(before), series, torch.full_like(series[..., 0], max(Concern), dtype=dtype)
         bound, _ = ProgramCache(advance, 1, backend).find(constants, sample, lambda: sample)
     return StepProgram(bound, layout, tuple(tuple(x.shape) for x in bound.program.signature.results[1:]))
