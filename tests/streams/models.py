@@ -22,8 +22,8 @@ def stiff(t, x, *u):
     return torch.stack([-400 * (x[..., 0] - x[..., 1].tanh()), -x[..., 1]], -1)
 
 
-def network():
-    model = model_of(pf.HybridDrift(2, lambda t, x, u: -x, hidden=[12, 12], inputs=1))
+def network(**options):
+    model = model_of(pf.HybridDrift(2, lambda t, x, u: -x, hidden=[12, 12], inputs=1), **options)
     torch.nn.init.normal_(model.sde.drift.network[-1].weight, std=0.3)
     return model
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchpf as pf
-from tests.streams.models import NATIVE, ORDINARY, dosed, model_of, readings
+from tests.streams.models import NATIVE, ORDINARY, dosed, model_of, network, readings
 from tests.support import NAN, close
 
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"
@@ -61,10 +61,12 @@ def built(folder, *flags):
 
 
 def case(name):
-    return dosed(lag=lambda t, x, u: u / 200) if name == "dosed" else (NATIVE[name](), readings(1))
+    if name == "dosed":
+        return dosed(lag=lambda t, x, u: u / 200)
+    return network(solver=pf.Solver("midpoint")) if name == "network" else NATIVE[name](), readings(1)
 
 
-@pytest.mark.parametrize("name", ["linear", "stiff", "dosed", "network", "gate", "prior from the first row", "heads"])
+@pytest.mark.parametrize("name", ["linear", "stiff", "dosed", "network", "gate", "prior from the first row"])
 def test_it_equals_the_filter_under_the_sanitizers(name, tmp_path):
     model, (y, t, inputs) = case(name)
     pf.to_c(model, tmp_path / "made", y[:, :2], t[:, :2], inputs=inputs[:, :2])

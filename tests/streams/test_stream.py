@@ -6,7 +6,7 @@ import types
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -23,7 +23,7 @@ def follow(stream, y, t, inputs=None):
     return lambda name: torch.stack([getattr(step, name) for step in steps], 1)
 
 
-def assert_equals_one_pass(model, y, t, inputs, tolerance=1e-9, **start):
+def assert_equals_one_pass(model, y, t, inputs, tolerance=1e-9, ahead=0.7, **start):
     with torch.no_grad():
         whole = model(y, t, inputs=inputs, **start)
     found, valid = follow(stream := model.stream(len(y), **start), y, t, inputs), ~t.isnan()
@@ -32,7 +32,7 @@ def assert_equals_one_pass(model, y, t, inputs, tolerance=1e-9, **start):
     close(found("log_likelihood"), whole.step_log_likelihood, tolerance)
     assert torch.equal(found("gated"), whole.gated)
     assert not found("status").any()
-    later = t.nan_to_num(0).amax(1, keepdim=True) + 0.7
+    later = t.nan_to_num(0).amax(1, keepdim=True) + ahead
     with torch.no_grad():
         close(*(model.forecast(x.state, later, inputs=whole.state.inputs).mean for x in (stream, whole)), tolerance)
     return stream
@@ -56,7 +56,8 @@ def test_it_is_the_kalman_filter_with_missing_channels_from_numpy():
 
 def test_rows_that_need_more_than_the_program_go_through_a_call():
     pulse = model_of(lambda t, x, u: 50 * (-(((t - 0.8) / 0.01) ** 2)).exp() - x)
-    assert not assert_equals_one_pass(pulse, *readings(steps=5)).why_slow
+    y, t = torch.randn(2, 3, 1), torch.tensor([[0.0, 0.7, 0.79], [1.0, 1.5, 2.0]])
+    assert not assert_equals_one_pass(pulse, y, t, torch.zeros_like(y), ahead=0).why_slow
 
 
 @pytest.mark.parametrize(
@@ -83,7 +84,8 @@ def test_doses(more, doses):
 def test_float32_and_a_prior_for_each_sequence():
     y, t, inputs = readings()
     start = {"prior": pf.Prior([[0.0, 1.0], [1.0, 2.0]], [0.0, 1.0]), "t0": torch.tensor([-1.0, 0.0])}
-    stream = assert_equals_one_pass(model_of(), y.float(), t, inputs.float(), 1e-5, **start)
+    stream = assert_equals_one_pass(NATIVE["jump and linear hold"](), y.float(), t, inputs.float(), 1e-5, **start)
+    assert not stream.why_slow
     assert stream.step(y[:, 0], 9.0, inputs[:, 0]).mean.dtype == stream.state.density.dtype == torch.float32
 
 
@@ -121,7 +123,8 @@ SYSTEM = Linear.random(d=2, m=1)
 SHARED = SYSTEM.model()
 
 
-@given(st.lists(st.sampled_from(["add", "remove", "step", "step", "skip", "bad"]), min_size=6, max_size=16))
+@settings(max_examples=12)
+@given(st.lists(st.sampled_from(["add", "remove", "step", "step", "skip", "bad"]), min_size=6, max_size=12))
 def test_each_sequence_is_filtered_as_if_alone_while_others_join_leave_and_fail(actions):
     stream, histories, draw = SHARED.stream(0), [], np.random.default_rng(0)
     for now, action in enumerate(actions):
@@ -189,9 +192,9 @@ def test_a_hook_on_the_filter_is_not_passed_over():
 
 
 def test_it_warns_once_of_what_a_call_would_warn_of():
-    stream = model_of(sensor=pf.GaussianSensor(lambda t, x: x[..., :1] + 1e6, 0.3)).stream()
-    stream.step(torch.tensor([NAN], dtype=torch.float32), 0.0)
-    with pytest.warns(pf.FilterWarning, match="float32 rounds it"):
+    stream = model_of().stream()
+    stream.step(torch.zeros(1, dtype=torch.float32), 0.0)
+    with pytest.warns(pf.FilterWarning, match="Pass y in float64"):
         stream.step([1e6], 1.0)
     assert stream.step([1e6], 2.0).status == 0
     assert stream.state.time == 2

@@ -127,5 +127,6 @@ class HeadsAdapter(Adapter):
         """The state after a row of padding, which is the one before it."""
         offset, pull = self.model.offset, self.model.pull
         y = offset.double().expand(1 if prior is None else prior._shape[:-1].numel(), 1, -1) * torch.nan
-        inputs = None if pull is None else y.new_zeros(len(y), len(pull))
+        columns = (0 if pull is None else len(pull)) + self.model._reads_std * len(offset)
+        inputs = y.new_zeros(len(y), columns) if columns else None
         return self.model(y, y[..., 0], inputs=inputs, prior=prior).state

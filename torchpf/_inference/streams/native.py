@@ -23,6 +23,7 @@ class NativeStep:
         self._state, self._row, self.tolerated = step.inputs[:, :size], step.inputs[:, size:-1], step.inputs[:, -1]
         (m,), *_ = layout.given
         self.y, self.t, self.inputs = self._row[:, :m], self._row[:, m], self._row[:, m + 1 :]
+        self.time = self._state[:, places(layout.carried)[Carried._fields.index("time")].start]
         self.run, self.report = step.run, step.outputs[:, size:]
         self.concern, self.status = self.report[:, 0], self.report[:, 1]
         self._fields = dict(zip(Report._fields, zip(places(program.report), program.report, strict=True), strict=False))

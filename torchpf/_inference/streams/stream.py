@@ -28,7 +28,7 @@ _ONE, _ALL = (0, ...), ...  # indices that take results to the shape of y
 _FLOATS = torch.float64, torch.float32
 
 
-class _Waiting(NamedTuple):
+class Waiting(NamedTuple):
     """Sequences whose first density depends on a row: on its dtype, or through a function on its time and inputs."""
 
     rows: Tensor  # (B,), a mask
@@ -67,7 +67,7 @@ class Stream:
     @property
     def state(self) -> FilterState:
         """Where each sequence stands. Pass it to a call, a forecast or another stream, or assign another to it."""
-        return self._state._map(Tensor.clone) if self._native is None else self._native.state
+        return self._for_users(self._current)
 
     @state.setter
     def state(self, state: FilterState) -> None:
@@ -105,7 +105,7 @@ class Stream:
             raise ValueError(f"prepare needs a row that some sequence can take, but the statuses are {report.status}.")
         self._like = given
         self._compile_on(after, given, done)
-        self._hold(self.state, self._waiting)
+        self._hold(self._current, self._waiting)
 
     def add(
         self, sequences: int = 1, *, t0: Any = None, prior: AnyPrior | None = None, state: FilterState | None = None
@@ -114,16 +114,28 @@ class Stream:
         new, waiting = self._started(sequences, t0, prior, state)
         waiting = [x._replace(rows=pad(x.rows, (len(self), 0))) for x in waiting]
         waiting += [x._replace(rows=pad(x.rows, (0, len(new.time)))) for x in self._waiting]
-        self._hold(joined(self.state, conformed(new, self._like)), waiting)
+        self._hold(joined(self._current, conformed(new, self._like)), waiting)
 
     def remove(self, sequences: Any) -> FilterState:
         """Takes out the sequences at an index, a list of them or a mask, and returns their state. The rest move up."""
-        state, gone = self.state, torch.zeros(len(self), dtype=torch.bool, device="cpu")
+        state, gone = self._current, torch.zeros(len(self), dtype=torch.bool, device="cpu")
         gone[sequences] = True
         self._hold(state[~gone], [x._replace(rows=x.rows[~gone]) for x in self._waiting if x.rows[~gone].any()])
-        return state[gone]
+        return self._for_users(state[gone])
 
-    def _started(self, sequences: int, t0: Any, prior: Any, state: Any) -> tuple[FilterState, list[_Waiting]]:
+    @property
+    def _current(self) -> FilterState:
+        """A copy of the state."""
+        return self._state._map(Tensor.clone) if self._native is None else self._native.state
+
+    @property
+    def _last_times(self) -> np.ndarray:
+        return self._state.time.cpu().numpy() if self._native is None else self._native.time
+
+    def _for_users(self, state: FilterState) -> FilterState:
+        return state
+
+    def _started(self, sequences: int, t0: Any, prior: Any, state: Any) -> tuple[FilterState, list[Waiting]]:
         """The state of new sequences. A `state` or a `prior` for several stands for that many."""
         require_integer("sequences", sequences, 0)
         if state is not None:
@@ -143,9 +155,9 @@ class Stream:
             require(time.isfinite(), lambda *_: "t0 must be finite.")
         time = time.detach().expand(len(density)).clone()
         state = FilterState(density, time, None, torch.zeros_like(time).long(), self._adapter.signature, 0, 0.25)
-        return state, [_Waiting(torch.ones(len(time), dtype=torch.bool, device="cpu"), prior)]
+        return state, [Waiting(torch.ones(len(time), dtype=torch.bool, device="cpu"), prior)]
 
-    def _hold(self, state: FilterState, waiting: list[_Waiting]) -> None:
+    def _hold(self, state: FilterState, waiting: list[Waiting]) -> None:
         self._state, self._waiting = conformed(state, self._like), waiting
         if self._program is None or not len(self) or not Carried.holds(self._state):
             self._native = None
@@ -175,13 +187,13 @@ class Stream:
         return self._adapter.given(y, t.to(y.device, torch.float64).expand(batch), u.expand(batch, -1)), index
 
     @torch.no_grad()
-    def _ready_for(self, given: Given) -> tuple[FilterState, list[_Waiting]]:
+    def _ready_for(self, given: Given) -> tuple[FilterState, list[Waiting]]:
         """The state with the densities that waited for this row, and those that must wait longer."""
-        state, waiting = conformed(self.state, given), []
+        state, waiting = conformed(self._current, given), []
         for rows, prior in self._waiting:
             if prior is not None and not prior._is_constant:
                 begins = rows & given.fits(state.time).cpu()
-                waiting += [_Waiting(rows & ~begins, prior)] if (rows & ~begins).any() else []
+                waiting += [Waiting(rows & ~begins, prior)] if (rows & ~begins).any() else []
                 if not (rows := begins).any():
                     continue
                 t = torch.where(state.time.isnan(), given.t, state.time)
@@ -190,7 +202,7 @@ class Stream:
             state.density[rows] = self._adapter.start(prior, given.y.dtype).to(state.density)
         return state, waiting
 
-    def _ordinary_step(self, state: FilterState, waiting: list[_Waiting], given: Given, index: Any) -> Estimate:
+    def _ordinary_step(self, state: FilterState, waiting: list[Waiting], given: Given, index: Any) -> Estimate:
         if len(self):
             state, report = ordinary_step(self._adapter, state, given)
             self._compile_on(state, given, _succeeded(given, report))

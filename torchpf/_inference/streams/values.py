@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ class Carried(NamedTuple):
     @classmethod
     def of(cls, state: FilterState) -> "Carried":
         none = state.density[:, :0]
-        doses = none if state.doses is None else _with_room(state.doses, REGIMENS)
+        doses = none if state.doses is None else pad(state.doses, (0, 0, 0, max(0, REGIMENS - state.doses.shape[1])))
         return cls(state.density, state.time, none if state.inputs is None else state.inputs, state.status, doses)
 
     @staticmethod
@@ -100,29 +100,19 @@ def conformed(state: FilterState, like: Given | None) -> FilterState:
     unknown = like.y.new_full((len(state.time), k), torch.nan) if k else None
     inputs = unknown if state.inputs is None else state.inputs.to(like.y)
     state = dataclasses.replace(state, density=state.density.to(like.y), inputs=inputs, channels=like.y.shape[-1])
-    return _with_doses(state, 0) if like.records.shape[-1] else state
+    if like.records.shape[-1] and state.doses is None:
+        doses = state.time.new_zeros(len(state.time), 0, len(Regimens._fields))
+        return dataclasses.replace(state, doses=doses, origin=torch.zeros_like(state.time))
+    return state
 
 
-def joined(old: FilterState, new: FilterState) -> FilterState:
-    """Sequences that have not begun take the others' inputs and table of doses."""
-    both = old, new
-    if (inputs := next((state.inputs for state in both if state.inputs is not None), None)) is not None:
-        like = Given(inputs.new_zeros(0, max(old.channels, new.channels)), old.time, inputs, inputs[:, :0])
-        old, new = (conformed(state, like) for state in both)
-    if sizes := [state.doses.shape[1] for state in both if state.doses is not None]:
-        old, new = (_with_doses(state, max(sizes)) for state in (old, new))
-    parts: Any = {name: torch.cat([x, getattr(new, name)]) for name, x in vars(old).items() if isinstance(x, Tensor)}
-    return dataclasses.replace(old, **parts)
-
-
-def _with_doses(state: FilterState, room: int) -> FilterState:
-    doses = state.time.new_zeros(len(state.time), 0, len(Regimens._fields)) if state.doses is None else state.doses
-    origin = torch.zeros_like(state.time) if state.origin is None else state.origin
-    return dataclasses.replace(state, doses=_with_room(doses, room), origin=origin)
-
-
-def _with_room(doses: Tensor, regimens: int) -> Tensor:
-    return pad(doses, (0, 0, 0, max(0, regimens - doses.shape[1])))
+def joined(*states: FilterState) -> FilterState:
+    """As `FilterState.cat`. Sequences that have not begun take the channels, inputs and doses of the others."""
+    if (begun := next((state for state in states if state.channels), None)) is not None:
+        row = Carried.of(begun)
+        like = Given(row.density.new_zeros(0, begun.channels), row.time, row.inputs, row.doses.flatten(1))
+        states = tuple(state if state.channels else conformed(state, like) for state in states)
+    return FilterState.cat(states)
 
 
 Shapes = tuple[tuple[int, ...], ...]  # of each tensor of a bundle, for one sequence
