@@ -121,12 +121,17 @@ class Checks:
                 raise _error(holds, message) from None
         return found[len(conditions) :]
 
-    def passed(self, batch: int) -> Tensor:
-        """For each sequence, whether every condition on it holds. This does not wait for the device."""
+    def passed(self, batch: int, vectors: bool = False) -> Tensor:
+        """For each sequence, whether every condition on it holds. This does not wait for the device.
+
+        With `vectors`, a condition of one dimension is taken to have an entry for each sequence too.
+        """
         conditions = [*(x for x, _ in self._conditions), *self._exported]
         # Under export the batch may be a symbol, which comparing it with a number would fix.
-        by_sequence = (x.ndim > 1 and type(x.shape[0]) is type(batch) and x.shape[0] == batch for x in conditions)
-        rows = (x.flatten(1).all(1) if own else x.all() for x, own in zip(conditions, by_sequence, strict=True))
+        by_sequence = (
+            x.ndim > 1 - vectors and type(x.shape[0]) is type(batch) and x.shape[0] == batch for x in conditions
+        )
+        rows = (x.reshape(batch, -1).all(1) if own else x.all() for x, own in zip(conditions, by_sequence, strict=True))
         return torch.stack([row.expand(batch) for row in rows]).all(0)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._checks import require_entries
+from .._checks import require, require_entries
 from .calling import When, broadcast_result, checked_result
 from .parameters import Positive, read, register
 
@@ -64,11 +64,13 @@ class Doses(nn.Module):
         found = checked_result(f"The doses' {name}", found, x, fits, f"shape (..., 1) or (..., {d})")
         found = found.gather(2, state.view(-1, 1, 1).expand(-1, len(_PROBES), 1)).squeeze(2)
         first, rounding = found.detach()[:, :1], torch.finfo(x.dtype).eps ** 0.75
-        if not found.detach().isclose(first, rtol=rounding, atol=0, equal_nan=True).all():
-            raise ValueError(
+        require(
+            found.detach().isclose(first, rtol=rounding, atol=0, equal_nan=True),
+            lambda *_: (
                 f"The doses' {name} depends on x, but doses are scheduled before the state is known. Make it a "
                 "function of t, u and constants, which a Population can make random; or give the dose by jump=."
-            )
+            ),
+        )
         return found[:, 0].double()
 
 

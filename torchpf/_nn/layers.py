@@ -16,13 +16,13 @@ from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._inference.smoothed_output import smoothed_output
 from .._inference.state import FilterState
-from .._inference.streams.stream import Stream
 from .._model.parameters import Positive, require_positive
 from .._model.prior import AnyPrior, Prior
 from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
 from .._solvers.settings import Solver
 from .deviations import with_deviations
+from .layer_stream import LayerStream
 
 _SOLVER = Solver(rtol=1e-4, atol=1e-4)
 
@@ -288,9 +288,14 @@ class FilterLayer(nn.Module):
         prior: AnyPrior | None = None,
         state: FilterState | None = None,
         compile: bool = True,
-    ) -> Stream:
-        """A filter for one reading at a time. The arguments are as for `ProjectionFilter.stream`."""
-        return self._streamed().stream(sequences, t0=t0, prior=prior, state=state, compile=compile)
+        std: bool = False,
+    ) -> LayerStream:
+        """As `ProjectionFilter.stream`, but a step needs no t. With `std`, each step takes its readings' deviations."""
+        return LayerStream(self._streamed(), self._features if std else 0, sequences, t0, prior, state, compile)
+
+    @property
+    def _features(self) -> int:
+        return len(self.filter.offset) if isinstance(self.filter, HeadsFilter) else self.filter.sensor.h.out_features
 
     def extra_repr(self) -> str:
         return "smooth=True" if self.smooth else ""

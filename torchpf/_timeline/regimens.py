@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._bundles import map_tensors
-from .._checks import require
+from .._checks import may_read, require
 from .._model.calling import When
 from .._model.doses import Doses
 from .._model.records import MODELLED_DURATION, MODELLED_RATE, Records
@@ -56,7 +56,7 @@ def regimens_of(records: Records, t: Tensor, when: When, doses: Doses, like: Ten
 
     def read(name: str, used: Tensor, otherwise: Tensor | float, positive: bool = False) -> Tensor:
         nonlocal valid
-        value = doses._read(name, when, state, like) if used.any() else None
+        value = doses._read(name, when, state, like) if not may_read(used) or used.any() else None
         if value is None:
             return torch.zeros_like(t) + otherwise
         fits = ((value > 0) if positive else (value >= 0)) & (value < torch.inf)
