@@ -18,6 +18,9 @@ from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
 from .._particles.paths import Sampler
 from .._particles.problem import bind_problem, restarted
+from .._population.effects import constants_at, owners_of
+from .._population.module import Population
+from .._population.state import PopulationState
 from .._status import Status
 from .._timeline.breaks import Restarts, cut
 from .._timeline.data import prepare
@@ -35,9 +38,15 @@ class Simulation(NamedTuple):
     y: Tensor
 
 
+class PopulationSimulation(Simulation):
+    """It also has `constants`: the value `(B,)` that each sequence drew for each random one."""
+
+    constants: dict[str, Tensor]
+
+
 @torch.no_grad()
 def simulate(
-    model: ProjectionFilter,
+    model: ProjectionFilter | Population,
     t: Any,
     sequences: int | None = None,
     *,
@@ -51,13 +60,15 @@ def simulate(
     The results are on the device of t, in the dtype of the model's parameters, or of t if it has none.
 
     Args:
-        model: The filter whose SDE, sensor and prior to draw from.
+        model: The filter whose SDE, sensor and prior to draw from. Under a `Population`, each sequence first draws its
+            own constants, and the result has them as `constants`.
         t, inputs, t0, prior: As in a call of the model.
         sequences: B. By default it is that of t or the prior; if neither has one, the results have no B.
         steps: By default a linear model is solved exactly, and any other in steps of controlled error. A number takes
             that many equal steps between two times, by Heun's method for the drift and Euler's for the noise. Either
             way, a step that would pass a bound stops at it.
     """
+    population, model = (model, model.model) if isinstance(model, Population) else (None, model)
     if not hasattr(model, "sde"):
         kind = type(model).__name__
         raise ValueError(f"model must be a torchpf.ProjectionFilter, which has an SDE, but is a {kind}.")
@@ -75,6 +86,8 @@ def simulate(
     if (values := torch.Size(batch).numel() * t.shape[-1] * shape[-1]) > _MOST_VALUES:
         raise ValueError(f"This simulation would hold {values:,} states, and the limit is {_MOST_VALUES:,}.")
     blank = t.new_zeros(*batch, t.shape[-1], 1, dtype=next(model.parameters(), t).dtype)
+    if population is not None:
+        return _of_population(population, PopulationState.of(blank, t, inputs, t0, prior), steps)
     dynamics, sampler = model.sde._bind(), None
     if steps is None or model.sde.doses is not None:
         problem = bind_problem(model, Arguments(blank, t, inputs, t0, prior, None))
@@ -125,6 +138,18 @@ def simulate(
     y = x.new_full((*valid.shape, readings.shape[-1]), torch.nan).index_put((valid,), readings)
     x = x.squeeze(2).masked_fill(~valid.unsqueeze(-1), torch.nan)
     return Simulation(x[0], y[0]) if data.single else Simulation(x, y)
+
+
+def _of_population(model: Population, design: PopulationState, steps: int | None) -> PopulationSimulation:
+    normal, given = model._normal(), model._given(design, with_covariances=True)
+    effects = normal.effects(torch.randn(len(design.t), len(model.random)).to(normal.root)).to(design.y)
+    arguments = given.arguments(design.everyone, effects)
+    del arguments["y"]
+    values = constants_at(owners_of(model, model.random), design.first_inputs(), effects.unsqueeze(1))[:, 0]
+    x, y = simulate(given.filter, steps=steps, **arguments)
+    found = PopulationSimulation(x[0], y[0]) if design.single else PopulationSimulation(x, y)
+    found.constants = dict(zip(model.random, (values[0] if design.single else values).unbind(-1), strict=True))
+    return found
 
 
 def _fixed_steps(sde: Dynamics, x: Tensor, interval: Interval, steps: int, clamp: Callable[[Tensor], Tensor]) -> Tensor:

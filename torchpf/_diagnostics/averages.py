@@ -1,7 +1,6 @@
 """The equal mixture of a filter's outputs under several draws of its parameters, as one output."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -28,8 +27,10 @@ def averaged(draws: list[Draw], state: Any) -> FilterOutput:
     outs = [draw.out for draw in draws]
     steps = torch.stack([out.step_log_likelihood for out in outs]).logsumexp(0) - math.log(len(outs))
     steps = steps.masked_fill(outs[0].step_log_likelihood == 0, 0)  # exactly, where there is no reading
-    return dataclasses.replace(
-        outs[0],
+    return FilterOutput(
+        t=outs[0].t,
+        status=outs[0].status,
+        _y=outs[0]._y,
         mean=torch.stack([out.mean for out in outs]).mean(0),
         log_likelihood=steps.sum(-1),
         step_log_likelihood=steps,

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._population.effects import CORRELATIONS, below_diagonal, with_unit_diagonal
 from .parameters import Block
 
 
@@ -24,19 +25,21 @@ class Chart(Protocol):
 def chart_of(block: Block, lead: tuple[int, ...] | None = None) -> Chart:
     if block.is_shares:
         return _Shares(block, lead)
+    if block.link is CORRELATIONS:
+        return _Correlations(block, lead)
     return _Covariance(block, lead) if block.symmetric else _Entrywise(block)
 
 
 class _Entrywise:
     def __init__(self, block: Block) -> None:
-        self._is_log, self._shape = block.is_log, block.parameter.shape
+        self._link, self._shape = block.link, block.parameter.shape
         self.sums = ~block.reported[block.reported]
 
     def encode(self, value: Tensor) -> Tensor:
-        return (value.log() if self._is_log else value).flatten()
+        return self._link.stored(value).flatten()
 
     def decode(self, coordinates: Tensor) -> Tensor:
-        return (coordinates.exp() if self._is_log else coordinates).view(self._shape)
+        return self._link.value(coordinates).view(self._shape)
 
 
 class _Covariance:
@@ -62,6 +65,28 @@ class _Covariance:
         pivots = whole.diagonal(dim1=-2, dim2=-1).exp()
         lower = (whole / pivots[..., :1, None]).where(self._first, whole).tril(-1) + pivots.diag_embed()
         return _permuted(lower @ lower.mT, self._order.argsort())
+
+
+class _Correlations:
+    """The angles, with the lead's two effects first. The lead's own place holds Fisher's z, which has no ends."""
+
+    def __init__(self, block: Block, lead: tuple[int, ...] | None) -> None:
+        self.sums = ~block.reported
+        places = with_unit_diagonal(torch.arange(2.0, len(block.reported) + 2, device="cpu"))
+        pair = (places == lead[0] + 2).nonzero()[0].tolist() if lead else [0, 1]
+        self._order = torch.tensor([*pair, *(i for i in range(len(places)) if i not in pair)], device="cpu")
+        # Among the permuted entries the lead's comes first. It changes places with the one that stands in its own.
+        self._swap = torch.arange(len(block.reported), device="cpu")
+        self._swap[[0, lead[0] if lead else 0]] = self._swap[[lead[0] if lead else 0, 0]]
+        self._is_lead = (self._swap == 0) & bool(lead)
+
+    def encode(self, value: Tensor) -> Tensor:
+        angles = CORRELATIONS.stored(below_diagonal(_permuted(with_unit_diagonal(value), self._order)))[self._swap]
+        return angles.tan().asinh().where(self._is_lead, angles)
+
+    def decode(self, coordinates: Tensor) -> Tensor:
+        angles = coordinates.sinh().atan().where(self._is_lead, coordinates)[self._swap]
+        return below_diagonal(_permuted(with_unit_diagonal(CORRELATIONS.value(angles)), self._order.argsort()))
 
 
 class _Shares:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
+from torch.autograd.functional import vjp
 
-from .._fitting.calls import Batch, filter_output
+from .._fitting.calls import Batch, filter_output, log_likelihood_terms
 from .._fitting.compiling import TemporaryCompilation
 from .._fitting.priors import Priors
 from .._model.prior import AnyPrior, as_prior
@@ -75,9 +76,9 @@ class LogDensity:
         """The density, and its gradient by each value. Where it is −∞, the gradient is zero."""
         compilation = TemporaryCompilation(self._model, self._compile, self._data.y, _PASSES)
         with trying_parameters(self._model), muted(), compilation:
-            for block, value in values.items():
-                block.assign(value)
             try:
+                for block, value in values.items():
+                    block.assign(value)
                 valid = all(block.parameter.isfinite().all() for block in values)
                 total = compilation.with_fallback(self._total) if valid else None
             except OUT_OF_RANGE:
@@ -86,14 +87,14 @@ class LogDensity:
             if total is not None and total.requires_grad and values:
                 found = torch.autograd.grad(total, [block.parameter for block in values], materialize_grads=True)
                 pairs = zip(values.items(), found, strict=True)
-                gradients = [x.to(value) / value if block.is_log else x.to(value) for (block, value), x in pairs]
+                gradients = [vjp(block.link.stored, value, x.to(value))[1] for (block, value), x in pairs]
         if total is None or not all(x.isfinite().all() for x in (total, *gradients)):
             return torch.tensor(-torch.inf, dtype=torch.float64), [torch.zeros_like(x) for x in gradients]
         return total.detach(), gradients
 
     def _total(self) -> Tensor | None:
         out = filter_output(self._data.run(self._model, self._prior))
-        return None if out.status.any() else out.step_log_likelihood.sum(dtype=torch.float64) + self._priors.log_prob()
+        return None if out.status.any() else log_likelihood_terms(out).double().sum() + self._priors.log_prob()
 
 
 class _Evaluate(torch.autograd.Function):

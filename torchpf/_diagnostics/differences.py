@@ -24,6 +24,8 @@ class Scheme(NamedTuple):
 DOUBLE, SINGLE = Scheme(0.05), Scheme(0.2)  # for float64 and float32
 # A step must span many of a rough likelihood's jumps. The two differences are weighted as in least squares.
 ROUGH = Scheme(2.0, most_bend=0.4, longest_in_log=0.4, noisy_below=0.5, extrapolation=-0.8, error_share=0.15)
+# A population's is a sum over nodes, any of which may cross a kink, such as where a lag meets a reading.
+INTEGRATED = Scheme(0.5, most_bend=0.2, longest_in_log=0.25, noisy_below=0.2, extrapolation=-0.8, error_share=0.3)
 
 
 class Point(NamedTuple):

@@ -64,8 +64,15 @@ def estimates(
 
 
 def _moved(blocks: list[Block], estimate: Tensor, step: Tensor) -> Tensor:
-    """A positive entry takes the step in its logarithm, and a share in its log-odds, so that each stays in range."""
-    positive = joined([block.is_positive() for block in blocks]).bool()
-    share = joined([block.reported[block.reported] & block.is_shares for block in blocks]).bool()
-    moved = (estimate * (step / estimate).exp()).where(positive, estimate + step)
-    return (estimate.logit() + step / (estimate * (1 - estimate))).sigmoid().where(share & (step != 0), moved)
+    """A positive entry takes the step in its logarithm, and one with two limits in its log-odds, to stay in range."""
+    parts = []
+    sizes = [int(block.reported.sum()) for block in blocks]
+    for block, value, own in zip(blocks, *(x.split(sizes) if blocks else () for x in (estimate, step)), strict=True):
+        if block.limits is None:
+            parts.append((value * (own / value).exp()).where(block.is_positive(), value + own))
+            continue
+        low, width = block.limits[0], block.limits[1] - block.limits[0]
+        share = ((value - low) / width).clamp(0, 1)
+        odds = (share.logit() + own / (width * share * (1 - share))).where(own.isfinite(), own)
+        parts.append((low + width * odds.sigmoid()).where(own != 0, value))
+    return joined(parts)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import map_tensors
-from .._fitting.calls import Batch, filter_output, gradient_error, require_a_success
+from .._fitting.calls import Batch, filter_output, gradient_error, log_likelihood_terms, require_a_success
 from .._fitting.isolation import without_sympy_filter
 from .._fitting.priors import Priors
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, as_prior
+from .._population.output import PopulationOutput
 from .._status import FilterError, ModelError, muted
 from .differences import Point
 from .parameters import joined, restored_afterwards, select_parameters, split
@@ -64,9 +65,10 @@ class Likelihood:
         """That of the logarithm of a predicted reading's deviation, averaged over the readings.
 
         It is zero if the sensor has no deviation, or if there are so many readings that the noise is as good as known.
+        A population's predictions have no gradient.
         """
         zeros = torch.zeros_like(self.centre.gradient)
-        if self.readings >= _AMPLE * len(zeros):
+        if self.readings >= _AMPLE * len(zeros) or isinstance(self.out, PopulationOutput):
             return zeros
         try:
             with muted():
@@ -78,7 +80,7 @@ class Likelihood:
         return gradient if gradient.isfinite().all() else zeros
 
     def _point(self, out: FilterOutput) -> Point:
-        terms = out.step_log_likelihood.double().flatten().cpu()
+        terms = log_likelihood_terms(out).double().flatten().cpu()
         if self._priors:
             terms = torch.cat([terms, self._priors.log_prob().unsqueeze(0)])
         position = joined([block.free_values() for block in self.blocks])

@@ -12,8 +12,10 @@ from .._checks import as_tensor
 from .._fitting.calls import modules_of
 from .._fitting.priors import Named, Priors, named_parameters
 from .._model.covariance import is_covariance
+from .._model.parameters import LOG, LOGIT, PLAIN, stored
 from .._model.prior import Prior
 from .._nn.layers import _Network
+from .._population.effects import CORRELATIONS
 
 _LARGEST_LONE_LAYER = 32  # a single layer with no more weights is more likely a matrix of rates than a network
 
@@ -29,7 +31,8 @@ class Block:
     """
 
     def __init__(self, name: str, named: Named, is_shares: bool, sum_counts: bool) -> None:
-        self.name, self.parameter, self.is_log = name, named.parameter, named.is_log
+        self.name, self.parameter, self.link, self._entries = name, named.parameter, named.link, named.entries
+        self.is_log = named.link is LOG
         self.symmetric, self.is_shares = is_covariance(self.parameter), is_shares
         self._start = self.parameter.detach().to("cpu", torch.float64, copy=True)
         everything = torch.ones(self.parameter.shape, dtype=torch.bool, device="cpu")
@@ -43,7 +46,17 @@ class Block:
         return int(self.reported.sum()) - (self.parameter[..., 0].numel() if self.is_shares else 0)
 
     def labels(self, chosen: Tensor) -> list[str]:
-        return [f"{self.name}{index or ''}" for index in chosen.nonzero().tolist()]
+        return [self.label(tuple(index)) for index in chosen.nonzero().tolist()]
+
+    def label(self, index: tuple[int, ...]) -> str:
+        return f"{self.name}{self._entries[index[0]] if self._entries else list(index) or ''}"
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The ends of each entry's range, if it has two."""
+        return (
+            (0.0, 1.0) if self.is_shares or self.link is LOGIT else (-1.0, 1.0) if self.link is CORRELATIONS else None
+        )
 
     def is_positive(self) -> Tensor:
         """Marks the reported entries that are positive: those of a `Positive`, or a covariance's diagonal."""
@@ -54,11 +67,11 @@ class Block:
     def value(self) -> Tensor:
         """The parameter as the block found it, in the user's units."""
         value = self._start
-        return value.exp() if self.is_log else (value + value.mT) / 2 if self.symmetric else value
+        return (value + value.mT) / 2 if self.symmetric else self.link.value(value)
 
     def assign(self, value: Tensor) -> None:
         """Sets the parameter from the user's units. It is for use within `restored_afterwards`."""
-        self.parameter.data = (value.log() if self.is_log else value).to(self.parameter, copy=True).contiguous()
+        self.parameter.data = self.link.stored(value).to(self.parameter, copy=True).contiguous()
 
     def free_values(self) -> Tensor:
         value = self.parameter.detach().to("cpu", torch.float64)
@@ -68,7 +81,7 @@ class Block:
         """From the user's units. Weights are scaled so that the one which is held keeps its value."""
         if self.is_shares:
             value = value * (self.value() / value).masked_fill(self.free, 1).prod(-1, keepdim=True)
-        return (value.log() if self.is_log else value)[self.free]
+        return self.link.stored(value)[self.free]
 
     def free_gradient(self, gradient: Tensor) -> Tensor:
         """The gradient by the free values. One that is off a covariance's diagonal moves two entries."""
@@ -81,8 +94,7 @@ class Block:
 
     def entries(self, free_values: Tensor) -> Tensor:
         """The reported entries at these free values, in the user's units."""
-        stored = self.stored(free_values)
-        return self.shown(stored.exp() if self.is_log else stored)[self.reported]
+        return self.shown(self.link.value(self.stored(free_values)))[self.reported]
 
     def jacobian(self, free_values: Tensor) -> Tensor:
         """Of `entries`."""
@@ -107,7 +119,7 @@ class Selection(NamedTuple):
 
 def select_parameters(model: nn.Module, priors: Priors | None = None) -> Selection:
     owners, distributions = _network_names(model), priors.distributions if priors else {}
-    weights = {id(getattr(prior.weights, "log_value", prior.weights)) for prior in modules_of(model, Prior)}
+    weights = {id(stored(prior.weights)[0]) for prior in modules_of(model, Prior) if prior.weights is not None}
     blocks, frozen = [], []
     networks: dict[str, int] = {}
     for name, named in named_parameters(model).items():
@@ -152,8 +164,8 @@ def split(free_values: Tensor, blocks: list[Block]) -> Iterator[tuple[Block, Ten
 
 
 def logarithms(blocks: list[Block]) -> Tensor:
-    """Marks the free values that are logarithms."""
-    return joined([block.free[block.free] & block.is_log for block in blocks]).bool()
+    """Marks the free values that have no units: logarithms, log-odds and angles."""
+    return joined([block.free[block.free] & (block.link is not PLAIN) for block in blocks]).bool()
 
 
 def joined(parts: list[Tensor]) -> Tensor:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_integer
-from .._fitting.calls import Batch, filter_output, modules_of
+from .._fitting.calls import Batch, filter_output, has_own_starts, modules_of
 from .._inference.module import ProjectionFilter
 from .._model.prior import AnyPrior
 from .._model.records import WIDTH, has_records, own_inputs, without_events
+from .._population.module import Population
 from .._timeline.data import prepare
 from .labels import as_labels
 from .plots import _array, _axes_over_time, _require_index
@@ -31,6 +32,7 @@ def plot_prediction(
     level: float = 0.9,
     free_run: bool = False,
     until: float = math.inf,
+    constants: str | None = None,
     points: int = 100,
     label: str = "prediction",
     labels: Any = None,
@@ -44,6 +46,8 @@ def plot_prediction(
         level: The probability that the band holds.
         free_run: Predict from the prior and the inputs alone. The default uses the readings before each time.
         until: Use no reading after this time, so that the rest is a forecast.
+        constants: For a `Population`: "typical" draws a sequence with no effects, and "individual" this one with its
+            most probable constants. The default averages over what the readings before each time say of them.
         points: Draw at about this many times between the rows too. A model with a `jump` would take one at each, so it
             is drawn at the rows alone.
         label: The line's name in the legend.
@@ -64,6 +68,12 @@ def plot_prediction(
         raise ValueError(f"until must be one time, as a number on the clock of t, but is {until!r}. NaN pads t.")
     if not (valid := data.valid[sequence]).any():
         raise ValueError(f"Sequence {sequence} has no step to plot: it is all padding.")
+    if constants not in (None, "typical", "individual") or (constants and not modules_of(model, Population)):
+        raise ValueError(
+            f'constants must be None, or for a Population "typical" or "individual", but is {constants!r}.'
+        )
+    if constants == "individual" and free_run:
+        raise ValueError("A sequence's individual constants come from its readings, which free_run leaves out.")
     times, readings = data.t[sequence, valid], data.y.masked_fill(~data.observed, torch.nan)[sequence, valid]
 
     fine, row, share = _refined(times, 0 if any(part.sde.jump is not None for part in filters) else points)
@@ -83,7 +93,11 @@ def plot_prediction(
         if has_records(inputs):
             records = inputs.reshape(*data.t.shape, -1)[:, row, -WIDTH:].to(u)
             u = torch.cat([u, torch.where((share == 0).unsqueeze(-1), records, without_events(records))], -1)
-    out = filter_output(Batch(fine_y, fine_t, u, t0).run(model, prior))
+    batch = Batch.of(y=fine_y, t=fine_t, inputs=u, t0=t0)
+    if isinstance(model, Population) and not has_own_starts(model, prior):  # each of the others would take its nodes
+        batch, sequence = batch.take(torch.tensor([sequence])), 0
+    out = filter_output(batch.run(model, prior))
+    out = getattr(out, constants) if constants else out
 
     low, high = (_array(end[sequence, :, channel]) for end in out.prediction.interval(level))
     ax, clock = _axes_over_time(ax, names, names.channels[channel]), names.times(_array(fine))

@@ -14,6 +14,7 @@ from .._fitting import lbfgs
 from .._fitting.calls import is_rough
 from .._fitting.compiling import TemporaryCompilation
 from .._fitting.curvature import Space
+from .._fitting.nodes import HeldNodes
 from .._fitting.priors import Priors
 from .._model.prior import AnyPrior
 from .._status import warn
@@ -21,7 +22,7 @@ from .charts import chart_of
 from .likelihood import Likelihood, copied, require_level, require_model, trying_parameters
 from .parameters import Block, joined, select_parameters, unknown_name
 from .plots import _array, _axes
-from .profile_search import Walk, is_higher, optimised
+from .profile_search import PopulationRefitter, Refitter, Walk, is_higher
 
 _PASSES = 300  # over the data, that a profile takes at least
 _MOST_NUMBERS = 200  # to fit again at each point
@@ -108,7 +109,8 @@ def profile(
     _named(select_parameters(model).blocks, name)  # to refuse a wrong name before any work
     with trying_parameters(model):
         data, beliefs = copied(y=y, t=t, inputs=inputs, t0=t0), Priors(model, priors)
-        with (compilation := TemporaryCompilation(model, compile, data.y, _PASSES)):
+        nodes = HeldNodes(model)
+        with (compilation := TemporaryCompilation(model, compile, data.y, _PASSES)), nodes:
             likelihood = compilation.with_fallback(lambda: Likelihood(model, data, prior, beliefs))
             if (size := len(likelihood.centre.position)) > _MOST_NUMBERS:
                 raise ValueError(
@@ -116,7 +118,8 @@ def profile(
                     f"The model has {size:,}. Hold some fixed with requires_grad_(False)."
                 )
             block, entries = _named(likelihood.blocks, name)
-            curves = [_Surface(likelihood, block, entry, is_rough(model)).curve(level) for entry in entries.values()]
+            surfaces = (_Surface(likelihood, block, entry, is_rough(model), nodes) for entry in entries.values())
+            curves = [surface.curve(level) for surface in surfaces]
 
     def gathered(parts: tuple[Tensor, ...]) -> Tensor:
         if name != block.name:
@@ -150,16 +153,21 @@ def _target(level: float) -> float:
 class _Surface:
     """The likelihood over charts of all the blocks, in which one coordinate stands for an `entry` of `block`."""
 
-    def __init__(self, likelihood: Likelihood, block: Block, entry: tuple[int, ...], rough: bool) -> None:
+    def __init__(
+        self, likelihood: Likelihood, block: Block, entry: tuple[int, ...], rough: bool, nodes: HeldNodes
+    ) -> None:
         self._likelihood, self._block, self._entry, blocks = likelihood, block, entry, likelihood.blocks
         self._charts = {each: chart_of(each, entry if each is block else None) for each in blocks}
-        self._sizes, self._label = [int(each.reported.sum()) for each in blocks], f"{block.name}{list(entry) or ''}"
+        self._sizes, self._label = [int(each.reported.sum()) for each in blocks], block.label(entry)
         self._own = block.labels(block.reported).index(self._label)
         self._index = sum(self._sizes[: blocks.index(block)]) + self._own
         self._movable = joined([~chart.sums | b.free.all() for b, chart in self._charts.items()]).bool().numpy()
-        is_log = joined([each.is_positive() | each.is_shares for each in blocks]).bool().numpy()
+        is_log = joined([each.is_positive() | bool(each.limits) for each in blocks]).bool().numpy()
         eps = torch.finfo(torch.float64 if likelihood.is_double else torch.float32).eps
         self._space = Space(is_log, ~is_log, nat=1 / likelihood.readings, rough=rough, eps=eps)
+        given = self._evaluate, self._space
+        self._refit = PopulationRefitter(*given, nodes) if nodes else Refitter(*given)
+        nodes.renew(fine=True)
 
     def curve(self, level: float) -> _Curve:
         start = self._evaluate(joined([chart.encode(b.value()) for b, chart in self._charts.items()]).numpy())
@@ -167,16 +175,16 @@ class _Surface:
             raise ValueError(f"{self._label} cannot be moved from its value, {self._block.value()[self._entry]:g}.")
         highest = start
         for _ in range(_MOST_RESTARTS):
-            top = optimised(self._evaluate, highest, self._space, self._movable)
-            walk = Walk(self._evaluate, self._space, self._movable, self._index, top)
+            walk = Walk(self._refit, self._movable, self._index, fitted := self._refit(highest, self._movable))
             sides = [walk.side(sign, _target(level)) for sign in (-1, 1)]
+            top = walk.top
             points = sorted([*sides[0].points, *sides[1].points[1:]], key=walk.at)
-            if not is_higher(highest := min(points, key=lambda point: point.loss), top, self._space):
+            if not is_higher(highest := min(points, key=lambda point: point.loss), top, walk.space):
                 break
         else:
             raise ValueError(f"The likelihood goes on rising as {self._label} moves. Fit the model first.")
-        if is_higher(top, start, self._space):
-            gain, best = (start.loss - top.loss) / self._space.nat, self._value(walk.at(top), top)
+        if is_higher(fitted, start, walk.space):
+            gain, best = (start.loss - fitted.loss) / self._space.nat, self._value(walk.at(top), top)
             warn(
                 f"The model is not at the maximum: the log-likelihood is {gain:.3g} higher at {self._label} = "
                 f"{best:.5g}, and the profile is from there. Run fit further or from there, and give profile any "
@@ -195,8 +203,7 @@ class _Surface:
     def _value(self, coordinate: float, point: lbfgs.Point) -> Tensor:
         """The entry in the user's units."""
         if math.isinf(coordinate):
-            least = 0.0 if self._space.is_log[self._index] else -math.inf
-            most = 1.0 if self._block.is_shares else math.inf
+            least, most = self._block.limits or (0.0 if self._space.is_log[self._index] else -math.inf, math.inf)
             return torch.tensor(least if coordinate < 0 else most, dtype=torch.float64, device="cpu")
         position = torch.tensor(point.position, device="cpu")
         position[self._index] = coordinate

@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fitting.curvature import Space
+from .._fitting.curvature import Curvature, Space, measure
 from .._fitting.lbfgs import Evaluate, Point
+from .._fitting.newton import Descent
+from .._fitting.nodes import NOISE, HeldNodes
 from .._fitting.search import minimise
 
 _POINTS, _MOST_TRIALS = 5, 60  # on each side: the points that it aims to draw, and the most that it tries
 _MOST_STEPS = 300  # of the optimiser, at one point
+_MOST_PLACINGS, _LEFT = 3, 0.005  # for a population at one point: of its nodes, and the log-likelihood left to gain
 _GROWTH = 4.0  # the largest factor between two strides, and the longest stride in a logarithm
 _FAR, _FARTHEST = 7.0, 45.0  # in a logarithm: where a curve that has levelled off is taken to stay so, and any other
 _FARTHEST_STRIDES = 1e9  # the same for a number with units, in first strides
@@ -28,17 +31,68 @@ class Side(NamedTuple):
     cut: bool = False  # whether the model failed there, before the curve had dropped that far
 
 
-class Walk(NamedTuple):
+class Refitter:
+    """Fits some of the coordinates again, by `fit`'s own optimiser."""
+
+    def __init__(self, evaluate: Evaluate, space: Space) -> None:
+        self.evaluate, self.space = evaluate, space
+
+    def __call__(self, first: Point, moving: np.ndarray) -> Point:
+        return _optimised(self.evaluate, first, self.space, moving)
+
+    def starting_from(self, top: Point) -> Point:
+        """The point from which a walk is about to set out."""
+        return top
+
+
+class PopulationRefitter(Refitter):
+    """The same on held nodes. They are placed at the top, and again whenever a walk has left them behind.
+
+    The likelihood then jumps by about its error, which is taken off so that the curve stays in one piece.
+    """
+
+    def __init__(self, evaluate: Evaluate, space: Space, nodes: HeldNodes) -> None:
+        super().__init__(self._joined_up, space._replace(rough=True))
+        self._plain, self._nodes, self._jump, self._probing = evaluate, nodes, 0.0, space._replace(eps=NOISE)
+        self._curvature: Curvature | None = None
+
+    def __call__(self, first: Point, moving: np.ndarray) -> Point:
+        if self._curvature is None:
+            self._curvature = measure(self.evaluate, first, self._probing, np.ones(len(moving), bool), None)
+            self._descent = Descent(self._curvature, self.space.nat)
+        for _ in range(_MOST_PLACINGS):
+            steps = self._descent.steps(self.evaluate, first, _LEFT, moving)
+            *_, first = first, *itertools.islice(steps, _MOST_STEPS)
+            if not self._nodes.stale or (placed := self._placed(first)) is None:
+                break
+            self._jump = placed.loss - first.loss
+            first = placed._replace(loss=first.loss)
+        return first
+
+    def starting_from(self, top: Point) -> Point:
+        assert self._curvature is not None
+        self._jump, self._descent = 0.0, Descent(self._curvature, self.space.nat)
+        return self._placed(top) or top
+
+    def _placed(self, point: Point) -> Point | None:
+        self._nodes.renew(fine=True)
+        return self._plain(point.position)
+
+    def _joined_up(self, position: np.ndarray) -> Point | None:
+        point = self._plain(position)
+        return point and point._replace(loss=point.loss - self._jump)
+
+
+class Walk:
     """`held` is the index of the profiled coordinate. Those marked `movable` are fitted again at each value of it."""
 
-    evaluate: Evaluate
-    space: Space
-    movable: np.ndarray
-    held: int
-    top: Point
+    def __init__(self, refit: Refitter, movable: np.ndarray, held: int, top: Point) -> None:
+        self.refit, self.evaluate, self.space = refit, refit.evaluate, refit.space
+        self.movable, self.held, self.top = movable, held, top
 
     def side(self, sign: int, target: float) -> Side:
         """Walks until the root reaches `target`. It stops early at a point that is higher than the top."""
+        self.top = self.refit.starting_from(self.top)
         is_log, stride = self.space.is_log[self.held], self._first_stride(sign)
         points, aim, first = [self.top], target / _POINTS, stride
         farthest, longest = (_FARTHEST, _GROWTH) if is_log else (_FARTHEST_STRIDES * first, math.inf)
@@ -93,7 +147,7 @@ class Walk(NamedTuple):
         if not (found := [point for point in map(self.evaluate, starts) if point is not None]):
             return None
         others = self.movable & (np.arange(len(self.movable)) != self.held)
-        return optimised(self.evaluate, min(found, key=lambda point: point.loss), self.space, others)
+        return self.refit(min(found, key=lambda point: point.loss), others)
 
     def _crossing(self, points: list[Point], target: float) -> Side:
         """Finds the end between the last two points, by false position. Every third trial halves the gap."""
@@ -111,7 +165,7 @@ class Walk(NamedTuple):
         return Side(points, self.at(inner) + share * (self.at(outer) - self.at(inner)))
 
 
-def optimised(evaluate: Evaluate, first: Point, space: Space, moving: np.ndarray) -> Point:
+def _optimised(evaluate: Evaluate, first: Point, space: Space, moving: np.ndarray) -> Point:
     """Runs `fit`'s optimiser over the coordinates that are marked `moving`."""
     if not moving.any():
         return first

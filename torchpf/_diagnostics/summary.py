@@ -9,15 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import map_tensors
-from .._fitting.calls import is_rough
+from .._fitting.calls import filter_output, is_rough, log_likelihood_terms
 from .._fitting.compiling import TemporaryCompilation
+from .._fitting.nodes import HeldNodes
 from .._fitting.priors import Priors
 from .._inference.filter import Filter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
+from .._population.effects import CORRELATIONS, with_unit_diagonal
+from .._population.output import PopulationOutput
 from .._status import muted, warn
-from .differences import DOUBLE, ROUGH, SINGLE, Derivatives, differentiate
+from .differences import DOUBLE, INTEGRATED, ROUGH, SINGLE, Derivatives, differentiate
 from .estimates import Estimates, estimates
 from .information import Errors, Remeasure, standard_errors
 from .labels import as_labels
@@ -29,6 +32,8 @@ from .whiteness import whiteness
 _MOST_NUMBERS, _MOST_SCORES = 200, 2**26  # parameters, and parameters times steps, to bound the time and the memory
 _PASSES = 6  # over the data, that the differences usually take for each parameter
 _NEAR, _NEAR_IF_ROUGH = 0.25, 0.5  # a model within this many standard errors of the maximum counts as at it
+_SINGULAR = 2e-3  # the least eigenvalue of a correlation matrix that counts as at its edge
+_OF_NODES = 3e-4  # the relative error of a curvature that a population's nodes leave
 _MOST_ROUGHNESS = 0.3  # the relative difference between the curvatures over a step and its half, before a warning
 
 
@@ -64,9 +69,14 @@ def summary(
         data, beliefs = copied(y=y, t=t, inputs=inputs, t0=t0), Priors(model, priors)
         selection = select_parameters(model)
         passes = 1 + _PASSES * _checked_size(selection.blocks, data.y)
-        with (compilation := TemporaryCompilation(model, compile, data.y, passes)):
+        with (compilation := TemporaryCompilation(model, compile, data.y, passes)), contextlib.ExitStack() as stack:
+            precise = None
+            if nodes := HeldNodes(model):  # the differences take fewer nodes than the likelihood that is reported
+                with torch.no_grad():
+                    precise = filter_output(data.run(model, prior))
+                stack.enter_context(nodes)
             likelihood = compilation.with_fallback(lambda: Likelihood(model, data, prior, beliefs))
-            out, blocks, centre = likelihood.out, likelihood.blocks, likelihood.centre
+            out, blocks, centre = precise or likelihood.out, likelihood.blocks, likelihood.centre
             channel_names = as_labels(labels, out._y.shape[-1]).channels
             with torch.no_grad():  # before any parameter moves, since predictions are computed on first use
                 channels = whiteness(out)
@@ -74,11 +84,15 @@ def summary(
                 model, data.y, data.t, inputs=data.inputs, t0=data.t0, prior=prior, passes=passes
             )
             noise_gradient, rough = likelihood.noise_gradient(), is_rough(model)
-            derivatives, errors = _measure(likelihood, rough)
+            derivatives, errors = _measure_population(likelihood) if nodes else _measure(likelihood, rough)
             doubtful = not errors.precise or bool((errors.flat | errors.confounded).any())
-            if doubtful and not rough and any(p._has_switches for p in model.modules() if isinstance(p, Filter)):
+            if (
+                doubtful
+                and not (rough or nodes)
+                and any(p._has_switches for p in model.modules() if isinstance(p, Filter))
+            ):
                 derivatives, errors = _measure(likelihood, rough := True)
-            if not (errors.precise or rough or likelihood.is_double):
+            if not (errors.precise or rough or nodes or likelihood.is_double):
                 # float32's rounding hides the slight curvature along a narrow valley. A model whose functions hold
                 # tensors of their own may be unable to run in float64.
                 with contextlib.suppress(RuntimeError), in_double(model), muted():
@@ -89,7 +103,7 @@ def summary(
 
     columns = found.estimate, found.std_error, found.low, found.high
     estimate, std_error, low, high = (_by_name(column, blocks) for column in columns)
-    at_maximum = errors.distance <= (_NEAR_IF_ROUGH if rough else _NEAR)
+    at_maximum = errors.distance <= (_NEAR_IF_ROUGH if rough or nodes else _NEAR)
     cautions = list(_roughness_notes(derivatives, blocks)) if rough else []
     if not at_maximum:
         cautions.append(_distance_note(errors.distance))
@@ -108,7 +122,7 @@ def summary(
         std_error=std_error,
         interval={name: (low[name], high[name]) for name in estimate},
         level=level,
-        log_likelihood=float(out.step_log_likelihood.detach().sum(dtype=torch.float64)),
+        log_likelihood=float(log_likelihood_terms(out).detach().sum(dtype=torch.float64)),
         readings=likelihood.readings,
         parameters=sum(block.degrees_of_freedom for block in blocks) + sum(selection.networks.values()),
         at_maximum=at_maximum,
@@ -117,6 +131,8 @@ def summary(
         whiteness=channels,
         notes=notes,
         covariance=found.covariance,
+        shrinkage=out._shrinkage() if isinstance(out, PopulationOutput) else None,
+        log_likelihood_error=float(out.std_error.norm()) if isinstance(out, PopulationOutput) else 0.0,
         _rows=list(zip(found.names, *(column.tolist() for column in columns), strict=True)),
         _shape=tuple(found.shape),
         _channels=channel_names,
@@ -129,6 +145,19 @@ def _measure(likelihood: Likelihood, rough: bool) -> tuple[Derivatives, Errors]:
     derivatives = differentiate(likelihood, centre, is_log, scheme)
     remeasure = None if rough else Remeasure(likelihood, scheme)
     return derivatives, standard_errors(derivatives, centre, is_log, prior_rows, remeasure)
+
+
+def _measure_population(likelihood: Likelihood) -> tuple[Derivatives, Errors]:
+    """A score for each sequence cannot show which parameters are confounded, so that is left to the curvature."""
+    centre, is_log = likelihood.centre, logarithms(likelihood.blocks)
+    found = differentiate(likelihood, centre, is_log, INTEGRATED)
+    information = (found.information + found.information.T) / 2
+    size = information.diagonal().abs().sqrt().clamp(min=1e-150)
+    values, vectors = torch.linalg.eigh(information / size.outer(size))
+    scores = (vectors * values.abs().sqrt()).T * size
+    error = (_OF_NODES * size.square()).diag()
+    found = found._replace(information_error=error, scores=scores, score_error=torch.zeros_like(scores))
+    return found, standard_errors(found, centre, is_log, likelihood.prior_rows(), None)
 
 
 def _checked_size(blocks: list[Block], y: Tensor) -> int:
@@ -175,6 +204,12 @@ def _notes(found: Estimates, selection: Selection, out: FilterOutput) -> Iterato
             f"The data do not determine: {', '.join(names)}. Each is unused, at the edge of its range, or where the "
             "likelihood is not smooth. The other standard errors take these as known."
         )
+    for block in (block for block in selection.blocks if block.link is CORRELATIONS):
+        if torch.linalg.eigvalsh(with_unit_diagonal(block.value()))[0] < _SINGULAR:
+            yield (
+                "The effects' correlation matrix is singular: some effect follows from the others. That is the edge of "
+                "its range, so the correlations' own standard errors do not hold. profile gives their intervals."
+            )
     if selection.networks:
         names = [f"{name} ({size:,} weights)" for name, size in selection.networks.items()]
         yield (

@@ -27,6 +27,9 @@ class Summary:
         at_maximum: If false, the standard errors do not hold.
         readings, parameters: How many values of y and how many trained parameters count in `aic` and `bic`.
         whiteness: For each channel, the test of its innovations.
+        shrinkage: In a `Population`, for each random constant, 1 less the deviation of the sequences' estimated effects
+            over its spread. Near 1, a sequence's readings say little of its own value.
+        log_likelihood_error: The standard error of a population's integral, and otherwise 0.
         notes: What is printed under the table.
     """
 
@@ -43,6 +46,8 @@ class Summary:
     whiteness: list[Whiteness]
     notes: list[str]
     covariance: Tensor | None = None  # the defaults are for a summary that an earlier release stored
+    shrinkage: dict[str, float] | None = None
+    log_likelihood_error: float = 0.0
     _shape: tuple[Tensor, ...] | None = None  # the fields of a `Shape`
     _channels: tuple[str, ...] = ()
     _rows: list[tuple[str, float, float, float, float]] = field(default_factory=list)  # a label, and its `_cells`
@@ -74,13 +79,17 @@ class Summary:
         criteria = (f"{x:.4f}" for x in (self.log_likelihood, self.aic, self.bic))
         fit = [["Log-likelihood", "AIC", "BIC", "Readings", "Parameters"]]
         fit.append([*criteria, str(self.readings), str(self.parameters)])
+        if self.log_likelihood_error:
+            fit[1][0] = f"{self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}"
+        effects = [["Random effect", "Shrinkage"]]
+        effects += [[name, "-" if math.isnan(x) else f"{x:.0%}"] for name, x in (self.shrinkage or {}).items()]
         channels = [["Innovations", "Mean", "Std.", "Lags", "Ljung-Box", "p", "White"]]
         for i, test in enumerate(self.whiteness):
             verdict = "no" if (p := test.p_value) < _LEAST_P_VALUE / len(self.whiteness) else "yes"
             result = ["-", "-", "untested"] if math.isnan(p) else [f"{test.statistic:.1f}", f"{p:.2g}", verdict]
             name = self._channels[i] if self._channels else f"channel {i}"
             channels.append([name, f"{test.mean:.2f}", f"{test.std:.2f}", str(test.lags), *result])
-        return [table for table in (estimates, fit, channels) if len(table) > 1]
+        return [table for table in (estimates, effects, fit, channels) if len(table) > 1]
 
 
 def _cells(estimate: float, error: float, low: float, high: float) -> list[str]:

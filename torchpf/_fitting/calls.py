@@ -10,8 +10,10 @@ from torch.nn.utils.rnn import PackedSequence
 from .._checks import as_tensor
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
-from .._model.prior import AnyPrior
+from .._model.prior import AnyPrior, Prior, as_prior
+from .._model.sde import SDE
 from .._model.sensor import GaussianSensor
+from .._population.output import PopulationOutput
 from .._status import FilterError, Status
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -61,6 +63,13 @@ def modules_of(model: nn.Module, kind: type[_Module]) -> list[_Module]:
     return [module for module in model.modules() if isinstance(module, kind)]
 
 
+def has_own_starts(model: nn.Module, prior: AnyPrior | None) -> bool:
+    """Whether a prior, or an SDE's breaks, has a row for each sequence, so that the batch cannot be regrouped."""
+    priors = modules_of(model, Prior) if prior is None else [as_prior(prior)]
+    breaks = [sde.breaks for sde in modules_of(model, SDE) if sde.breaks is not None]
+    return any(shape[:-1].numel() > 1 for shape in (*(x._shape for x in priors), *(x.shape for x in breaks)))
+
+
 def is_rough(model: nn.Module) -> bool:
     """Whether the likelihood of any of its filters has small jumps as the parameters change, as a mixture's does.
 
@@ -75,6 +84,11 @@ def filter_output(result: Any) -> FilterOutput:
     if not isinstance(out := result[-1] if isinstance(result, tuple) else result, FilterOutput):
         raise ValueError(f"The model must return its filter's output, but returns a {type(out).__name__}.")
     return out
+
+
+def log_likelihood_terms(out: FilterOutput) -> Tensor:
+    """What the log-likelihood is the sum of, with gradients: a term for each step, or in a population each sequence."""
+    return out._terms.unsqueeze(1) if isinstance(out, PopulationOutput) else out.step_log_likelihood
 
 
 def require_a_success(out: FilterOutput, verb: str) -> None:

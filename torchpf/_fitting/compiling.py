@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._execution.runners import Compiler
 from .._inference.filter import Filter
+from .._population.module import Population
 from .._status import FilterError
 
 _Result = TypeVar("_Result")
@@ -21,9 +22,14 @@ class TemporaryCompilation:
         if compile is not None and not isinstance(compile, bool):
             raise ValueError(f"compile must be None, True or False, but is {compile!r}.")
         self._originals = {p: p._compiler for p in model.modules() if isinstance(p, Filter)}
+        self._populations = {p: p._eager for p in model.modules() if isinstance(p, Population)}
+        if self._populations:
+            passes *= _LEAST_ROWS  # each of its calls takes many
         self._compile, self._y, self._passes, self._reason = compile, y, passes, ""
 
     def __enter__(self) -> None:
+        for population in self._populations:
+            population._eager = True  # it would otherwise compile by itself what is left eager here
         for part, original in self._originals.items():
             if self._compile is False:
                 part._compiler = None
@@ -34,6 +40,8 @@ class TemporaryCompilation:
                     part._compiler = Compiler({}, quiet=self._compile is None)
 
     def __exit__(self, *_: Any) -> None:
+        for population, eager in self._populations.items():
+            population._eager = eager
         for part, original in self._originals.items():
             part._compiler = original
 

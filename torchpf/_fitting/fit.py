@@ -11,14 +11,17 @@ from torch.distributions import Distribution
 from .._checks import require_integer
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
+from .._population.module import Population
 from .._progress import ProgressBar
 from .._status import FilterError, warn
-from .calls import Batch, Evaluation
+from .calls import Batch, Evaluation, modules_of
 from .compiling import TemporaryCompilation
 from .history import History
 from .isolation import without_sympy_filter
+from .layout import network_weights
 from .objective import Objective
 from .processes import unwrapped
+from .rounds import run_in_rounds
 from .runs import DEFAULT_STEPS, Run, Verdict, run_adam, run_lbfgs
 from .search import FEW
 from .starts import scattered
@@ -91,7 +94,8 @@ def fit(
             "The model has nothing to fit. Use Positive for a scale, and an nn.Module for a drift or sensor: "
             "a plain function's parameters are not registered."
         )
-    optimizer = optimizer or ("lbfgs" if (sum(sizes) <= FEW or weight_decay) and batch_size is None else "adam")
+    few = sum(sizes) <= FEW or (bool(modules_of(model, Population)) and not network_weights(model))
+    optimizer = optimizer or ("lbfgs" if (few or weight_decay) and batch_size is None else "adam")
     if optimizer not in ("lbfgs", "adam") or (optimizer == "lbfgs" and batch_size is not None):
         raise ValueError(f'optimizer must be "adam", or "lbfgs" without a batch_size, but is {optimizer!r}.')
     require_integer("steps", most := DEFAULT_STEPS if steps is None else steps, 1)
@@ -105,14 +109,17 @@ def fit(
         return TemporaryCompilation(model, compile, y, min(most, _USUAL_PASSES) * starts)
 
     def run() -> Run:
-        return run_lbfgs(objective, steps) if optimizer == "lbfgs" else run_adam(objective, steps, lr)
+        if optimizer == "adam":
+            return run_adam(objective, steps, lr)
+        return run_in_rounds(objective, steps) if objective.nodes else run_lbfgs(objective, steps)
 
     (model, processes), data = unwrapped(model), Batch.of(y=y, t=t, inputs=inputs, t0=t0)
     options = batch_size, window, warm_up, horizon, weight_decay, priors
     objective = Objective(model, data, prior, *options, processes, compilation)
     bar = ProgressBar(total=most * starts, disable=not progress, desc="fit", miniters=1)
     with bar, objective.compilation, without_sympy_filter(), torch.enable_grad():
-        history, verdict, _, last = _best_of(starts, objective, run, bar)
+        with objective.nodes:
+            history, verdict, _, last = _best_of(starts, objective, run, bar)
         bar.total = bar.n
         objective.check_warm_up()
         if check:

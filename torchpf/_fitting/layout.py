@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._model.covariance import is_covariance, unconstrained
+from .._model.parameters import LOGIT, PLAIN
 from .priors import Priors
 from .search import FEW
 
@@ -30,12 +31,14 @@ class Layout:
         self._low, self._high = (self._vector(side) for side in zip(*bounds, strict=True))
         self.is_bounded = np.isfinite(self._low) | np.isfinite(self._high)
 
-        weights, covariance = _network_weights(model), self._each(map(is_covariance, self.parameters)) > 0
+        weights, covariance = network_weights(model), self._each(map(is_covariance, self.parameters)) > 0
         diagonals = [_everywhere(p, 1).triu() if is_covariance(p) else _everywhere(p, 0) for p in self.parameters]
         self.is_positive = self._each(named.is_log for named in trained.values()) > 0
         self.is_log = self.is_positive | self.is_bounded | (self._vector(diagonals) > 0)
         self.is_weight = (self._each(id(p) in weights for p in self.parameters) > 0) & ~self.is_log
-        self.has_units = ~(self.is_log | self.is_weight | covariance)
+        self.has_units = (self._each(named.link is PLAIN for named in trained.values()) > 0) & ~covariance
+        self.has_units &= ~(self.is_log | self.is_weight)
+        self.has_edges = self.is_bounded | (self._each(named.link is LOGIT for named in trained.values()) > 0)
 
     def position(self) -> np.ndarray:
         values, (above, below) = self._values(), self._margins()
@@ -101,7 +104,7 @@ def _everywhere(parameter: Tensor, value: float) -> Tensor:
     return torch.full(parameter.shape, value, device="cpu")
 
 
-def _network_weights(model: nn.Module) -> set[int]:
+def network_weights(model: nn.Module) -> set[int]:
     """The ids of the parameters in torch's own layers. One small layer alone is a regression, and not a network."""
     holders = (part for part in model.modules() if next(part.parameters(recurse=False), None) is not None)
     layers = [part for part in holders if any(map(_is_layer, type(part).__mro__))]

@@ -5,8 +5,8 @@ flat tail of a logarithm at the pace at which it would go down it.
 """
 
 import math
-from collections.abc import Generator
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,7 @@ def minimise(
     size, radius = len(scales), 1.0
     while True:
         (curvature, space), measured_at = measure_all(evaluate, best, space, scales), best
-        scales = curvature.scales
-        values, vectors = np.linalg.eigh((curvature.hessian + curvature.hessian.T) / 2)
-        hessian = (vectors * np.abs(values)) @ vectors.T
+        scales, hessian = curvature.scales, _made_positive(curvature.hessian)
         for _ in range(max(4, size)):
             gradient = best.gradient * scales
             if (left := _step(hessian, gradient, _LONGEST).gain / space.nat) < tolerance:
@@ -50,6 +48,43 @@ def minimise(
             if (trial := _off_a_saddle(evaluate, best, space, curvature, tolerance * space.nat)) is None:
                 return Minimum(best, curvature, left)
             yield (best := trial)
+
+
+class Descent:
+    """The same steps for a loss that is costly and a little noisy. The Hessian is measured once, and then only updated.
+
+    Attributes:
+        left: The log-likelihood that seemed left to gain when the last steps ended.
+    """
+
+    def __init__(self, curvature: Curvature, nat: float) -> None:
+        self._hessian, self._scales, self._nat, self.left = (
+            _made_positive(curvature.hessian),
+            curvature.scales,
+            nat,
+            0.0,
+        )
+
+    def steps(self, evaluate: Evaluate, best: Point, tolerance: float, moving: Any = True) -> Iterator[Point]:
+        """Better and better points, as for `minimise`. Only the numbers in the mask `moving` change."""
+        radius, scales, mask = 1.0, self._scales, np.broadcast_to(moving, self._scales.shape)
+        while True:
+            hessian = np.where(np.outer(mask, mask), self._hessian, np.eye(len(mask)))
+            start = best._replace(gradient=best.gradient * mask)
+            self.left = _step(hessian, start.gradient * scales, _LONGEST).gain / self._nat
+            if self.left < tolerance:
+                return
+            trial, radius = _advance(evaluate, start, hessian, scales * mask, radius, tolerance * self._nat / 4)
+            if trial is None:
+                return
+            step, change = (trial.position - best.position) / scales, (trial.gradient - best.gradient) * scales
+            self._hessian = _updated(self._hessian, step, change)
+            yield (best := trial)
+
+
+def _made_positive(hessian: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return (vectors * np.abs(values)) @ vectors.T
 
 
 def _off_a_saddle(evaluate: Evaluate, best: Point, space: Space, curvature: Curvature, least: float) -> Point | None:

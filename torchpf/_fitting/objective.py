@@ -15,11 +15,13 @@ from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import SDE
+from .._population.module import Population
 from .._status import muted
-from .calls import Batch, Evaluation, filter_output, modules_of, require_a_success
+from .calls import Batch, Evaluation, filter_output, log_likelihood_terms, modules_of, require_a_success
 from .compiling import TemporaryCompilation
 from .forecasts import scoring_forecasts
 from .layout import Layout
+from .nodes import HeldNodes
 from .pieces import cut_into_pieces, scores_in_order, warn_of_short_warm_up
 from .priors import Priors
 from .processes import Processes
@@ -53,6 +55,11 @@ class Objective:
         compilation: Callable[[Tensor], TemporaryCompilation],  # for the y that the model is run on
     ) -> None:
         _require_lengths(batch_size, window, warm_up, horizon)
+        self.nodes = HeldNodes(model)
+        if self.nodes and (window is not None or horizon > 1):
+            raise ValueError(
+                "A Population's likelihood is an integral over each whole sequence, so it takes no window or horizon."
+            )
         self.model, self.sequences, self.window, self.horizon = model, sequences, window, horizon
         self.parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.prior = None if prior is None else as_prior(prior, constant=True)
@@ -157,8 +164,8 @@ class Objective:
         dropped, in_warm_up = int(out.status.count_nonzero()), batch.in_warm_up()
         scored = ~(batch.y.isnan() | (out.t.isnan() | in_warm_up).unsqueeze(-1))
         readings = max(1, int((scored[out.status == 0] if dropped else scored).sum()))
-        self.eps, divisor = torch.finfo(out.step_log_likelihood.dtype).eps, readings if mean else 1
-        loss = out.step_log_likelihood.masked_fill(in_warm_up, 0).sum(dtype=torch.float64) / -divisor
+        self.eps, divisor = torch.finfo(out.log_likelihood.dtype).eps, readings if mean else 1
+        loss = log_likelihood_terms(out).masked_fill(in_warm_up, 0).sum(dtype=torch.float64) / -divisor
         share = len(batch.y) / len(self.data.y) / self.processes.size  # of the priors, that falls to this batch
         if self._decayed:
             loss = loss + sum(w.square().sum() for w in self._decayed) * (share * self.weight_decay / 2 / divisor)
@@ -191,6 +198,7 @@ def _require_lengths(batch_size: int | None, window: int | None, warm_up: int | 
 
 
 def _require_shared_prior(option: str, prior: Any, model: nn.Module) -> None:
+    model = model.model if isinstance(model, Population) else model
     prior = model.prior if prior is None and isinstance(model, ProjectionFilter) else prior
     if prior is not None and prior._shape[:-1].numel() > 1:
         raise ValueError(

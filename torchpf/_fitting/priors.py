@@ -4,7 +4,7 @@ A name is as in `named_parameters()`, but a `Positive` stands under its module's
 that the user sees, such as a `Positive`'s `.value`, and not of the logarithm that is stored.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,19 +12,25 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
 from .._model.covariance import is_covariance
-from .._model.parameters import Positive
+from .._model.parameters import LOG, LOGIT, PLAIN, Link, Positive
 from .._nn.parametric import Shared
-from .calls import modules_of
+from .._population.effects import CORRELATIONS, Correlations
 
 
 class Named(NamedTuple):
     parameter: Tensor
-    is_log: bool  # whether it is the logarithm that a `Positive` stores
+    link: Link = PLAIN
+    entries: Sequence[str] = ()  # a label for each number, in place of its index
+
+    @property
+    def is_log(self) -> bool:
+        """Whether it is the logarithm that a `Positive` stores, or a `Fraction`'s log-odds."""
+        return self.link in (LOG, LOGIT)
 
     @property
     def value(self) -> Tensor:
         """In the user's units, with a gradient."""
-        return self.parameter.exp() if self.is_log else self.parameter
+        return self.link.value(self.parameter)
 
 
 def named_parameters(model: nn.Module) -> dict[str, Named]:
@@ -40,11 +46,12 @@ def named_parameters(model: nn.Module) -> dict[str, Named]:
         model.named_parameters(remove_duplicate=False), key=lambda item: item[0].startswith(borrowed)
     ):
         paths.setdefault(id(parameter), path)
-    logarithms = {id(positive.log_value) for positive in modules_of(model, Positive)}
-    return {
-        paths[id(p)].removesuffix(".log_value") if id(p) in logarithms else paths[id(p)]: Named(p, id(p) in logarithms)
-        for p in model.parameters()
-    }
+    named = {id(parameter): Named(parameter) for parameter in model.parameters()}
+    for part in model.modules():
+        if isinstance(part, Positive | Correlations) and (key := id(getattr(part, part._stored_as))) in named:
+            paths[key] = paths[key].removesuffix(f".{part._stored_as}")
+            named[key] = Named(named[key].parameter, part._link, () if isinstance(part, Positive) else part._pairs())
+    return {paths[key]: each for key, each in named.items()}
 
 
 class Priors:
@@ -83,13 +90,14 @@ class Priors:
 
     def bounds(self, name: str) -> tuple[Tensor, Tensor]:
         """The ends of the prior's support for each number as it is stored. They are infinite where it sets none."""
-        (parameter, is_log), distribution = self.named[name], self.distributions.get(name)
-        support = None if distribution is None or is_covariance(parameter) else _support(distribution)
+        (parameter, link, _), distribution = self.named[name], self.distributions.get(name)
+        matrix = is_covariance(parameter) or link is CORRELATIONS
+        support = None if distribution is None or matrix else _support(distribution)
         support = getattr(support, "base_constraint", support)
         ends = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
         low, high = (torch.as_tensor(end, dtype=torch.float64, device="cpu").detach() for end in ends)
-        if is_log:
-            low, high = low.clamp(min=0).log(), high.log()
+        if self.named[name].is_log:
+            low, high = (link.stored(end.clamp(0, 1 if link is LOGIT else None)) for end in (low, high))
         return low.broadcast_to(parameter.shape), high.broadcast_to(parameter.shape)
 
     def _check(self, name: str, distribution: Any) -> None:

@@ -42,6 +42,10 @@ class Processes(NamedTuple):
         warnings = own.warnings or ("The model gave a warning in another process.",) * bool(warned)
         return Evaluation(total / readings, int(dropped), int(readings), warnings)
 
+    def any(self, flag: bool, device: torch.device) -> bool:
+        """Whether it is true in some process."""
+        return flag if self.group is None else bool(self._sum(torch.tensor(float(flag), device=device)))
+
     @property
     def size(self) -> int:
         return 1 if self.group is None else torch.distributed.get_world_size(self.group)

@@ -61,6 +61,10 @@ class _Trials:
             return None
         return point
 
+    def tolerate(self) -> None:
+        """After a first step has worked, a refusal is more likely a step too far than a fault in the model."""
+        self.most_invalid = _REFUSALS
+
     def explore(self, position: np.ndarray) -> Point | None:
         with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
             return self._at(position)
@@ -85,7 +89,7 @@ def _is_a_refusal(error: ValueError) -> bool:
     return str(frame.f_globals.get("__name__")).startswith(("torchpf.", "torch.distributions."))
 
 
-def _begin(objective: Objective, evaluate: Callable[[], Evaluation]) -> tuple[_Trials, Point, Space]:
+def begin(objective: Objective, evaluate: Callable[[], Evaluation]) -> tuple[_Trials, Point, Space]:
     result, layout = evaluate(), objective.layout
     _require_finite_gradient(objective)
     first = Point(layout.position(), result.loss, layout.gradient(), result.dropped, result.warnings)
@@ -97,7 +101,7 @@ def _begin(objective: Objective, evaluate: Callable[[], Evaluation]) -> tuple[_T
 
 
 def run_lbfgs(objective: Objective, steps: int | None) -> Run:
-    trials, best, space = _begin(objective, objective.evaluate)
+    trials, best, space = begin(objective, objective.evaluate)
     readings = round(1 / space.nat)
     yield Evaluation(best.loss, best.dropped, readings, best.warnings)
     points = search.minimise(trials, best, space, trials.explore)
@@ -105,9 +109,9 @@ def run_lbfgs(objective: Objective, steps: int | None) -> Run:
         try:
             best = next(points)
         except StopIteration as end:
-            return _without_gradient(trials) or _on_ending(objective, end.value)
+            return verdict_on(trials, end.value)
         objective.keep(best.position)
-        trials.most_invalid = _REFUSALS
+        trials.tolerate()
         yield Evaluation(best.loss, best.dropped, readings, best.warnings)
     if _is_short(steps):
         return _as_asked(steps)
@@ -121,7 +125,9 @@ def run_adam(objective: Objective, steps: int | None, lr: float) -> Run:
     groups = [{"params": p, "lr": 3 * lr if id(p) in scales or is_covariance(p) else lr} for p in objective.parameters]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule, felt = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, count), np.False_
-    for _ in range(count):
+    for step in range(count):
+        if step in (0, count * 3 // 4):
+            objective.nodes.renew(fine=step > 0, when_stale=True)
         result = objective.evaluate()
         felt = felt | (_require_finite_gradient(objective) != 0)
         objective.keep()
@@ -138,7 +144,8 @@ def run_adam(objective: Objective, steps: int | None, lr: float) -> Run:
 
     # Adam cannot tell how far it is from the maximum. A few steps of L-BFGS show that, and are then taken back.
     batches, whole = objective.sample(_CHECKED_BATCHES)
-    trials, best, space = _begin(objective, lambda: objective.evaluate_on(batches))
+    objective.nodes.renew(fine=True, when_stale=False)
+    trials, best, space = begin(objective, lambda: objective.evaluate_on(batches))
     objective.keep()
     space = space._replace(has_units=space.has_units & (space.has_units.sum() <= _MOST_SCALED))
     trials.budget, trials.felt = _LOOK_AHEAD + 2 * space.has_units.sum(), trials.felt | felt
@@ -147,6 +154,15 @@ def run_adam(objective: Objective, steps: int | None, lr: float) -> Run:
     tolerance = _MUCH / 2 + (0 if whole else len(best.position))
     advice = ' a larger lr, optimizer="lbfgs",' if objective.batch_size is None else " a larger lr, no batch_size,"
     return _without_gradient(trials) or _on_last_step(objective, steps, left, tolerance, advice)
+
+
+def verdict_on(trials: _Trials, ending: search.Ending) -> Verdict:
+    return _without_gradient(trials) or _on_ending(trials.objective, ending)
+
+
+def ran_out(objective: Objective, steps: int | None, gained: float) -> Verdict:
+    """For a run that cannot look ahead. What its last few steps have `gained` stands for what is left."""
+    return _as_asked(steps) if _is_short(steps) else _on_last_step(objective, steps, max(gained, _LITTLE), _LITTLE, "")
 
 
 def _gain_ahead(points: search.Search, start: Point) -> float:
@@ -180,7 +196,7 @@ def _on_last_step(objective: Objective, steps: int | None, left: float, toleranc
 
 def _on_ending(objective: Objective, ending: search.Ending) -> Verdict:
     layout = objective.layout
-    if names := ", ".join(layout.label(i) for i in ending.stranded if not layout.is_bounded[i]):
+    if names := ", ".join(layout.label(i) for i in ending.stranded if not layout.has_edges[i]):
         reason = (
             f"It stopped on a plateau, where the likelihood does not depend on {names}. Check the units of t and of "
             "the guesses, and try starts=8. If the data cannot determine it, give it a prior or hold it fixed."

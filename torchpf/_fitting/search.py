@@ -49,7 +49,7 @@ def _is_small(space: Space) -> bool:
 
 def _with_hessian(evaluate: Evaluate, best: Point, space: Space, explore: Evaluate) -> Search:
     size, scales, path = len(best.position), measure(evaluate, best, space, space.has_units, None).scales, [best]
-    for best in itertools.islice(_scaled_lbfgs(evaluate, path[0], space, scales), most := max(20, 5 * size)):
+    for best in itertools.islice(scaled_lbfgs(evaluate, path[0], space, scales), most := max(20, 5 * size)):
         path.append(best)
         yield best
     if len(path) <= most and confirms_a_minimum(evaluate, path, space, scales):
@@ -83,7 +83,7 @@ def _without_hessian(evaluate: Evaluate, best: Point, space: Space, explore: Eva
     while True:
         near_one = (np.abs(np.log(scales)) < np.log(_TOLERATED)) & (not _is_small(space))
         start = best
-        for best in _scaled_lbfgs(evaluate, start, space, np.where(near_one, 1, scales)):
+        for best in scaled_lbfgs(evaluate, start, space, np.where(near_one, 1, scales)):
             yield best
         level = space.is_log & (np.abs(best.gradient) < FLAT * space.nat)
         level &= level.sum() <= _MOST_PROBED
@@ -107,7 +107,7 @@ def _raised(walker: Walker, best: Point) -> Point | None:
     return next((trial for trial in trials if trial and best.gain_to(trial) > walker.space.nat), None)
 
 
-def _scaled_lbfgs(evaluate: Evaluate, first: Point, space: Space, scales: np.ndarray) -> Iterator[Point]:
+def scaled_lbfgs(evaluate: Evaluate, first: Point, space: Space, scales: np.ndarray) -> Iterator[Point]:
     """L-BFGS in the numbers over their scales. With few, its limit on a step grows with the distance from `first`."""
     origin = first.position if _is_small(space) else 0.0
     latest: collections.deque[Point] = collections.deque(maxlen=1)

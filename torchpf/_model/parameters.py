@@ -1,6 +1,8 @@
 """The numbers that a model's parts hold: learnable, constant, or computed elsewhere."""
 
-from typing import Any
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -8,6 +10,26 @@ from torch import Tensor, nn
 
 from .._algebra.linalg import cholesky
 from .._checks import as_tensor, require, require_entries
+
+
+class Link(NamedTuple):
+    """Between a value as the user sees it, and the number without limits that is stored for it."""
+
+    value: Callable[[Tensor], Tensor]
+    stored: Callable[[Tensor], Tensor]
+
+
+PLAIN, LOG = Link(torch.positive, torch.positive), Link(torch.exp, torch.log)
+LOGIT = Link(torch.sigmoid, torch.logit)
+
+
+class _Current(threading.local):
+    """While a `Population` calls a model's function: the effect `(..., 1)` on each random constant, by its id."""
+
+    effects: Mapping[int, Tensor] | None = None
+
+
+current = _Current()
 
 
 class Positive(nn.Module):
@@ -20,21 +42,54 @@ class Positive(nn.Module):
     [0.5, 2.0]
     """
 
+    _link: ClassVar[Link] = LOG
+    _stored_as: ClassVar[str] = "log_value"  # the parameter's name
+    log_value: Tensor
+
     def __init__(self, value: Any) -> None:
         super().__init__()
-        tensor = as_tensor("Positive's value", value).detach()
-        require_positive("Positive's value", tensor)
+        tensor = as_tensor(name := f"{type(self).__name__}'s value", value).detach()
+        self._require_in_range(name, tensor)
         own_dtype = isinstance(value, Tensor) and value.is_floating_point()
         device = value.device if isinstance(value, Tensor) else torch.get_default_device()
         dtype = tensor.dtype if own_dtype else torch.get_default_dtype()
-        self.log_value = nn.Parameter(tensor.double().log().to(device, dtype))
+        setattr(self, self._stored_as, nn.Parameter(self._link.stored(tensor.double()).to(device, dtype)))
 
     @property
     def value(self) -> Tensor:
-        return self.log_value.exp()
+        if current.effects is not None and id(self) in current.effects:
+            raise ValueError(
+                "A function of the model reads the .value of a random constant, which is only its typical value. "
+                "Make that function with share, and take the constant as an argument."
+            )
+        return self._link.value(self._stored)
 
     def extra_repr(self) -> str:
-        return f"shape={tuple(self.log_value.shape)}"
+        return f"shape={tuple(self._stored.shape)}"
+
+    @property
+    def _stored(self) -> Tensor:
+        return getattr(self, self._stored_as)
+
+    def _require_in_range(self, name: str, value: Tensor) -> None:
+        require_positive(name, value)
+
+
+class Fraction(Positive):
+    """A learnable value between 0 and 1, stored as its log-odds. It can stand wherever a `Positive` can.
+
+    >>> round(Fraction(0.8).value.item(), 6)
+    0.8
+    """
+
+    _link, _stored_as = LOGIT, "log_odds"
+
+    @property
+    def log_value(self) -> Tensor:  # type: ignore[override]
+        return nn.functional.logsigmoid(self._stored)
+
+    def _require_in_range(self, name: str, value: Tensor) -> None:
+        require_entries(name, value, (value > 0) & (value < 1), "strictly between 0 and 1")
 
 
 def register(owner: nn.Module, name: str, value: Any) -> None:
@@ -48,6 +103,11 @@ def register(owner: nn.Module, name: str, value: Any) -> None:
 
 def read(held: Tensor | Positive) -> Tensor:
     return held.value if isinstance(held, Positive) else held
+
+
+def stored(held: Tensor | Positive) -> tuple[Tensor, Link]:
+    """The number that is stored for a value, and the link between the two."""
+    return (held._stored, held._link) if isinstance(held, Positive) else (held, PLAIN)
 
 
 def require_positive(name: str, value: Tensor) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_entries, require_integer
-from .._model.parameters import Positive, read
+from .._model.parameters import PLAIN, Positive, current, read, stored
 from .._model.records import own_inputs
 from .layers import Standardise, tanh_layers
 
@@ -24,8 +24,8 @@ class Parametric(nn.Module):
 
     Args:
         function: A callable or module.
-        constants: Each one's name and initial value. A number is learned as a `Positive`, and an `nn.Parameter` with
-            either sign.
+        constants: Each one's name and initial value. A number is learned as a `Positive`, an `nn.Parameter` with
+            either sign, and a `Fraction` between 0 and 1. Covariates multiply a fraction's odds.
         covariates: The columns of the inputs that the network sees.
         inputs: The training inputs `(..., k)`. The covariates are standardised by their mean and deviation in these.
         hidden: The widths of the network's tanh layers. With none, each logarithm is linear in the covariates.
@@ -56,23 +56,12 @@ class Parametric(nn.Module):
         if bool(covariates) == (inputs is None):
             raise ValueError("covariates and inputs go together: the columns, and the data that standardise them.")
         self.function, self._names = function, tuple(constants)
-        self.network = (
-            _Effects(covariates, own_inputs(as_tensor("inputs", inputs)), hidden, len(constants))
-            if covariates
-            else None
-        )
+        rows = own_inputs(as_tensor("inputs", inputs)) if covariates else None
+        self.network = None if rows is None else _Effects(covariates, rows, hidden, len(constants))
         for name, given in constants.items():
             if not isinstance(name, str) or not name.isidentifier() or hasattr(self, name):
                 raise ValueError(f"A constant cannot be named {name!r}. Use an identifier that a module does not have.")
-            if (value := as_tensor(f"The constant {name}", given)).ndim:
-                raise ValueError(f"The constant {name} must be one number, but has shape {tuple(value.shape)}.")
-            if not isinstance(given, nn.Parameter) and value <= 0:
-                raise ValueError(
-                    f"The constant {name} must be positive, but is {value.item():g}. To learn it with either sign, "
-                    f"give nn.Parameter(torch.tensor({float(value)}))."
-                )
-            require_entries(f"The constant {name}", value, value.isfinite(), "finite")
-            setattr(self, name, given if isinstance(given, nn.Parameter) else Positive(given))
+            setattr(self, name, _learned(name, given))
         self._taken = _taken_by(function, self._names)
 
     def share(self, function: Callable[..., Any]) -> "Shared":
@@ -87,13 +76,9 @@ class Parametric(nn.Module):
 
     def constants(self, inputs: Any = None) -> dict[str, Tensor]:
         """Returns each constant `(..., 1)` at these `inputs` `(..., k)`, or without them at the covariates' mean."""
-        values = torch.stack([read(getattr(self, name)) for name in self._names])
-        if inputs is not None:
-            inputs = as_tensor("inputs", inputs)
-            if self.network is not None:
-                values = values * self.network(inputs.to(values)).exp()
-            values = values.expand(*inputs.shape[:-1], -1)
-        return dict(zip(self._names, values.split(1, -1), strict=True))
+        inputs = None if inputs is None else own_inputs(as_tensor("inputs", inputs))
+        leading = () if inputs is None else inputs.shape[:-1]
+        return {name: value.expand(*leading, 1) for name, value in self._values(self._names, inputs).items()}
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
         return self.function(t, x, *u, **self._keywords(self._names if self._taken is None else self._taken, x, *u))
@@ -101,8 +86,22 @@ class Parametric(nn.Module):
     def _keywords(self, names: tuple[str, ...], x: Tensor, *u: Tensor) -> dict[str, Tensor]:
         if self.network is not None and not u:
             raise ValueError("This part has covariates, but the filter was given no inputs.")
-        constants = self.constants(*u)
-        return {name: constants[name].to(x.dtype).expand(*x.shape[:-1], 1) for name in names}
+        return {name: value.to(x.dtype).expand(*x.shape[:-1], 1) for name, value in self._values(names, *u).items()}
+
+    def _values(self, names: tuple[str, ...], inputs: Tensor | None = None) -> dict[str, Tensor]:
+        """Those constants, with the covariates' effects and any random ones."""
+        values, logarithms = {}, None
+        if self.network is not None and inputs is not None and names:
+            logarithms = self.network(inputs.to(self.network.get_buffer("0.centre")))
+        for name in names:
+            number, link = stored(held := getattr(self, name))
+            if logarithms is not None:
+                own = logarithms.narrow(-1, self._names.index(name), 1)
+                number = number * own.exp() if link is PLAIN else number + own
+            if current.effects is not None and id(held) in current.effects:
+                number = number + current.effects[id(held)]
+            values[name] = link.value(number)
+        return values
 
 
 class Shared(nn.Module):
@@ -117,6 +116,18 @@ class Shared(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
         return self.function(t, x, *u, **self.source._keywords(self._taken, x, *u))
+
+
+def _learned(name: str, given: Any) -> nn.Parameter | Positive:
+    if (value := as_tensor(f"The constant {name}", read(given))).ndim:
+        raise ValueError(f"The constant {name} must be one number, but has shape {tuple(value.shape)}.")
+    if not isinstance(given, nn.Parameter) and value <= 0:
+        raise ValueError(
+            f"The constant {name} must be positive, but is {value.item():g}. To learn it with either sign, "
+            f"give nn.Parameter(torch.tensor({float(value)}))."
+        )
+    require_entries(f"The constant {name}", value, value.isfinite(), "finite")
+    return given if isinstance(given, nn.Parameter | Positive) else Positive(given)
 
 
 def _taken_by(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[str, ...]:
@@ -153,7 +164,6 @@ class _Effects(nn.Sequential):
         self.columns, self.width = [int(column) for column in columns], inputs.shape[-1]
 
     def forward(self, u: Tensor) -> Tensor:
-        u = u if u.shape[-1:] == (self.width,) else own_inputs(u)
         if u.shape[-1:] != (self.width,):
             raise ValueError(f"This part was built for inputs of shape (..., {self.width}), but got {tuple(u.shape)}.")
         chosen = torch.stack([u[..., column] for column in self.columns], -1)

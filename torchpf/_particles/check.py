@@ -1,6 +1,6 @@
 """The likelihood again, by particles."""
 
-from dataclasses import dataclass, field
+import functools
 from typing import Any
 
 import torch
@@ -11,10 +11,13 @@ from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior
+from .._population.output import PopulationOutput
 from .._progress import ProgressBar
 from .history import MOST_KEPT
 from .paths import Sampler
+from .populations import check_population
 from .problem import Problem, bind_problem, without_gated
+from .report import Check
 from .smc import Effort, ParticleFilter
 from .verdict import Estimate, agreement, remedy
 from .wrapped import call_model, intercepting
@@ -25,57 +28,6 @@ _TOGETHER = 2**17  # numbers in the states of the sequences that run as one batc
 _COPIES = 40  # of the particles' states that may exist at once
 # Of the steps, with the fewest particles. It falls with more, to keep the steps' bias below the sampling error.
 _TOLERANCE, _TOLERANCE_WITHOUT_NOISE = 1e-3, 1e-5
-_LISTED = 3
-
-
-@dataclass(eq=False, repr=False)
-class Check:
-    """What `check` found. It prints as a report. For one sequence there is no B.
-
-    Attributes:
-        log_likelihood, std_error: `(B,)`, by particles.
-        agrees: True if the filter's error is surely small, False if it is surely not, and None if the particles cannot
-            tell.
-        filter_log_likelihood: `(B,)`, the filter's own.
-        step_log_likelihood: `(B, T)`, the particles' for each step, given those before.
-        step_error: `(B, T)`, the filter's less the particles'.
-        reliable: `(B,)`. Where it is false the particles' estimate may be too low, by more than its `std_error`.
-        particles: How many each sequence had. It is 0 if the filter is exact by construction.
-        remedy: What to try. It is empty if the filter agrees.
-    """
-
-    log_likelihood: Tensor
-    std_error: Tensor
-    agrees: bool | None
-    filter_log_likelihood: Tensor
-    step_log_likelihood: Tensor
-    step_error: Tensor
-    reliable: Tensor
-    particles: int
-    remedy: str
-    _rows: int = field(default=0)  # that have a reading
-
-    def __repr__(self) -> str:
-        ours, theirs = self.filter_log_likelihood.nansum(), self.log_likelihood.sum()
-        if not self.particles:
-            return f"Heads are linear and Gaussian, so the filter's log-likelihood of {ours:.2f} is exact."
-        errors = self.step_error.reshape(-1, self.step_error.shape[-1]).nan_to_num(0, 0, 0)
-        verdicts = {True: "The filter agrees.", False: "The filter is wrong.", None: "The particles cannot tell."}
-        lines = [
-            f"{verdicts[self.agrees]} Its log-likelihood is {ours:.2f}, and that by {self.particles:,} particles is "
-            f"{theirs:.2f} ± {self.std_error.norm():.2f}.",
-            f"They differ by {errors.abs().sum() / max(1, self._rows):.3f} a step, over {self._rows:,} steps.",
-        ]
-        if len(unreliable := (~self.reliable.flatten()).nonzero()[:, 0].tolist()):
-            listed = ", ".join(map(str, unreliable[:_LISTED])) + (", ..." if len(unreliable) > _LISTED else "")
-            lines.append(f"The particles may be too low in {len(unreliable)} of {len(errors)} sequences: {listed}.")
-        if not self.agrees:
-            lines.append("Sequence  Filter − particles  Worst steps")
-            for b in errors.abs().sum(1).argsort(descending=True)[:_LISTED].tolist():
-                worst = errors[b].abs().argsort(descending=True)[:_LISTED].tolist()
-                steps = ", ".join(f"{j} ({errors[b, j]:+.2f})" for j in worst if errors[b, j])
-                lines.append(f"{b:>8}  {errors[b].sum():>+18.2f}  {steps}")
-        return "\n".join([*lines, self.remedy]).strip()
 
 
 def check(
@@ -112,7 +64,11 @@ def check(
     found: list[Check] = []
 
     def examine(part: Any, given: Arguments, out: FilterOutput) -> None:
-        found.append(_check_filter(part, given, out, particles, seed, progress))
+        check_filter = functools.partial(_check_filter, seed=seed, progress=progress)
+        if isinstance(out, PopulationOutput):
+            found.append(check_population(part, out, check_filter, particles, seed))
+        else:
+            found.append(check_filter(part, given, out, particles))
 
     with torch.no_grad(), intercepting(model, after=examine):
         result = call_model(model, y, t, inputs=inputs, t0=t0, prior=prior)

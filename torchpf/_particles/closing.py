@@ -16,10 +16,12 @@ from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, as_prior
+from .._population.module import Population
 from .._status import muted, warn
 from .budget import Budget, OutOfWork
 from .exact import is_exact
 from .paths import Sampler
+from .populations import at_peaks
 from .problem import Problem, bind_problem, without_gated
 from .smc import Effort, ParticleFilter, RowResult
 from .verdict import Estimate, remedy, surely_wrong_by
@@ -64,6 +66,8 @@ def closing_check(
     found: list[str | None] = [None]
 
     def examine(part: Any, given: Arguments) -> None:
+        if isinstance(part, Population):
+            part, given = at_peaks(part, given) or (None, given)
         if isinstance(part, ProjectionFilter):
             found.append(_examine(part, given))
         raise _Done

@@ -11,6 +11,7 @@ from torch import nn
 from .._checks import as_tensor
 from .._inference.call import Arguments
 from .._inference.filter import Filter
+from .._population.module import Population
 
 
 def call_model(model: nn.Module, y: Any, t: Any, **keywords: Any) -> Any:
@@ -39,7 +40,9 @@ def intercepting(
             handler(part, Arguments(**{**given, **tensors}), *output)
 
     register = nn.Module.register_forward_hook if after else nn.Module.register_forward_pre_hook
-    handles = [register(part, hook, with_kwargs=True) for part in model.modules() if isinstance(part, Filter)]
+    handles = [
+        register(part, hook, with_kwargs=True) for part in model.modules() if isinstance(part, Filter | Population)
+    ]
     devices = {tensor.device.index for tensor in model.parameters() if tensor.is_cuda}
     try:
         with torch.random.fork_rng(devices):
