@@ -14,6 +14,7 @@ from ._diagnostics.density import log_density
 from ._diagnostics.plot_prediction import plot_prediction
 from ._diagnostics.plots import plot_calibration, plot_density, plot_joint, plot_states
 from ._diagnostics.predictive import Predictive
+from ._diagnostics.predictive_check import plot_predictive_check
 from ._diagnostics.profile import profile
 from ._diagnostics.summary import summary
 from ._families.family import Family, FlowFamily
@@ -29,13 +30,14 @@ from ._inference.output import FilterOutput
 from ._inference.state import FilterState
 from ._inference.streams.c_file import to_c
 from ._model.doses import Doses
-from ._model.parameters import Positive
+from ._model.parameters import Fraction, Positive
 from ._model.prior import Prior
 from ._model.sde import SDE
 from ._model.sensor import GaussianSensor
 from ._nn.layers import FilterLayer, HybridDrift, NeuralDiffusion
 from ._nn.parametric import Parametric
 from ._particles.check import check
+from ._population.module import Population
 from ._solvers.settings import Solver
 from ._status import FilterError, FilterWarning, Status
 
@@ -53,6 +55,7 @@ __all__ = [
     "FilterWarning",
     "Flow",
     "FlowFamily",
+    "Fraction",
     "GaussHermite",
     "GaussianFamily",
     "GaussianSensor",
@@ -61,6 +64,7 @@ __all__ = [
     "MixtureFamily",
     "NeuralDiffusion",
     "Parametric",
+    "Population",
     "Positive",
     "Predictive",
     "Prior",
@@ -80,6 +84,7 @@ __all__ = [
     "plot_density",
     "plot_joint",
     "plot_prediction",
+    "plot_predictive_check",
     "plot_states",
     "profile",
     "read_table",

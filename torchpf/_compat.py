@@ -17,7 +17,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ._algebra.projection import SOSProjection
 from ._algebra.tables import Tables
 from ._data.nonmem import DosedSequences
-from ._data.simulation import Simulation
+from ._data.simulation import PopulationSimulation, Simulation
 from ._data.tables import Sequences
 from ._diagnostics.profile import Profile
 from ._diagnostics.table import Summary
@@ -29,7 +29,9 @@ from ._inference.output import Moments
 from ._inference.prediction import Prediction, SomeRows
 from ._inference.smoothed_output import SmoothedOutput
 from ._nn.layers import Standardise, _decay, _Network, _Readout
-from ._nn.parametric import _Effects
+from ._nn.parametric import Shared, _Effects
+from ._population.effects import Correlations, Spreads
+from ._population.state import PopulationState
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,9 @@ _IN_RESULTS = (
     Summary,
     Whiteness,
 )
+_IN_POPULATIONS = Correlations, PopulationSimulation, PopulationState, Shared, Spreads
 # Files store the keys. So a class may move, but one that is renamed must keep its old key here too.
-_STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS)}
+_STABLE: dict[str, Any] = {cls.__name__: cls for cls in (*_IN_MODELS, *_IN_RESULTS, *_IN_POPULATIONS)}
 
 # What the pickles of ec9e42d and 5048588 name, as module:names. A name that is still there is left alone.
 _OLD_PATHS = """
