@@ -15,6 +15,7 @@ from torch.masked import MaskedTensor
 
 EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 _UNNAMED = "An argument or a parameter of the filter is out of range. A plain call, outside vmap or export, names it."
+_WITHOUT_DOUBLE = {"mps"}
 _LITTLE_MEMORY = 1e8  # bytes, which are not worth a look at the system's limits
 
 
@@ -164,11 +165,15 @@ def _error(holds: Tensor, message: Callable[..., str]) -> ValueError:
     return ValueError(message(*(~holds).nonzero()[0].tolist()))
 
 
+def has_double(device: torch.device) -> bool:
+    return device.type not in _WITHOUT_DOUBLE
+
+
 def require_double(name: str, device: torch.device) -> None:
-    if device.type == "mps":
+    if not has_double(device):
         raise ValueError(
-            f"{name} is on Apple's MPS, which has no float64. The filter needs that for its times and its algebra. "
-            f"Keep the filter on the CPU and pass {name}.cpu(): gradients flow back to the other device."
+            f"{name} is on Apple's MPS, which has no float64. A filter's own calls and fit run on copies on the CPU, "
+            f"but this cannot. Move the model there, and pass {name}.cpu()."
         )
 
 

@@ -11,7 +11,7 @@ from .._compiler.control import is_traced
 from .._compiler.internals import is_transformed
 
 _FUSED = 12  # products up to this inner size are written out for torch.compile, which cannot fuse a library call
-_TALL = 64  # with more rows than this, `triangularise` calls the library's QR to save memory
+_TALL = 64  # with more rows than this, `triangularise` calls the library's QR to save memory. CUDA's is too slow.
 
 
 def matmul(a: Float[Tensor, "... i j"], b: Float[Tensor, "... j k"]) -> Float[Tensor, "... i k"]:
@@ -118,7 +118,7 @@ def triangularise(
     This is modified Gram–Schmidt, so it loses half as many digits as factoring the product. Unlike
     `torch.linalg.qr`, it takes the negative weights of a sparse grid, and its last columns may be zero.
     """
-    if weights is None and columns is not None and rows.shape[-2] > _TALL and not is_traced():
+    if weights is None and columns is not None and rows.shape[-2] > _TALL and rows.is_cpu and not is_traced():
         basis, upper = torch.linalg.qr(rows[..., :columns])  # it keeps one copy of the rows, not one for each column
         return torch.cat([upper, basis.mT @ rows[..., columns:]], -1).mT * diagonal(upper).detach().sign().unsqueeze(-2)
     count, found = columns or rows.shape[-1], []

@@ -5,7 +5,7 @@ program. Either way it must get its batched tensors as arguments, not from a clo
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -46,8 +46,11 @@ def branch(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *gi
     """`function(*given)` for the elements in `mask`, and `otherwise` for the rest."""
     if current.tracer is not None:
         return repeat(mask, lambda _, *own: (torch.zeros_like(mask), function(*own)), otherwise, *given)
-    (rows,) = mask.nonzero(as_tuple=True)
-    if len(rows) == len(mask):
+    return _on_listed(mask.nonzero()[:, 0], len(mask), function, otherwise, *given)
+
+
+def _on_listed(rows: Tensor, batch: int, function: Callable[..., Bundle], otherwise: Bundle, *given: Any) -> Bundle:
+    if len(rows) == batch:
         return function(*given)
     return on_rows(rows, function, otherwise, *given) if len(rows) else otherwise
 
@@ -58,11 +61,22 @@ def attempt(mask: Tensor, function: Callable[..., Bundle], otherwise: Bundle, *g
     A program skips the elements that get no gradient. Autograd would multiply their zero by NaN, so here the others
     run again without them.
     """
-    trial: Any = branch(mask, function, otherwise, *given)
-    differentiated = current.tracer is None and any(x.requires_grad for x in flatten(trial))
-    if differentiated and (wild := mask & ~(trial.error < _HUGE_ERROR)).any():
-        return select(wild, map_tensors(Tensor.detach, trial), branch(mask & ~wild, function, otherwise, *given))
-    return trial
+    return attempt_one([(mask, function)], otherwise, *given)
+
+
+def attempt_one(choices: Sequence[tuple[Tensor, Callable[..., Bundle]]], otherwise: Bundle, *given: Any) -> Bundle:
+    """`attempt` with each of some masks that do not overlap. Once all elements are taken, no more masks are read."""
+    left = len(choices[0][0])
+    for mask, function in choices:
+        if current.tracer is not None:
+            otherwise = branch(mask, function, otherwise, *given)
+        elif left and len(rows := mask.nonzero()[:, 0]):
+            trial: Any = _on_listed(rows, len(mask), function, otherwise, *given)
+            if any(x.requires_grad for x in flatten(trial)) and (wild := mask & ~(trial.error < _HUGE_ERROR)).any():
+                again = branch(mask & ~wild, function, otherwise, *given)
+                trial = select(wild, map_tensors(Tensor.detach, trial), again)
+            otherwise, left = trial, left - len(rows)
+    return otherwise
 
 
 def repeat(going: Tensor, function: Callable[..., tuple[Tensor, Bundle]], state: Bundle, *given: Any) -> Bundle:
@@ -73,8 +87,8 @@ def repeat(going: Tensor, function: Callable[..., tuple[Tensor, Bundle]], state:
             return flatten(function(*unflatten((state, *given), tensors)))
 
         return unflatten(state, current.tracer.loop(going, body, flatten(state), flatten(given)))
-    while going.any():
-        going, state = branch(going, function, (going, state), state, *given)
+    while len(rows := going.nonzero()[:, 0]):
+        going, state = _on_listed(rows, len(going), function, (going, state), state, *given)
     return state
 
 

@@ -73,15 +73,20 @@ def compilable(
 class Compiler:
     """What has been compiled for one model, and why the rest could not be. A copy or a stored model starts afresh."""
 
-    def __init__(self, options: dict[str, Any], quiet: bool = False) -> None:
-        self.options, self.quiet = options, quiet
+    def __init__(self, options: dict[str, Any], quiet: bool = False, on_cpu: bool | None = None) -> None:
+        self.options, self.quiet, self.on_cpu = options, quiet, on_cpu
         self.refusals: dict[Part, str] = {}
         self.programs: dict[Part, ProgramCache] = {}
         self.graphs: dict[Part, Callable[..., Any]] = {}
         self._reported: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiler, (self.options,)
+        return Compiler, (self.options, False, self.on_cpu)
+
+    @functools.cached_property
+    def for_the_cpu(self) -> "Compiler":
+        """For calls that are moved there from another device, whose own refusals say nothing of the CPU backend."""
+        return Compiler(self.options, self.quiet)
 
     def report(self) -> None:
         """Warns once of each reason. If a function and one inside it share a reason, the inner one is named."""

@@ -1,21 +1,22 @@
 """What all filters share as modules: the ways to call them."""
 
 import abc
-import contextlib
+import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor, require_integer
+from .._checks import as_tensor, has_double, has_values, require_integer
 from .._compiler.internals import is_transformed
 from .._execution.recompute import without_autocast
 from .._execution.runners import Compiler
 from .._model.prior import AnyPrior
 from .._status import FilterError, warn
 from .call import Arguments, Call
+from .offloading import on_the_cpu
 from .output import FilterOutput, Moments
 from .state import FilterState, no_readings
 from .streams.adapters import Adapter
@@ -35,12 +36,18 @@ class Filter(nn.Module, abc.ABC):
         self.on_failure = on_failure
         self._compiler: Compiler | None = None
 
-    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+    def compile(self, *, on_cpu: bool | None = None, **options: Any) -> Self:  # type: ignore[override]
         """Run compiled from now on. The model's functions must then be pure.
 
         The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
+
+        Args:
+            on_cpu: For data on another device: whether to run on copies on the CPU, and hand the results back. The
+                default does so where a gradient is needed and the batch is too small to repay the device.
         """
-        self._compiler = Compiler(options)
+        if on_cpu is not None and not isinstance(on_cpu, bool):
+            raise ValueError(f"on_cpu must be None, True or False, but is {on_cpu!r}.")
+        self._compiler = Compiler(options, on_cpu=on_cpu)
         return self
 
     def forward(
@@ -74,8 +81,7 @@ class Filter(nn.Module, abc.ABC):
         if torch.compiler.is_dynamo_compiling():
             untraced = torch.compiler.disable(self.forward)
             return untraced(y, t, inputs=inputs, t0=t0, prior=prior, state=state, sync=sync, at=at)
-        with self._calling(Arguments(y, t, inputs, t0, prior, state, sync, at)) as call:
-            return call.filtered()
+        return self._run(Arguments(y, t, inputs, t0, prior, state, sync, at), lambda call: call.filtered())
 
     def smooth(
         self,
@@ -167,14 +173,37 @@ class Filter(nn.Module, abc.ABC):
                     )
                     break
         wanted = bool(differentiable) and torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted), self._calling(given) as call:
-            return result(call)
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            return self._run(given, result)
 
-    @contextlib.contextmanager
-    def _calling(self, given: Arguments) -> Iterator[Call]:
+    def _is_faster_on_the_cpu(self, sequences: int) -> bool:
+        """Whether the CPU backend finds the gradient of such a batch sooner than a GPU does."""
+        return False
+
+    def _run(self, given: Arguments, result: Callable[[Call], Any]) -> Any:
+        """The result of a call, from the data's own device or from the CPU."""
+        run, compiler = functools.partial(Filter._run_in_place, result=result), self._compiler
+        if given.device.type == "cpu" or not given.sync or not has_values(given.y):
+            return run(self, given)
+        if not has_double(given.device) or (compiler is not None and compiler.on_cpu):
+            return on_the_cpu(self, given, run)
+        unchosen = compiler is not None and compiler.on_cpu is None and not compiler.options and not is_transformed()
+        if not (unchosen and torch.is_grad_enabled() and self._is_faster_on_the_cpu(given.y.shape[:-2].numel())):
+            return run(self, given)
+        assert compiler is not None
+        try:
+            return on_the_cpu(self, given, run)
+        except RuntimeError as error:  # as from an operation that exists only for the device
+            if isinstance(error, FilterError):
+                raise
+            found, compiler.on_cpu = run(self, given), False
+            compiler.warn_once(f"compile() trains on {given.device}, since the model fails on the CPU: {error}", "cpu")
+            return found
+
+    def _run_in_place(self, given: Arguments, result: Callable[[Call], Any]) -> Any:
         try:
             with without_autocast(given.device), (call := self._call(given)).runner.active():
-                yield call
+                found = result(call)
         except RuntimeError as error:
             branched = re.search("vmap:|Batching rule" if is_transformed() else "data-dependent", str(error))
             if isinstance(error, FilterError) or not branched:
@@ -185,3 +214,4 @@ class Filter(nn.Module, abc.ABC):
             ) from error
         if self._compiler is not None:
             self._compiler.report()
+        return found

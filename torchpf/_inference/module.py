@@ -6,6 +6,7 @@ import torch
 
 from .._algebra.quadrature import Quadrature
 from .._checks import require_degree, require_type
+from .._compiler.internals import has_hooks
 from .._families.family import Family
 from .._families.flow import Flow
 from .._families.gaussian.family import GaussianFamily
@@ -22,6 +23,10 @@ from .output import FilterOutput
 from .projection import ProjectionCall
 from .state import FilterState, require_known_version
 from .streams.adapters import ProjectionAdapter
+
+# Sequences of a small model. The CPU backend takes about 2.5 µs for a reading of each, and as much again for each 1,000
+# weights. A GPU takes some 4,000 launches of 10 µs for that reading, however many there are.
+_FILLS_A_GPU = 16_000
 
 
 class ProjectionFilter(Filter):
@@ -106,6 +111,10 @@ class ProjectionFilter(Filter):
 
     def _is_small(self) -> bool:
         return self.family.d <= self.family.most_compiled_states and sum(p.numel() for p in self.parameters()) <= 50_000
+
+    def _is_faster_on_the_cpu(self, sequences: int) -> bool:
+        weights = sum(p.numel() for p in self.parameters())
+        return self._is_small() and not has_hooks(self.flow) and sequences * max(1, weights / 1000) <= _FILLS_A_GPU
 
     def _call(self, given: Arguments) -> ProjectionCall:
         if self.sde.doses is not None:

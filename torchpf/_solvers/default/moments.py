@@ -165,7 +165,7 @@ def _resolvable(size: Tensor, dtype: torch.dtype) -> Tensor:
 def _root_for_nodes(mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """A root of Σ. Where a stage's Σ is not quite positive, a pivot loses its sign, which the slope hardly feels."""
     least = _resolvable(mean.detach()[:, 0].abs(), dtype).square() + _THINNEST * diagonal(covariance.detach()).abs()
-    if not is_traced():
+    if covariance.is_cpu and not is_traced():  # elsewhere, the check would wait for the device at every stage
         lower, info = torch.linalg.cholesky_ex(covariance.flip(-2, -1))
         root = lower.flip(-2, -1).mT
         if not info.any() and (diagonal(root.detach()).square() >= least).all():

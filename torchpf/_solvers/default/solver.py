@@ -10,7 +10,7 @@ from ..._algebra.linalg import covariance_root, diagonal, invert_lower
 from ..._analysis.model import structure_of
 from ..._analysis.switches import state_switches
 from ..._bundles import map_tensors
-from ..._compiler.control import attempt, branch, repeat, select
+from ..._compiler.control import attempt_one, branch, repeat, select
 from ..._compiler.internals import has_hooks
 from ..._execution.runners import compilable
 from ..._status import THIN, Status, warn
@@ -89,8 +89,10 @@ def _try_step(
     plan = controller.plan(equations, moments, first, interval)
     unknown = torch.full_like(plan.step, torch.inf)
     trial, given = Trial(unknown, unknown, moments), (moments, first, controller.position, plan.step, interval)
-    for chosen, method in ((plan.exponential, exponential.step), (~plan.exponential, explicit.step)):
-        trial = attempt(chosen & plan.finite, functools.partial(method, equations), trial, *given)
+    methods = (~plan.exponential, explicit.step), (plan.exponential, exponential.step)
+    trial = attempt_one(
+        [(own & plan.finite, functools.partial(step, equations)) for own, step in methods], trial, *given
+    )
     step = Step(moments, trial.moments, first, controller.position, plan.step)
     if equations.switches is not None and (equations.switches.number > 1 or equations.switches.curved):
         missed = branch(trial.error <= 1, functools.partial(error_of_bands, equations), 0 * plan.step, step, interval)
