@@ -1,5 +1,6 @@
 """Independent references, and small models that several tests share."""
 
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -29,6 +30,12 @@ def python(*arguments, cwd=ROOT, env=None):
     done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def in_two_processes(*arguments, cwd=ROOT):
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    launch = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
+    return python(*launch, *arguments, cwd=cwd, env=os.environ | loopback | {"PYTHONPATH": str(ROOT)})
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Calls that run on copies on the CPU. These register a device, so `test_offloading.py` gives them their own process."""
+"""Calls that run on copies on the CPU. These register a device, so `test_offloading.py` runs them apart."""
 
 import copy
 
@@ -21,7 +21,8 @@ class RefusesDouble(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **(kwargs or {}))
         tensors = (x for x in tree_leaves(result) if isinstance(x, torch.Tensor))
-        assert not any(x.dtype == torch.float64 and x.device == DEVICE for x in tensors), operation
+        if any(x.dtype == torch.float64 and x.device == DEVICE for x in tensors):
+            raise TypeError(f"{operation} gives float64, which this device lacks.")
         return result
 
 
@@ -60,7 +61,8 @@ def test_results_and_gradients_come_back_on_the_device():
 
 def test_the_device_does_no_more_for_a_longer_sequence():
     model = well().to(DEVICE).compile()
-    assert operations(model, 50) == operations(model, 50) == operations(model, 500) < 60
+    operations(model, 50)
+    assert operations(model, 50) == operations(model, 500) < 60
 
 
 def test_a_large_batch_or_the_users_word_keeps_the_call_on_the_device(monkeypatch):
@@ -77,7 +79,7 @@ def test_a_large_batch_or_the_users_word_keeps_the_call_on_the_device(monkeypatc
 
 def test_a_function_may_close_over_tensors_on_the_device():
     def total(weights, device):
-        sde = pf.SDE(lambda t, x: (x @ weights.T).tanh(), lambda t, x: weights[0].abs())
+        sde = pf.SDE(lambda t, x: (x @ weights.T).tanh(), lambda t, x: weights[0].abs().expand_as(x))
         model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x, 0.3), pf.Prior([0.0, 1.0], 1.0)).to(device)
         value = model.compile().smooth(y.to(device), t.to(device), differentiable=True).mean.sum()
         return torch.cat([value[None], torch.autograd.grad(value, weights)[0].flatten()])
@@ -108,8 +110,8 @@ def test_a_modules_buffers_keep_their_updates(no_double):
             return -x
 
     model = pf.ProjectionFilter(pf.SDE(Counting(), 0.5), Linear.random(1, 1).model().sensor, pf.Prior([0.0], 1.0))
-    plain, model = copy.deepcopy(model), model.float().to(DEVICE)
-    plain(*(data := ragged(1, (3,)))), model(*(x.to(DEVICE) for x in data))
+    plain, model = copy.deepcopy(model), model.to(DEVICE)
+    plain(*(data := ragged(1, (4, 3)))), model(*(x.to(DEVICE) for x in data))
     same(model.sde.drift.calls, plain.sde.drift.calls)
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from .._checks import as_tensor
+from .._checks import as_tensor, has_double
 from .._inference.module import ProjectionFilter
+from .._inference.offloading import handed_back
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, Prior, as_prior
 from .._model.sde import SDE
@@ -40,10 +41,18 @@ class Batch(NamedTuple):
         if any(isinstance(x, PackedSequence) for x in given.values()):
             raise ValueError("Packed sequences must be padded with NaN here: use pad_packed_sequence(x, True, nan).")
         tensors: dict[str, Any] = {name: x if x is None else as_tensor(name, x) for name, x in given.items()}
-        return cls(**tensors)
+        return cls(**{name: x if x is None or has_double(x.device) else x.cpu() for name, x in tensors.items()})
 
     def run(self, model: nn.Module, prior: AnyPrior | None) -> Any:
-        """Calls the model with only the keywords that were given, since a user's module may take no others."""
+        """Calls the model with only the keywords that were given, since a user's module may take no others.
+
+        For a model on a device without float64, the data and the result are kept on the CPU, where the tools need them.
+        """
+        if has_double(device := next(model.parameters(), self.y).device):
+            return self._call(model, prior)
+        return handed_back(handed_back(self, device)._call(model, prior), self.y.device)
+
+    def _call(self, model: nn.Module, prior: AnyPrior | None) -> Any:
         keywords = {"inputs": self.inputs, "t0": self.t0, "prior": prior}
         return model(self.y, self.t, **{name: value for name, value in keywords.items() if value is not None})
 

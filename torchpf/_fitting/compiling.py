@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from .._checks import has_double
 from .._execution.runners import Compiler
 from .._inference.filter import Filter
 from .._population.module import Population
@@ -65,7 +64,7 @@ class TemporaryCompilation:
 
 
 def _why_not_compile(model: Filter, y: Tensor, passes: int) -> str:
-    if not y.is_cpu and has_double(y.device) and not model._is_faster_on_the_cpu(y.shape[:-2].numel()):
+    if not y.is_cpu and not model._is_faster_on_the_cpu(y.shape[:-2].numel()):
         return "compiling for this device takes minutes"
     if y.ndim < 2 or (y.shape[-2] * passes < _LEAST_ROWS and not model._has_switches):
         return "it is too short to repay compiling"

@@ -80,24 +80,24 @@ def on_the_cpu(model: Any, given: Arguments, run: Callable[[Any, Arguments], Any
     twin._compiler = None if model._compiler is None else model._compiler.for_the_cpu
     result = run(twin, copies.arguments(given))
     copies.write_back(model)
-    return _handed_back(result, given.device)
+    return handed_back(result, given.device)
 
 
-def _handed_back(value: Any, device: torch.device) -> Any:
+def handed_back(value: Any, device: torch.device) -> Any:
     """Times and states are in float64, so they stay on the CPU if the device lacks that. So does a posterior."""
     if isinstance(value, Tensor):
         return value.to(device) if has_double(device) or value.dtype != torch.float64 else value
     if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(_handed_back(part, device) for part in value)
+        return getattr(value, "_make", tuple)(handed_back(part, device) for part in value)
     if isinstance(value, FilterState):
         return value.to(device) if has_double(device) else value
     if not isinstance(value, Moments):
         return value
     parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     lazy = {name: _Remote(parts[name], device) for name in ("_spread", "prediction") if name in parts}
-    moved = {name: _handed_back(part, device) for name, part in parts.items() if name not in (*lazy, "_densities")}
+    moved = {name: handed_back(part, device) for name, part in parts.items() if name not in (*lazy, "_densities")}
     if has_double(device) and (densities := parts.get("_densities")) is not None:
-        moved |= {"_densities": _handed_back(densities, device), "_family": value._family.like(moved["mean"])}
+        moved |= {"_densities": handed_back(densities, device), "_family": value._family.like(moved["mean"])}
     return dataclasses.replace(value, **moved, **lazy)
 
 
@@ -111,10 +111,10 @@ class _Remote:
         if name.startswith("__"):
             raise AttributeError(name)
         if not callable(value := getattr(self._own, name)):
-            return _handed_back(value, self._device)
+            return handed_back(value, self._device)
 
         def method(*args: Any, **kwargs: Any) -> Any:
             args, kwargs = tree_map_only(Tensor, Tensor.cpu, (args, kwargs))
-            return _handed_back(value(*args, **kwargs), self._device)
+            return handed_back(value(*args, **kwargs), self._device)
 
         return method

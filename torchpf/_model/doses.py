@@ -4,16 +4,16 @@ import functools
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import require, require_entries
 from .calling import When, broadcast_result, checked_result
-from .parameters import Positive, read, register
+from .parameters import Part, Positive, read, register
 
 _PROBES = 0.0, 0.7, 1e6, -1e6  # the states at which a function is called, to see that it does not read them
 
 
-class Doses(nn.Module):
+class Doses(Part):
     """Has an `SDE` take the doses that `from_nonmem` reads. Compartment n is state n − 1.
 
     Each argument is a number, `(d,)` with an entry for each compartment, a `Positive` or `nn.Parameter` to learn it, or

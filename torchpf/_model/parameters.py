@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from jaxtyping import Float
@@ -90,6 +90,23 @@ class Fraction(Positive):
 
     def _require_in_range(self, name: str, value: Tensor) -> None:
         require_entries(name, value, (value > 0) & (value < 1), "strictly between 0 and 1")
+
+
+class Part(nn.Module):
+    """A part of a model. It keeps the numbers that it is given in float64, so that none is rounded."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to("mps")` leaves those on the CPU, where the filter runs for a device without float64."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                if tensor.dtype != torch.float64 or not any(tensor is own for own in self.buffers(recurse=False)):
+                    raise
+                return tensor
+
+        return super()._apply(moved, recurse)
 
 
 def register(owner: nn.Module, name: str, value: Any) -> None:

@@ -6,14 +6,9 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from .._compiler.internals import tables_of
-from .doses import Doses
-from .parameters import Positive
-from .prior import Prior
-from .sde import SDE
-from .sensor import GaussianSensor
+from .parameters import Part, Positive
 
 _Holder = TypeVar("_Holder", bound=nn.Module)
-_HOLDERS = SDE, Doses, GaussianSensor, Prior, Positive  # the parts that are the library's, and not the user's
 
 
 def wrapped(
@@ -32,7 +27,7 @@ def wrapped(
         for name, part in list(table.items()):
             if isinstance(part, Tensor):
                 table[name] = tensor(part)
-            elif isinstance(part, _HOLDERS):
+            elif isinstance(part, Part | Positive):
                 table[name] = wrapped(part, function, tensor)
             elif callable(part) and not name.startswith("_"):
                 vars(twin)[name] = function(part)

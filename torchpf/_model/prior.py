@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily, MultivariateNormal, Normal
 
 from .._algebra.linalg import invert_lower
@@ -13,7 +13,7 @@ from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
 from .calling import When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
-from .parameters import Positive, checked_cholesky, read, register, require_one_of
+from .parameters import Part, Positive, checked_cholesky, read, register, require_one_of
 
 _NEEDS_WIDTH = (
     "The prior has a state known exactly, from which the flow in log-Cholesky coordinates cannot start. Use degree=2 "
@@ -26,7 +26,7 @@ class MeanAndWhitener(NamedTuple):
     whitener: Tensor  # the Cholesky factor of the precision
 
 
-class Prior(nn.Module):
+class Prior(Part):
     """A Gaussian density for the state at `t0`, or with `weights` a mixture of K.
 
     Args:

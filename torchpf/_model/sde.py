@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._algebra.linalg import matmul
 from .._checks import as_tensor, has_values, require_entries, require_type
@@ -13,7 +13,7 @@ from .._status import ModelError
 from .bounds import checked_box
 from .calling import When, checked_result
 from .doses import Doses
-from .parameters import Positive, read, register
+from .parameters import Part, Positive, read, register
 
 
 class Diffusion(NamedTuple):
@@ -119,7 +119,7 @@ def _unchanged(t: Tensor, x: Tensor, *u: Tensor) -> Tensor:
     return x
 
 
-class SDE(nn.Module):
+class SDE(Part):
     """The Itô equation dx = drift(t, x) dt + diffusion(t, x) dW.
 
     Args:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._algebra.linalg import cholesky, diagonal, identity, invert_lower, log_det, matmul, triangularise
 from .._algebra.sigma_points import SigmaPoints
@@ -18,7 +18,7 @@ from .calling import Reading, When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
 from .gate import Gate, bind_gate, checked_gate
 from .limits import Limits, VaryingLimits, bind_limits, checked_limits, with_functions
-from .parameters import Positive, checked_cholesky, read, register, require_one_of, require_positive
+from .parameters import Part, Positive, checked_cholesky, read, register, require_one_of, require_positive
 from .tails import above
 
 _ASYMMETRY = 1e-3  # in a correlation, that is put down to rounding
@@ -27,7 +27,7 @@ _FEW_CHANNELS = 16  # up to this many, `factor_rows` triangularises
 _NEAR, _PARTWAY = (2.0**-26, 2.0**-13), (3 - 5**0.5) / 2
 
 
-class GaussianSensor(nn.Module):
+class GaussianSensor(Part):
     """Readings y = h(t, x) + noise, with Gaussian noise.
 
     Args:

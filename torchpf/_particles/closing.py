@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._checks import has_double
 from .._inference.call import Arguments
 from .._inference.module import ProjectionFilter
+from .._inference.offloading import on_the_cpu
 from .._inference.output import FilterOutput
 from .._model.prior import AnyPrior, as_prior
 from .._population.module import Population
@@ -69,7 +71,7 @@ def closing_check(
         if isinstance(part, Population):
             part, given = at_peaks(part, given) or (None, given)
         if isinstance(part, ProjectionFilter):
-            found.append(_examine(part, given))
+            found.append(_examine(part, given) if has_double(given.device) else on_the_cpu(part, given, _examine))
         raise _Done
 
     if passes >= _FEWEST_PASSES:
