@@ -261,9 +261,9 @@ def test_torch_compile_takes_an_interval_and_its_reading_as_one_graph():
     close(gradients(losses[0], found), gradients(losses[1], model), 1e-10)
 
 
-def test_a_call_that_never_waits_is_refused_on_apples_device():
+def test_what_cannot_run_on_copies_is_refused_on_apples_device():
     class OnApple(torch.Tensor):
         device = torch.device("mps")
 
     with pytest.raises(ValueError, match="MPS, which has no float64"):
-        well()(torch.zeros(2, 1).as_subclass(OnApple), [0.0, 1.0], sync=False)
+        well().stream().step(torch.zeros(1).as_subclass(OnApple), 0.0)

@@ -1,14 +1,13 @@
 """What people expect of any PyTorch module."""
 
 import copy
-import os
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
-from tests.support import FAMILIES, FIXED, ROOT, Linear, close, gradients, python, ragged, well
+from tests.support import FAMILIES, FIXED, ROOT, Linear, close, gradients, in_two_processes, python, ragged, well
 
 
 @pytest.fixture(params=FAMILIES)
@@ -89,9 +88,7 @@ def test_a_gpu_gives_what_the_cpu_does(case):
 
 
 def test_two_processes_give_the_gradients_and_the_trained_parameters_of_one():
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if os.uname().sysname == "Linux" else {}
-    launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    printed = python(*launch, "-m", "tests.filter.distributed", env=os.environ | loopback)
+    printed = in_two_processes("-m", "tests.filter.distributed")
     assert printed.count("agree") == 2
 
 

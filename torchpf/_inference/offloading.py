@@ -48,10 +48,10 @@ class Copies:
         return wrapped(model, lambda function: functools.partial(self.call, function), self.of)
 
     def arguments(self, given: Arguments) -> Arguments:
-        moved = given._make(self.of(x) if isinstance(x, Tensor) else x for x in given)
+        tensors: dict[str, Any] = {name: self.of(x) for name, x in given._asdict().items() if isinstance(x, Tensor)}
         prior = None if given.prior is None else self.model(as_prior(given.prior))
         state = given.state.to("cpu") if isinstance(given.state, FilterState) else given.state
-        return moved._replace(prior=prior, state=state)
+        return given._replace(**tensors, prior=prior, state=state)
 
     @torch.no_grad()
     def write_back(self, model: nn.Module) -> None:
@@ -94,7 +94,7 @@ def handed_back(value: Any, device: torch.device) -> Any:
     if not isinstance(value, Moments):
         return value
     parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    lazy = {name: _Remote(parts[name], device) for name in ("_spread", "prediction") if name in parts}
+    lazy: dict[str, Any] = {name: _Remote(parts[name], device) for name in ("_spread", "prediction") if name in parts}
     moved = {name: handed_back(part, device) for name, part in parts.items() if name not in (*lazy, "_densities")}
     if has_double(device) and (densities := parts.get("_densities")) is not None:
         moved |= {"_densities": handed_back(densities, device), "_family": value._family.like(moved["mean"])}
