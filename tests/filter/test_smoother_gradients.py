@@ -103,3 +103,14 @@ def test_without_the_keyword_data_that_require_a_gradient_get_a_warning():
         with mode():
             assert not model.smooth(y, t).mean.requires_grad
             assert not model.smooth(y, t, differentiable=True).mean.requires_grad
+
+
+def test_a_wide_batch_in_one_program_equals_the_eager_one():
+    y, t = (torch.cat([x] * 22) for x in ragged(1))
+    y, inputs, found = 0.3 * y, 0.3 * torch.randn(66, 6, 1), []
+    sde = {"jump": lambda t, x, u: x + 0.1 * u, "low": [-2.0, -torch.inf]}
+    for compiled in (False, True):
+        model = pendulum(numbers := torch.ones(6, requires_grad=True), sde=sde, compiled=compiled, solver=pf.Solver())
+        out = model.smooth(y, t, inputs=inputs, differentiable=True)
+        found.append((out.mean, out.covariance, *torch.autograd.grad((out.mean * out.std).sum(), numbers)))
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-6)

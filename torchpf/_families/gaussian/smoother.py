@@ -5,17 +5,16 @@ from one Gram–Schmidt process, and the recursion only adds to a root, so no di
 """
 
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._algebra.linalg import covariance_root, diagonal, identity
-from ..._bundles import Bundle, flatten, map_tensors, unflatten
+from ..._bundles import flatten, map_tensors, unflatten
 from ..._compiler.control import branch, select
 from ..._execution.recompute import recomputed
-from ..._execution.runners import compilable
+from ..._execution.runners import active_runner, compilable
 from ..._execution.scan import scan
 from ..._model.calling import When
 from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
@@ -29,6 +28,7 @@ from .linearised import Linearised
 from .normal import NormalFamily
 
 _BLOCK = 2**16  # about this many entries of densities are propagated at once
+_WIDE = 64  # sequences, that fill a program's vectors
 
 
 class Passage(NamedTuple):
@@ -55,9 +55,21 @@ class Normal(NamedTuple):
     root: Tensor  # of the covariance
 
 
+class _Row(NamedTuple):
+    density: Tensor  # filtered
+    passage: Passage  # to the next row
+
+
 def smooth(family: NormalFamily, forward: ForwardPass) -> Smoothed:
-    linear = _recursion(family, forward, _kernels(family, forward))
-    return _inside_bounds(family, forward, linear)
+    """The kernels of all rows are found first, as one wide batch. If it is wide already, one program does all."""
+    rows, equations = _rows_backwards(forward), moment_equations(family, forward.problem)
+    if len(rows.density) >= _WIDE and active_runner().scans(_whole_step):
+        _, found = scan(_whole_step, equations, _last(family, rows), rows)
+    else:
+        _, linear = scan(_step_by_kernel, None, _last(family, rows), _kernels(equations, forward.problem.solver, rows))
+        found = _inside_bounds(family, rows.density, linear)
+    mean, covariance = (x.flip(1) for x in found)
+    return Smoothed(mean, covariance, forward.status)
 
 
 def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smoothed:
@@ -78,20 +90,23 @@ def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smooth
 
 def sample_paths(family: NormalFamily, forward: ForwardPass, samples: int) -> Tensor:
     """Each path is drawn from the last row backwards."""
-    kernels, last = _kernels(family, forward), family.frame(forward.filtered[:, -1].double())
-    found = [last.place(torch.randn(len(last.mean), samples, family.d, dtype=torch.float64, device=last.mean.device))]
-    if kernels is not None:
-        roots = root_of(kernels.spread.flatten(0, 1), kernels.noise.flatten(0, 1)).view_as(kernels.noise)
-        for start, end, gain, root in zip(
-            *(x.unbind(1) for x in (kernels.start, kernels.end, kernels.gain, roots)), strict=True
-        ):
-            found.append(start + (found[-1] - end) @ gain + torch.randn_like(found[-1]) @ root)
+    rows = _rows_backwards(forward)
+    kernels, last = (
+        _kernels(moment_equations(family, forward.problem), forward.problem.solver, rows),
+        _last(family, rows),
+    )
+    roots = root_of(kernels.spread.flatten(0, 1), kernels.noise.flatten(0, 1)).view_as(kernels.noise)
+    found = [last.mean + last.mean.new_empty(len(last.mean), samples, family.d).normal_() @ last.root]
+    earlier = (x.unbind(1)[1:] for x in (kernels.start, kernels.end, kernels.gain, roots))
+    for start, end, gain, root in zip(*earlier, strict=True):
+        found.append(start + (found[-1] - end) @ gain + torch.randn_like(found[-1]) @ root)
     x = torch.stack(found[::-1], 1).movedim(2, 0)
     if not family.bounded:
         return x
-    inside = _inside_bounds(family, forward, linear := _recursion(family, forward, kernels))
+    linear = map_tensors(lambda x: x.flip(1), scan(_step_by_kernel, None, last, kernels)[1])
+    mean, covariance = _inside_bounds(family, forward.filtered, linear)
     u = (x - linear.mean.squeeze(-2)) / torch.linalg.vector_norm(linear.root, dim=-2)
-    return family.from_normal(inside.mean, diagonal(inside.covariance).sqrt(), u)
+    return family.from_normal(mean, diagonal(covariance).sqrt(), u)
 
 
 def moment_equations(family: NormalFamily, problem: Problem) -> MomentEquations:
@@ -106,7 +121,7 @@ def kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ker
     frame = equations.family.frame(density.double())
     mean, zero = frame.mean.unsqueeze(-2), torch.zeros_like(frame.root)
     still = Kernel(mean, mean, zero + identity(zero), zero, zero)
-    return branch(passage.moving | passage.jumping, functools.partial(_kernel, equations), still, density, passage)
+    return select(passage.moving | passage.jumping, _kernel(equations, density, passage), still)
 
 
 def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
@@ -144,44 +159,45 @@ def root_of(spread: Tensor, noise: Tensor) -> Tensor:
     return covariance_root(spread, noise, least.unsqueeze(-2)).root
 
 
-def _kernels(family: NormalFamily, forward: ForwardPass) -> Kernel | None:
-    """Those from each row to the next, the last first; or None if there is one row. All are found side by side."""
+def _rows_backwards(forward: ForwardPass) -> _Row:
+    """Every row `(B, rows, ...)`, the last first. Nothing follows that one, so its passage is empty."""
     data, fine = forward.problem.timeline.data, (forward.status == 0)[:, None]
-    batch, rows, size = forward.filtered.shape
-    if rows == 1:
-        return None
-    jumping = data.given & fine & (forward.problem.dynamics.jump_function is not None)
-    density, jumping, at = map_tensors(lambda x: x[:, :-1].flatten(0, 1), (forward.filtered, jumping, data.when))
-    moving, interval = map_tensors(lambda x: x[:, 1:].flatten(0, 1), (data.moving & fine, data.interval))
-    passage = Passage(jumping, at, moving, interval)
-    equations = moment_equations(family, forward.problem)
-    solver, find = forward.problem.solver, functools.partial(kernel, equations)
+    fine = fine & (torch.arange(data.t.shape[1], device=fine.device) > 0)
+    density, jumping, at = map_tensors(lambda x: x.flip(1), (forward.filtered, data.given, data.when))
+    following = -torch.arange(data.t.shape[1], device=fine.device) % data.t.shape[1]
+    moving, interval = map_tensors(lambda x: x.index_select(1, following), (data.moving, data.interval))
+    jumping = jumping & fine & (forward.problem.dynamics.jump_function is not None)
+    return _Row(density, Passage(jumping, at, moving & fine, interval))
+
+
+def _kernels(equations: MomentEquations, solver: Solver, rows: _Row) -> Kernel:
+    """Those of all rows, which are found side by side."""
+    batch, _, size = rows.density.shape
+    find = functools.partial(kernel, equations)
     find = functools.partial(recomputed, find) if solver.checkpoint or solver.adjoint else find
-    found = [find(*block) for block in _blocks((density, passage), 1 + _BLOCK // size)]
-    return map_tensors(lambda *parts: torch.cat(parts).unflatten(0, (batch, -1)).flip(1), *found)
+    blocks = zip(*(x.flatten(0, 1).split(1 + _BLOCK // size) for x in flatten(rows)), strict=True)
+    found = [find(*unflatten(rows, block)) for block in blocks]
+    return map_tensors(lambda *parts: torch.cat(parts).unflatten(0, (batch, -1)), *found)
 
 
-def _blocks(bundle: Bundle, length: int) -> Iterator[Bundle]:
-    """Splitting once keeps the backward pass linear in the rows, where a slice for each block would not."""
-    return (unflatten(bundle, parts) for parts in zip(*(x.split(length) for x in flatten(bundle)), strict=True))
+def _last(family: NormalFamily, rows: _Row) -> Normal:
+    frame = family.frame(rows.density[:, 0].double())
+    return Normal(frame.mean.unsqueeze(-2), frame.root)
 
 
-def _recursion(family: NormalFamily, forward: ForwardPass, kernels: Kernel | None) -> Normal:
-    """The smoothed densities `(B, rows)` of the linear model, which knows nothing of bounds."""
-    frame = family.frame(forward.filtered[:, -1].double())
-    last = Normal(frame.mean.unsqueeze(-2), frame.root)
-    if kernels is None:
-        return map_tensors(lambda x: x.unsqueeze(1), last)
-    _, earlier = scan(_scanned_step, None, last, kernels)
-    return map_tensors(lambda x, end: torch.cat([x.flip(1), end.unsqueeze(1)], 1), earlier, last)
+def _whole_step(equations: MomentEquations, later: Normal, row: _Row) -> tuple[Normal, tuple[Tensor, Tensor]]:
+    earlier = step_back(later, kernel(equations, *row))
+    return earlier, _inside_bounds(equations.family, row.density, earlier)
 
 
-def _scanned_step(_: None, later: Normal, back: Kernel) -> tuple[Normal, Normal]:
+def _step_by_kernel(_: None, later: Normal, back: Kernel) -> tuple[Normal, Normal]:
     return (earlier := step_back(later, back)), earlier
 
 
-def _inside_bounds(family: NormalFamily, forward: ForwardPass, linear: Normal) -> Smoothed:
-    std = torch.linalg.vector_norm(linear.root, dim=-2)
-    mean, narrowing = family.confine(family.frame(forward.filtered.double()), linear.mean.squeeze(-2), std)
-    root = linear.root * narrowing.unsqueeze(-2)
-    return Smoothed(mean, root.mT @ root, forward.status)
+def _inside_bounds(family: NormalFamily, filtered: Tensor, linear: Normal) -> tuple[Tensor, Tensor]:
+    """The mean and covariance, from the smoothed density of the linear model, which knows nothing of bounds."""
+    mean, root = linear.mean.squeeze(-2), linear.root
+    if family.bounded:
+        mean, narrowing = family.confine(family.frame(filtered.double()), mean, torch.linalg.vector_norm(root, dim=-2))
+        root = root * narrowing.unsqueeze(-2)
+    return mean, root.mT @ root
