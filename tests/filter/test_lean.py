@@ -175,9 +175,10 @@ def test_a_bad_value_is_named_or_without_sync_fails_its_own_sequence(name, place
     given = {"y": y, "t": t, "inputs": torch.zeros(3, 6, 1), "t0": torch.zeros(3), "prior": prior}
     expected = model(**given)
     given.get(name, prior.cov)[place] = value
+    out = unsynced(model, **given)
+    model.on_failure = "raise"
     with pytest.raises(ValueError, match=message):
         model(**given)
-    out = unsynced(model, **given)
     assert out.status.tolist() == out.state.status.tolist() == [0, pf.Status.INVALID_ARGUMENT, 0]
     assert out.mean[1].isnan().all()
     assert out.log_likelihood[1] == 0
@@ -192,8 +193,8 @@ def test_heads_run_without_sync_and_a_bad_time_fails_its_own_sequence():
     assert filtered[1].isnan().all()
     close(filtered[::2], expected.mean[::2], 1e-12)
     close(out.log_likelihood, expected.log_likelihood * torch.tensor([1, 0, 1]), 1e-12)
-    with pytest.raises(ValueError, match="t decreases in sequence 1"):
-        layer(y, t)
+    with pytest.warns(pf.FilterWarning, match="t decreases in sequence 1"):
+        assert layer(y, t)[1].status.equal(out.status)
 
 
 def test_the_cpu_backend_runs_without_sync_too():
