@@ -12,6 +12,7 @@ from tests.compiler import programs
 from tests.compiler.programs import eagerly, traced
 from tests.support import close, gradients, well
 from torchpf._compiler import cache, library
+from torchpf._compiler.backends import storage
 from torchpf._compiler.backends.cpu import background, generated, toolchain
 
 
@@ -112,7 +113,7 @@ def test_a_damaged_file_is_built_again_and_old_ones_make_room(monkeypatch, tmp_p
     backend._generator._path.write_text("damaged")
     (old := tmp_path / "program-old.so").touch()
     os.utime(old, (0, 0))
-    monkeypatch.setattr(generated, "_MOST_FILES", 1)
+    monkeypatch.setattr(storage, "_MOST_FILES", 1)
     monkeypatch.setenv("TORCHPF_GENERATE", "always")
     call, backend = sine()
     call()

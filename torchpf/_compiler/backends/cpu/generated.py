@@ -21,6 +21,7 @@ from ..source.blocks import Blocks
 from ..source.maps import with_maps
 from ..source.passes import statement_operands
 from ..source.unit import Unit
+from ..storage import make_room, mark_used
 from . import toolchain
 from .background import Build, BuildError
 from .encoding import Code
@@ -33,7 +34,6 @@ _MOST_WORDS = 2_000_000  # of instructions, past which the schedule is not worth
 _LEAST_SECONDS, _SECONDS_EACH = 0.3, 7e-5  # roughly what a build takes, and then for each operand
 _PATIENCE = 0.1  # the share of a build's time that is first spent interpreting, as a sign that more will follow
 _MOST_ITERATIONS = 10_000  # in one step. A pass with a longer one is left to the interpreter, which Ctrl-C can stop.
-_MOST_FILES = 200  # in the cache on disk
 
 # The routines that the library has faster or other forms of, in the order of its `routines`.
 _BORROWED = {
@@ -105,15 +105,14 @@ class Generator:
             self._path = toolchain.cached("program", digests, _backends_digest())
             with contextlib.suppress(OSError):  # it is not built yet, or was damaged
                 loaded = ctypes.CDLL(str(self._path))
-                with contextlib.suppress(OSError):
-                    self._path.touch()
+                mark_used(self._path)
                 return loaded
         if self._build is None and (at_once or self._is_due(schedule)):
             commands = [[*compiler, *toolchain.flags(), *_FLAGS] for compiler in toolchain.compilers()]
             if not commands or self._count(schedule) > _MOST_OPERANDS:
                 self._schedule = None
                 return None
-            _make_room(self._path.parent)
+            make_room(self._path)
             self._build = Build(commands, _source(schedule, self._code, self._library.fuses()), self._path)
         return self._build.result(wait=at_once) if self._build else None
 
@@ -157,10 +156,3 @@ def _backends_digest() -> bytes:
     """Of all the files that write the code, or that it works with."""
     paths = sorted(x for x in Path(__file__).parents[1].rglob("*") if x.suffix in (".py", ".h", ".cpp"))
     return hashlib.sha256(b"".join(x.read_bytes() for x in paths)).digest()
-
-
-def _make_room(folder: Path) -> None:
-    """Removes the programs that have gone unused the longest."""
-    with contextlib.suppress(OSError):  # another process is at it too, or the folder cannot be written
-        for path in sorted(folder.glob("program-*.so"), key=os.path.getmtime)[:-_MOST_FILES]:
-            path.unlink()

@@ -1,6 +1,5 @@
-"""Finds this computer's C++ compilers, and the folder for what they build."""
+"""Finds this computer's C++ compilers, and names what they build."""
 
-import hashlib
 import importlib.util
 import os
 import platform
@@ -9,6 +8,8 @@ import shutil
 from pathlib import Path
 
 import torch
+
+from .. import storage
 
 _FLAGS = ["-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
 _SIMD_FLAGS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mfma"]}
@@ -57,10 +58,8 @@ def flags() -> list[str]:
 
 def cached(kind: str, *contents: object) -> Path:
     """Where the library that is made of these contents is kept, once it is built for this computer."""
-    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("TORCHPF_CACHE_DIR") or os.path.join(caches, "torchpf")
     computer = os.environ.get("CXX"), flags(), platform.machine(), platform.system(), platform.libc_ver()
-    return Path(folder, f"{kind}-{hashlib.sha256(repr((contents, computer)).encode()).hexdigest()[:16]}.so")
+    return storage.cached(kind, ".so", contents, computer)
 
 
 def first_error(output: str, status: int) -> str:

@@ -1,11 +1,11 @@
 """Writes a function for each block of a schedule, in either direction.
 
-    int pf_forward(pf_context *c, double *f, double *outputs)       the inputs start the frame
-    void pf_backward(pf_context *c, double *f, double *grad_inputs)  the gradients of the outputs start the frame
+    int pf_forward(pf_context *c, pf_slot *f, pf_slot *outputs)        the inputs start the frame
+    void pf_backward(pf_context *c, pf_slot *f, pf_slot *grad_inputs)  the gradients of the outputs start the frame
 
 The first returns 0 if it runs out of iterations or of tape. The tape holds what one step saves for its backward pass:
 first the step's own values, and then a record for each iteration of a loop. That starts with the place of the record
-before it, or −1. A loop's history is the place of its last record.
+before it, or −1. A loop's history is the place of its last record. Only a slot that is a double can be differentiated.
 """
 
 from ...ir.schedule import Block
@@ -74,14 +74,14 @@ class Blocks:
         own = self._pass(index, False, [*block.inputs], [*block.outputs, *saved])
         lines = [f"c->tape_used = {len(saved)};", "if (c->tape_used > c->tape_length) return 0;", *own.lines]
         lines += [*own.move("c->tape", saved), *own.move("outputs", block.outputs), "return 1;"]
-        self._unit.define("pf_FUNCTION int pf_forward(pf_context *c, double *f, double *outputs)", lines)
+        self._unit.define("pf_FUNCTION int pf_forward(pf_context *c, pf_slot *f, pf_slot *outputs)", lines)
         return own.size
 
     def _backward(self, index: int, block: Block) -> int:
         own = self._pass(index, True, [*block.grad_outputs, *block.saved], block.grad_inputs)
         lines = [f"pf_copy(f + {len(block.grad_outputs)}, c->tape, {len(block.saved)});", *own.lines]
         lines += own.move("grad_inputs", block.grad_inputs)
-        self._unit.define("pf_FUNCTION void pf_backward(pf_context *c, double *f, double *grad_inputs)", lines)
+        self._unit.define("pf_FUNCTION void pf_backward(pf_context *c, pf_slot *f, pf_slot *grad_inputs)", lines)
         return own.size
 
     def _loop(self, index: int, block: Block) -> None:
@@ -102,7 +102,7 @@ class Blocks:
         body.append(f"pf_copy(f, f + {spare}, {len(carried)});")
         lines = ["double history = -1;", "for (int going = 1; going;) {", *indented(body), "}"]
         lines += [f"f[{len(carried)}] = history;", "return 1;"]
-        self._unit.define(f"pf_FUNCTION int pf_loop_{index}(pf_context *c, double *f)", lines)
+        self._unit.define(f"pf_FUNCTION int pf_loop_{index}(pf_context *c, pf_slot *f)", lines)
         self._sizes[False][index] = own.size
 
     def _loop_backward(self, index: int, block: Block) -> None:
@@ -126,5 +126,5 @@ class Blocks:
             *indented(body),
             "}",
         ]
-        self._unit.define(f"pf_FUNCTION void pf_loop_backward_{index}(pf_context *c, double *f, long record)", lines)
+        self._unit.define(f"pf_FUNCTION void pf_loop_backward_{index}(pf_context *c, pf_slot *f, long record)", lines)
         self._sizes[True][index] = own.size

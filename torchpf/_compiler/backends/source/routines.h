@@ -21,7 +21,7 @@ pf_INLINE double pf_tanh(double x) { return tanh(x); }
 
 pf_INLINE double pf_tanh_backward(double gradient, double y) { return gradient * (1 - y * y); }
 
-pf_FUNCTION void pf_tanh_each(double *pf_RESTRICT to, const double *pf_RESTRICT from, long count) {
+pf_FUNCTION void pf_tanh_each(pf_slot *pf_RESTRICT to, const pf_slot *pf_RESTRICT from, long count) {
   for (long i = 0; i < count; ++i) to[i] = tanh(from[i]);
 }
 
@@ -63,26 +63,35 @@ pf_FUNCTION void pf_scatter(double *table, long length, double value, double ind
   if (index >= 0 && index < (double)length) table[(long)index] += value;
 }
 
-pf_FUNCTION void pf_copy(double *pf_RESTRICT to, const double *pf_RESTRICT from, long count) {
+pf_FUNCTION void pf_copy(pf_slot *pf_RESTRICT to, const pf_slot *pf_RESTRICT from, long count) {
   for (long i = 0; i < count; ++i) to[i] = from[i];
 }
 
 /* An even code names a value of the frame, and an odd one a uniform value. */
-pf_INLINE double pf_operand(const double *f, const double *u, pf_code code) {
-  return code & 1 ? u[code >> 1] : f[code >> 1];
+pf_INLINE double pf_operand(const pf_slot *f, const double *u, pf_code code) {
+  return code & 1 ? u[code >> 1] : (double)f[code >> 1];
 }
 
-pf_FUNCTION void pf_gather(double *to, const double *f, const double *u, const pf_code *codes, long count) {
+pf_FUNCTION void pf_gather(pf_slot *to, const pf_slot *f, const double *u, const pf_code *codes, long count) {
   for (long i = 0; i < count; ++i) to[i] = pf_operand(f, u, codes[i]);
 }
 
-/* y = x w, where x is rows by depth, and w is depth by columns. */
-pf_FUNCTION void pf_layer(double *pf_RESTRICT y, const double *pf_RESTRICT x, const double *pf_RESTRICT w, long rows,
+/* y = x w, where x is rows by depth, and w is depth by columns. Eight sums at a time stay in registers, for which it
+   may read up to seven numbers past the end of w. */
+pf_FUNCTION void pf_layer(pf_slot *pf_RESTRICT y, const pf_slot *pf_RESTRICT x, const double *pf_RESTRICT w, long rows,
                           long columns, long depth) {
   for (long i = 0; i < rows; ++i, y += columns, x += depth) {
-    for (long j = 0; j < columns; ++j) y[j] = 0;
-    for (long k = 0; k < depth; ++k) {
-      for (long j = 0; j < columns; ++j) y[j] += x[k] * w[k * columns + j];
+    for (long j = 0; j < columns; j += 8) {
+      double s0 = 0, s1 = 0, s2 = 0, s3 = 0, s4 = 0, s5 = 0, s6 = 0, s7 = 0;
+      for (long k = 0; k < depth; ++k) {
+        const double factor = x[k], *line = w + k * columns + j;
+        s0 += factor * line[0], s1 += factor * line[1], s2 += factor * line[2], s3 += factor * line[3];
+        s4 += factor * line[4], s5 += factor * line[5], s6 += factor * line[6], s7 += factor * line[7];
+      }
+      const double sums[] = {s0, s1, s2, s3, s4, s5, s6, s7};
+      for (long k = 0; k < 8; ++k) {
+        if (j + k < columns) y[j + k] = sums[k];
+      }
     }
   }
 }

@@ -30,11 +30,13 @@ _PRELUDE = """\
 #define pf_RESTRICT __restrict
 #else
 #define pf_RESTRICT restrict
-#endif"""
+#endif
+
+typedef double pf_slot; /* of a frame */"""
 
 _PARAMETERS = {
-    "to": "double *pf_RESTRICT to",
-    "f": "double *pf_RESTRICT f",
+    "to": "pf_slot *pf_RESTRICT to",
+    "f": "pf_slot *pf_RESTRICT f",
     "u": "const double *pf_RESTRICT u",
     "g": "double *pf_RESTRICT g",
 }
@@ -43,7 +45,7 @@ _ARGUMENTS = {"f": "f", "u": "c->uniform", "g": "c->gradients"}
 # Runs instructions, each an opcode, the place of the result, and the operands. A dot has first the counts of its terms
 # without and with a uniform second factor. Its sum starts from -0, which adding leaves no trace of.
 _RUN = """\
-pf_FUNCTION void pf_run(double *f, const double *u, double *g, const pf_code *p, long count) {
+pf_FUNCTION void pf_run(pf_slot *f, const double *u, double *g, const pf_code *p, long count) {
   for (; count > 0; --count) {
     const pf_code opcode = p[0], place = p[1];
     if (opcode < 2) {
@@ -94,7 +96,7 @@ class Unit:
     def opcode(self, function: str) -> int:
         return self._opcodes.setdefault(function, 2 + len(self._opcodes))
 
-    def text(self, prefix: str, replaced: Mapping[str, str] | None = None) -> str:
+    def text(self, prefix: str, replaced: Mapping[str, str] | None = None, prelude: str = _PRELUDE) -> str:
         """All that has been defined, after the routines that it needs. Some of those may be `replaced`, by name."""
         parts = self._definitions.copy()
         wanted = set(re.findall(r"\bpf_\w+", "".join(parts)))
@@ -105,7 +107,7 @@ class Unit:
         # C promises an int only 16 bits, but a long has 64 on most computers.
         wide = "#if defined(__SIZEOF_INT__) && __SIZEOF_INT__ < 4\ntypedef unsigned long pf_code;\n#else\n%s\n#endif"
         code = "typedef unsigned short pf_code;" if self.code_bytes == 2 else wide % "typedef unsigned pf_code;"
-        return re.sub(r"\bpf_", f"{prefix}_", "\n\n".join([_PRELUDE, code, *parts])) + "\n"
+        return re.sub(r"\bpf_", f"{prefix}_", "\n\n".join([prelude, code, *parts])) + "\n"
 
     def _run(self) -> str:
         cases = ""
