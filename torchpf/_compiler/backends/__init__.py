@@ -1,6 +1,7 @@
 """What runs a `Schedule`. A backend is a class with the methods of `Backend`, and `cpu/` holds the default one.
 
-`source/` writes a schedule as C, and `layout.py` places the uniform values and their gradients for both.
+`cuda/` holds that for NVIDIA's GPUs. Both use `source/`, which writes a schedule as C. `layout.py` places the uniform
+values and their gradients for all three, and `storage.py` keeps what is built.
 """
 
 from collections.abc import Callable

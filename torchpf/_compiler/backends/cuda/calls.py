@@ -21,8 +21,8 @@ class _Loaded(NamedTuple):
     constants: Tensor
     order: Tensor  # these two are those of a `UniformArray`
     codes: Tensor
-    most_blocks: int
-    most_bytes: float
+    memory: int  # the device's bytes,
+    threads: int  # and how many threads it can hold
 
 
 class Kernel:
@@ -46,22 +46,23 @@ class Kernel:
         first = [_by_step(x, 1) for x in arguments[:carried]]
         rows, found = ([_by_step(x, steps) for x in own] for own in (arguments[carried:], results))
         each = 8 * sum(x.shape[0] * x.shape[1] for x in (*first, *rows, *found))
-        size = max(1, int(loaded.most_bytes // max(each, 1)))
+        size = max(1, int(loaded.memory * _SHARE // max(each, 1)))
         for start in range(0, batch, size):
-            count = min(size, batch - start)
-            parts = ([x[..., start : start + count] for x in own] for own in (first, rows, found))
-            self._launch(loaded, uniform, *parts, Size([steps, count]))
+            self._launch(
+                loaded, uniform, *([x[..., start : start + size] for x in own] for own in (first, rows, found))
+            )
         return _no_backward
 
     def bind(self, shared: Tensor, batch: int) -> Step:
         raise Unsupported("a kernel cannot run on the host's arrays")
 
     def _launch(
-        self, loaded: _Loaded, uniform: Tensor, first: list[Tensor], rows: list[Tensor], found: list[Tensor], size: Size
+        self, loaded: _Loaded, uniform: Tensor, first: list[Tensor], rows: list[Tensor], found: list[Tensor]
     ) -> None:
         """torch hands out the arrays' memory again only for later work on the same stream, so they may be dropped."""
-        steps, batch = size
-        blocks = min(-(-batch // BLOCK), loaded.most_blocks)
+        steps, _, batch = found[0].shape
+        most_threads = min(loaded.threads, int(loaded.memory * _SHARE) // (8 * self._source.slots))
+        blocks = max(1, min(-(-batch // BLOCK), most_threads // BLOCK))  # a thread may take several sequences in turn
         given = _packed(first, uniform, 1, batch), _packed(rows, uniform, steps, batch)
         lengths = [x.shape[1] for x in found]
         results = uniform.new_empty(steps, sum(lengths), batch)
@@ -71,10 +72,11 @@ class Kernel:
             result.copy_(part)
 
     def _load(self, device: torch.device) -> _Loaded:
-        source, (memory, threads) = self._source, driver.capacity(device)
-        most_blocks = max(1, min(threads // BLOCK, int(memory * _SHARE) // (8 * source.slots * BLOCK)))
-        arrays = [torch.from_numpy(x).to(device) for x in (*source.uniform, source.codes)]
-        self._loaded[device] = _Loaded(driver.load(source.text, device), *arrays, most_blocks, memory * _SHARE)
+        source = self._source
+        constants, order, codes = (torch.from_numpy(x).to(device) for x in (*source.uniform, source.codes))
+        self._loaded[device] = _Loaded(
+            driver.load(source.text, device), constants, order, codes, *driver.capacity(device)
+        )
         return self._loaded[device]
 
 
