@@ -23,7 +23,7 @@ test: install
 	$(BIN)/python -m pytest --numprocesses 2
 
 test-gpu: install
-	$(BIN)/python -m pytest tests/test_device.py --device=cuda -rs
+	$(BIN)/python -m pytest tests/test_device.py tests/cuda/cases.py --device=cuda -rs
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest:

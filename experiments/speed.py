@@ -5,12 +5,11 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 import torchpf as pf
 
 from .shared import harness
-from .shared.speed_cases import Case, count_points, make, time_torchpf
+from .shared.speed_cases import Case, count_points, is_here, make, time_torchpf
 from .shared.speed_peer import time_drift, time_peer
 from .shared.timing import Timing, isolated
 
@@ -41,7 +40,7 @@ class _Result(NamedTuple):
 def run(config: Config) -> None:
     if set(config.models) - {"lorenz", "mlp"}:
         raise harness.InputError(f'models must be "lorenz" or "mlp", but is {config.models}.')
-    if not _is_here(config.device):
+    if not is_here(config.device):
         print(f"Skipped: torch finds no device {config.device!r} here, so nothing was timed.")
         return
     if find_spec("cd_dynamax") is None:
@@ -52,19 +51,6 @@ def run(config: Config) -> None:
     for name, ax in zip(config.models, axes, strict=True):
         _Comparison(name, config).run(ax)
     harness.save(figure, config.figure)
-
-
-def _is_here(name: str) -> bool:
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise harness.InputError(f'device must be one of torch\'s, such as "cpu" or "cuda", but is {name!r}.') from None
-    if device.type == "mps":
-        raise harness.InputError("device cannot be Apple's MPS, which has no float64.")
-    found = torch.accelerator.current_accelerator(check_available=True)
-    return device.type == "cpu" or (
-        found is not None and found.type == device.type and (device.index or 0) < torch.accelerator.device_count()
-    )
 
 
 def _parse(setting: str) -> tuple[str, int]:

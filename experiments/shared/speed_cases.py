@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import torchpf as pf
 
+from . import harness
 from .timing import Timing, measure
 
 PERIOD = 0.05
@@ -59,6 +60,19 @@ def make(name: str, batch: int, steps: int, d: int = 3) -> Case:
         mean = np.zeros(d)
     y = pf.simulate(build(weights, mean, pf.Solver()), np.arange(steps) * PERIOD, batch, steps=10).y
     return Case(weights, mean, y.numpy())
+
+
+def is_here(name: str) -> bool:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise harness.InputError(f'device must be one of torch\'s, such as "cpu" or "cuda", but is {name!r}.') from None
+    if device.type == "mps":
+        raise harness.InputError("device cannot be Apple's MPS, which has no float64.")
+    found = torch.accelerator.current_accelerator(check_available=True)
+    return device.type == "cpu" or (
+        found is not None and found.type == device.type and (device.index or 0) < torch.accelerator.device_count()
+    )
 
 
 def time_torchpf(case: Case, solver: pf.Solver, compiled: bool, gradient: bool, repeats: int) -> Timing:

@@ -116,7 +116,7 @@ def parameters_of(dynamics: Dynamics, nodes: int) -> list[Tensor]:
 
 
 def _traits(dynamics: Dynamics, data: Data, nodes: int, moves: bool | None = None) -> list[Traits]:
-    if not (has_values(data.t) and (data.moving.any() if moves is None else moves)):
+    if not (has_values(data.t) and (data.moves if moves is None else moves)):
         raise Impure("there is no interval")  # so the functions must not be called at all
     return [function.traits(nodes) for function in functions_of(dynamics)]
 

@@ -11,8 +11,10 @@ function, and `program.py` makes it a node of autograd. The function must branch
 
 from .backends.cpu.build import library
 from .backends.cpu.calls import ward
+from .backends.cuda import driver as cuda
+from .backends.cuda.calls import Kernel
 from .cache import ProgramCache
 from .errors import Unsupported
 from .trace.recording import UserFunction
 
-__all__ = ["ProgramCache", "Unsupported", "UserFunction", "library", "ward"]
+__all__ = ["Kernel", "ProgramCache", "Unsupported", "UserFunction", "cuda", "library", "ward"]

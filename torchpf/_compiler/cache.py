@@ -139,7 +139,7 @@ class ProgramCache:
         """Traces the function on the sample's first sequence and step, and checks the program on all of the sample."""
         constants, layout, sample = _detached(constants), tuple(sample), flatten(_detached(tuple(sample)))
         flat, function = _flatten(constants), _Flat(functools.partial(self._function, constants), layout)
-        tracer = Tracer(flat.tensors, never_inline)
+        tracer = Tracer(flat.tensors, never_inline, sample[0].device)
         examples = [x[:1, 0] if 0 < self._carried <= i else x[:1] for i, x in enumerate(sample)]
         program = Program(tracer.trace(function, examples, self._carried), self._backend, tracer.shared_grads())
         calls = [_UserCall(flat.functions.index(f), shape, x.behaviour) for (f, shape), x in tracer.records.items()]

@@ -103,6 +103,6 @@ def repeat_times(count: int, function: Callable[..., Bundle], state: Bundle, *gi
         left, state = counted
         return left > 1, (left - 1, function(state, *own))
 
-    left = torch.full((1,), count)
+    left = torch.full((1,), count, device=flatten(state)[0].device)
     _, state = repeat(left > 0, count_down, (left, state), *given)
     return state

@@ -22,6 +22,8 @@ class Program:
     def bind(self, shared: Sequence[Tensor]) -> "Bound":
         """The program with the present values of the shared tensors that were not inlined."""
         parts = [(x if wanted else x.detach()).flatten() for x, wanted in zip(shared, self._shared_grads, strict=True)]
+        if elsewhere := [x for x in parts if not x.is_cpu]:
+            return Bound(self, torch.cat([x.to(elsewhere[0].device, torch.float64) for x in parts]))
         return Bound(self, torch.cat([*parts, _EMPTY]))
 
 
@@ -58,7 +60,7 @@ class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: Program, shared: Tensor, *arguments: Tensor) -> tuple[Tensor, ...]:
         types, leading = program.signature.results, arguments[-1].shape[: 2 if program.signature.carried else 1]
-        results = [shared.new_empty((*leading, *x.shape), dtype=x.dtype) for x in types]
+        results = [arguments[-1].new_empty((*leading, *x.shape), dtype=x.dtype) for x in types]
         ctx.run_backward = program.backend.run(shared, [x.contiguous() for x in arguments], results, leading)
         ctx.signature, ctx.shapes = program.signature, [x.shape for x in arguments]
         ctx.set_materialize_grads(False)

@@ -1,4 +1,4 @@
-"""Runs the filter's pure functions eagerly, as programs of the CPU backend, or as graphs of `torch.compile`.
+"""Runs the filter's pure functions eagerly, as programs of our own backends, or as graphs of `torch.compile`.
 
 A function is marked `@compilable`, much as with `jax.jit`. A filter's call makes a `Runner` active, which decides how
 each marked function runs. One that is compiled takes in the marked functions that it calls. One that cannot be runs
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import flatten, map_tensors, unflatten
-from .._compiler import ProgramCache, Unsupported, UserFunction, library
+from .._compiler import Kernel, ProgramCache, Unsupported, UserFunction, cuda, library
 from .._compiler.control import is_traced
 from .._status import warn
 
@@ -78,6 +78,8 @@ class Compiler:
         self.refusals: dict[Part, str] = {}
         self.programs: dict[Part, ProgramCache] = {}
         self.graphs: dict[Part, Callable[..., Any]] = {}
+        self.kernels: dict[Callable[..., Any], ProgramCache] = {}  # by step
+        self.kernel_refused = False
         self._reported: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -118,8 +120,13 @@ class Runner:
         return part.function(constants, *batch)
 
     def scans(self, step: Callable[..., Any]) -> bool:
-        """Whether it will try to run this step along whole sequences in one call, by `ProgramRunner.scan`."""
+        """Whether it will try to run this step along whole sequences in one call, by its method `scan`."""
         return False
+
+    @property
+    def traces(self) -> bool:
+        """Whether it may trace the user's functions, which must then be `UserFunction`s."""
+        return self.native
 
     @property
     def native(self) -> bool:
@@ -162,15 +169,7 @@ class ProgramRunner(Runner):
 
     def scan(self, step: Callable[..., Any], constants: Any, carry: Any, rows: Any) -> Any:
         """The carry and the result of each step, stacked along time; or None if the step cannot be a program."""
-
-        def sample() -> Any:
-            """The first few sequences and steps, and a place at which each mask is true, to reach every branch."""
-            series = flatten(rows)
-            firsts = [x.nonzero()[:1] for x in series if x.dtype == torch.bool and x.ndim == 2]
-            places = torch.cat([*firsts, torch.arange(_SAMPLE).unsqueeze(1).expand(-1, 2)])
-            sequences, steps = (x[x < n].unique() for x, n in zip(places.T, series[0].shape, strict=False))
-            return _rows(carry, sequences), _rows(rows, (sequences.unsqueeze(1), steps))
-
+        sample = functools.partial(_sample, carry, rows)
         program = self._bind(Part(step, "whole pass"), constants, (carry, rows), len(flatten(carry)), sample)
         return None if program is None else program(carry, rows)
 
@@ -234,6 +233,41 @@ class GraphRunner(Runner):
         return _rows(graph(plain, *filled), slice(len(first)))
 
 
+class KernelRunner(GraphRunner):
+    """Runs a whole pass that needs no gradient as one CUDA kernel, and all else as graphs."""
+
+    def scans(self, step: Callable[..., Any]) -> bool:
+        return self.traces
+
+    @property
+    def traces(self) -> bool:
+        return not (self._compiler.kernel_refused or torch.is_grad_enabled())
+
+    def scan(self, step: Callable[..., Any], constants: Any, carry: Any, rows: Any) -> Any:
+        """As `ProgramRunner.scan`."""
+
+        def sample() -> Any:
+            found = _sample(carry, rows)
+            cuda.wait(flatten(rows)[0].device)  # the trace has a thread of its own, and so another stream
+            return found
+
+        try:
+            cache = self._compiler.kernels.setdefault(step, ProgramCache(step, len(flatten(carry)), Kernel))
+            return cache.bind(constants, (carry, rows), sample)(carry, rows)
+        except Unsupported as error:
+            self._compiler.kernel_refused = True
+            message = f"compile() runs the filter step by step, and not as one GPU kernel, because {error}."
+            self._compiler.warn_once(message, message)
+            return None
+
+
+def takes_kernels(compiler: Compiler | None, device: torch.device) -> bool:
+    """Whether a pass that starts now is to be one kernel, if it can be traced."""
+    if compiler is None or device.type != cuda.DEVICE_TYPE:
+        return False
+    return not (compiler.options or compiler.kernel_refused or torch.is_grad_enabled())
+
+
 def takes_programs(compiler: Compiler | None, device: torch.device) -> bool:
     return compiler is not None and device.type == "cpu" and not compiler.options
 
@@ -243,7 +277,7 @@ def runner_for(model: nn.Module, compiler: Compiler | None, y: Tensor) -> Runner
         return Runner(model)
     if takes_programs(compiler, y.device):
         return ProgramRunner(model, compiler)
-    return GraphRunner(model, compiler, len(y))
+    return (KernelRunner if takes_kernels(compiler, y.device) else GraphRunner)(model, compiler, len(y))
 
 
 class _Active(threading.local):
@@ -256,6 +290,15 @@ _active = _Active()
 def active_runner() -> Any:
     """That of the filter which this thread is running, or None."""
     return _active.runner
+
+
+def _sample(carry: Any, rows: Any) -> Any:
+    """The first few sequences and steps, and a place at which each mask is true, to reach every branch."""
+    series = flatten(rows)
+    firsts = [x.nonzero()[:1].cpu() for x in series if x.dtype == torch.bool and x.ndim == 2]
+    places = torch.cat([*firsts, torch.arange(_SAMPLE, device="cpu").unsqueeze(1).expand(-1, 2)])
+    sequences, steps = (x[x < n].unique() for x, n in zip(places.T, series[0].shape, strict=False))
+    return _rows(carry, sequences), _rows(rows, (sequences.unsqueeze(1), steps))
 
 
 def _identities(constants: Any) -> tuple[int, ...]:

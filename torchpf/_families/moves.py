@@ -83,7 +83,7 @@ class Problem(NamedTuple):
         sensor, data = self.sensor, self.timeline.data
         if isinstance(sensor, Likelihood):
             sensor = family.analyse(sensor, data, family.centre(self.start))
-        if active_runner().native and family.traceable(sensor):
+        if active_runner().traces and family.traceable(sensor):
             return recorded_sensor(sensor, data, family.centre(self.start))
         return sensor
 

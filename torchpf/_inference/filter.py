@@ -39,7 +39,8 @@ class Filter(nn.Module, abc.ABC):
     def compile(self, *, on_cpu: bool | None = None, **options: Any) -> Self:  # type: ignore[override]
         """Run compiled from now on. The model's functions must then be pure.
 
-        The CPU has a backend of its own. On other devices, or given any `options`, `torch.compile` does the work.
+        The CPU has a backend of its own, and on CUDA a pass with no gradient is one kernel. Otherwise, or given any
+        `options`, `torch.compile` does the work.
 
         Args:
             on_cpu: For data on another device: whether to run on copies on the CPU, and hand the results back. The
@@ -72,8 +73,8 @@ class Filter(nn.Module, abc.ABC):
             prior: Replaces the model's prior.
             state: `out.state` of an earlier call, to go on from there.
             sync: If false, the host never waits for the device, so the call can be captured in a CUDA graph. Bad
-                values and failures then show only in `status`, and there are no warnings. It needs fixed steps, a
-                `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
+                values and failures then show only in `status`, and there are no warnings. It needs fixed steps or a GPU
+                kernel, a `GaussianSensor` at degree 2, `on_failure="mask"` and no gradient.
             at: Times `(n,)` or `(B, n)`, in any order and with NaN for padding. The moments and the posterior are then
                 at these, given the readings up to each. The likelihood, prediction and state stay the readings'.
         """

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._algebra.frame import Tilt
-from .._analysis.model import recorded_dynamics
+from .._analysis.model import PulseSearch, pulse_search, recorded_dynamics
 from .._analysis.pulses import Stepping, cut_at_features
 from .._analysis.randomness import review_randomness
 from .._analysis.switches import state_switches
 from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
-from .._execution.runners import takes_programs
+from .._execution.runners import takes_kernels, takes_programs
 from .._families.abilities import ForwardPass, MeasuresRounding, SamplesPaths, Smoothed, Smooths
 from .._families.family import Family, StateMoments
 from .._families.moves import Plan, Problem
@@ -61,12 +61,17 @@ class ProjectionCall(Call):
         self._compiled = compiler is not None
         # With fixed steps, who takes part in each move is read once, together with the checks of the arguments.
         self._counts: list[Counts] | None = None if given.sync else [None] * 3
-        read_once = self.solver._fixed and not takes_programs(compiler, given.device)
+        self._as_kernel = takes_kernels(compiler, given.device)
+        read_once = self._as_kernel or (self.solver._fixed and not takes_programs(compiler, given.device))
         super().__init__(model, given, self.flow.family, compiler, read_once)
         if given.sync:
             self._look_for_pulses()
             mean = self.family.centre(self.start)
             review_randomness(model, self.dynamics, self.sensor, self.data, mean, self.family.recorded_nodes)
+        elif not self.solver._fixed:
+            self._require_no_pulses()
+        if self._as_kernel and (self._moves or not given.sync):
+            self.timeline = self.timeline._replace(data=self.timeline.data._replace(taken_to_move=True))
 
     def _filter(self) -> Outcome:
         outcome = super()._filter()
@@ -90,8 +95,9 @@ class ProjectionCall(Call):
         return family.sample_paths(forward := self._forward_pass(), samples).movedim(0, 2), forward.status
 
     def _needs_without_sync(self) -> dict[str, Any]:
+        in_kernel = self._as_kernel and self.solver.method == "auto"
         needs = {
-            'fixed steps, such as Solver("rk4", steps=2)': self.solver._fixed,
+            'fixed steps, such as Solver("rk4", steps=2), or compile() on a GPU': self.solver._fixed or in_kernel,
             "degree=2": self.family.normal,
             "a GaussianSensor": isinstance(self.model.sensor, GaussianSensor),
         }
@@ -134,6 +140,11 @@ class ProjectionCall(Call):
         timeline = cut_at_features(*model, stepping, self.family.recorded_nodes, self._moves, self._origin)
         if timeline is not None:
             self.timeline, self._counts = timeline, None
+
+    def _require_no_pulses(self) -> None:
+        """The default solver finds them by reading from the device, and would otherwise step over them in silence."""
+        if pulse_search(self.dynamics, self.data, self.family.recorded_nodes, moves=True) is not PulseSearch.NEVER:
+            raise ValueError("sync=False needs fixed steps, since this model must be searched for pulses in time.")
 
     def _typical_states(self) -> Tensor:
         """Two for each sequence, on opposite sides of its first mean. No two entries lie equally far from theirs."""

@@ -40,6 +40,11 @@ class Data(NamedTuple):
     bolus: Tensor | None = None  # see `When`
     bolus_only: Tensor | None = None
     limits: Tensor | None = None
+    taken_to_move: bool = False  # whether the host is to assume that there is an interval, and not wait to find out
+
+    @property
+    def moves(self) -> bool:
+        return self.taken_to_move or bool(self.moving.any())
 
     @property
     def when(self) -> When:

@@ -23,12 +23,13 @@ class _Positions(NamedTuple):
 def _locate(lowering: Any, x: Tensor, indices: Sequence[Tensor | None]) -> _Positions:
     graph, positions = lowering.graph, torch.arange(x.numel()).view(x.shape)
     dynamic = [axis for axis, index in enumerate(indices) if index is not None and not lowering.is_constant(index)]
+    on_host: list[Any] = [index if index is None else index.cpu() for index in indices]
     if not dynamic:
-        return _Positions(torch.ops.aten.index(positions, indices), [0], None)
+        return _Positions(torch.ops.aten.index(positions, on_host), [0], None)
     used = {axis: index for axis, index in enumerate(indices) if index is not None}
     if any(index.dtype == torch.bool for index in used.values()):
         raise Unsupported("it has a shape that depends on the data")
-    base = torch.ops.aten.index(positions, [used[axis] * 0 if axis in dynamic else i for axis, i in enumerate(indices)])
+    base = torch.ops.aten.index(positions, [i * 0 if axis in dynamic else i for axis, i in enumerate(on_host)])
 
     def combine(size: int, before: int, index: int) -> int:
         """before · size + index, where a negative index counts from the end, and one out of range gives NaN."""

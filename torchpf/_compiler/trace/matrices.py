@@ -46,7 +46,7 @@ def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tenso
 
 def _swap(rows: Tensor, j: int, pivot: Tensor) -> Tensor:
     """Swaps row j with the row `pivot` at or below it. That counts from 1, as in LAPACK."""
-    chosen = (torch.arange(j + 2, rows.shape[-2] + 1) == pivot.unsqueeze(-1)).unsqueeze(-1)
+    chosen = (torch.arange(j + 2, rows.shape[-2] + 1, device=rows.device) == pivot.unsqueeze(-1)).unsqueeze(-1)
     top = own = rows[..., j : j + 1, :]
     for i in range(chosen.shape[-2]):
         top = torch.where(chosen[..., i : i + 1, :], rows[..., j + 1 + i : j + 2 + i, :], top)
@@ -86,13 +86,14 @@ def _solve(matrix: Tensor, right: Tensor, *, left: bool = True, check_errors: bo
 
 def _invert(matrix: Tensor, *, check_errors: bool = False) -> tuple[Tensor, Tensor]:
     lu, pivots, info = _lu(matrix)
-    return _lu_solve(lu, pivots, torch.eye(matrix.shape[-1], dtype=matrix.dtype)), info
+    return _lu_solve(lu, pivots, torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)), info
 
 
 def _signed_factors(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Numbers whose product is the determinant, then the LU factors and pivots that torch's backward pass expects."""
     lu, pivots, _ = _lu(matrix.mT if matrix.is_contiguous() else matrix)
-    factors = lu.diagonal(dim1=-2, dim2=-1) * torch.where(pivots == torch.arange(1, lu.shape[-1] + 1), 1, -1)
+    unswapped = pivots == torch.arange(1, lu.shape[-1] + 1, device=lu.device)
+    factors = lu.diagonal(dim1=-2, dim2=-1) * torch.where(unswapped, 1, -1)
     return factors, lu, pivots
 
 

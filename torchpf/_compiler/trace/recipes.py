@@ -69,7 +69,7 @@ def _position_of(extreme: Tensor, x: Tensor, dim: int, keepdim: bool) -> Tensor:
     """The index of the first entry that equals the extreme. As in torch, NaN is more extreme than any number."""
     found = (x == extreme) | (x != x)
     size = found.shape[dim]
-    indices = torch.arange(size).view(size, *[1] * (found.ndim - 1 - dim % found.ndim))
+    indices = torch.arange(size, device=found.device).view(size, *[1] * (found.ndim - 1 - dim % found.ndim))
     return torch.where(found, indices, size - 1).amin(dim, keepdim)
 
 
@@ -92,7 +92,8 @@ def _arg_extreme(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _gather_indices(dim: int, index: Tensor) -> tuple[Tensor, ...]:
     """The indices that `gather` and `scatter` stand for."""
-    grids = [torch.arange(size).view(size, *[1] * (index.ndim - 1 - axis)) for axis, size in enumerate(index.shape)]
+    counts = [torch.arange(size, device=index.device) for size in index.shape]
+    grids = [count.view(len(count), *[1] * (index.ndim - 1 - axis)) for axis, count in enumerate(counts)]
     grids[dim] = index
     return tuple(grids)
 
@@ -118,7 +119,7 @@ def _windows(
 ) -> tuple[Tensor, Tensor]:
     """The padded input of a convolution along one axis, and the indices `(places, taps)` of its windows."""
     padded, taps = torch.nn.functional.pad(x, padding * 2), torch.arange(weight.shape[-1]) * dilation[0]
-    return padded, torch.arange(0, padded.shape[-1] - int(taps[-1]), stride[0]).unsqueeze(-1) + taps
+    return padded, (torch.arange(0, padded.shape[-1] - int(taps[-1]), stride[0]).unsqueeze(-1) + taps).to(x.device)
 
 
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Tensor:

@@ -39,12 +39,12 @@ class Tracer:
     """Each block, which is the function or a loop's body, has its own autograd graph. So its backward pass is torch's.
 
     A small shared tensor that needs no gradient is inlined as constants, so that its zeros save work. One that has been
-    seen to change is in `never_inline`.
+    seen to change is in `never_inline`. None on another device is, since each call would have to wait to compare it.
     """
 
-    def __init__(self, constants: Sequence[Tensor], never_inline: set[Source]) -> None:
+    def __init__(self, constants: Sequence[Tensor], never_inline: set[Source], device: torch.device) -> None:
         self.graph, self._never_inline, self._grad_enabled = Graph(), never_inline, torch.is_grad_enabled()
-        self.lowering = Lowering(self.graph)
+        self.lowering, self._device = Lowering(self.graph), device
         self.records: dict[tuple[UserFunction, torch.Size], Record] = {}  # by function and batch shape
         self.inlined: dict[Source, bytes] = {}
         self.shared: dict[Source, list[int]] = {}  # the nodes of the others, in the order of `graph.shared`
@@ -75,9 +75,12 @@ class Tracer:
         """Gives nodes to a tensor that is the same for all sequences."""
         with self.lowering.using(paused=True):
             if source not in self.shared:
-                if type(tensor) not in (Tensor, torch.nn.Parameter) or not tensor.is_cpu:
-                    raise Unsupported("it reads a tensor that is not a plain one on the CPU")
-                if not (tensor.requires_grad or tensor.numel() > _LARGEST_INLINED or source in self._never_inline):
+                if type(tensor) not in (Tensor, torch.nn.Parameter) or not (
+                    tensor.is_cpu or tensor.device == self._device
+                ):
+                    raise Unsupported("it reads a tensor that is not a plain one on the data's device")
+                is_fixed = not (tensor.requires_grad or source in self._never_inline)
+                if is_fixed and tensor.is_cpu and tensor.numel() <= _LARGEST_INLINED:
                     self.inlined[source] = tensor.numpy().tobytes()
                     return self.lowering.assign(tensor, self.lowering.constants(tensor))
                 self.shared[source] = self.graph.share(tensor.numel())
@@ -105,7 +108,7 @@ class Tracer:
         if not conditions:
             return result
         all_hold = graph.apply("eq", graph.add(conditions), graph.constant(len(conditions)))
-        like = torch.zeros((), dtype=result.dtype if result.is_floating_point() else torch.float64)
+        like = result.new_zeros((), dtype=result.dtype if result.is_floating_point() else torch.float64)
         (zero_or_nan,) = self._tensors([like], [graph.apply("where", all_hold, ZERO, graph.constant(torch.nan))])
         return result + zero_or_nan
 

@@ -45,6 +45,8 @@ def usual_gap(equations: MomentEquations, data: Data, compiled: bool) -> UsualGa
     interval, fewest = data.interval, max(4, (_WORTH_COMPILED if compiled else _WORTH_EAGERLY) / equations.family.d**2)
     if data.moving.numel() < fewest or interval.length.requires_grad or not has_values(interval.length):
         return None
+    if compiled and not interval.length.is_cpu:  # finding it would wait for the device
+        return None
     if not has_constant_matrices(equations.dynamics, equations.family.recorded_nodes):
         return None
     length, place = interval.length.masked_fill(~data.moving, torch.nan).flatten().nanmedian(0)

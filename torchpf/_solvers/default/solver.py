@@ -43,7 +43,7 @@ class MomentSolver(Method):
         equations = MomentEquations(*model, CASH_KARP.like(data.y), settings.rtol, settings.atol, settings.max_steps)
         if structure.linear:
             return equations._replace(usual_gap=linear.usual_gap(equations, data, compiled=equation.flow is None))
-        if not data.moving.any():
+        if not data.moves:
             return equations
         return equations._replace(switches=state_switches(equation.dynamics, equation.family.recorded_nodes))
 
