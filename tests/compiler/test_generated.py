@@ -57,10 +57,9 @@ def test_every_function(monkeypatch):
     compare(monkeypatch, programs.every_function, constants, [x])
 
 
-@pytest.mark.parametrize(("rows", "width", "hidden"), [(1, 2, 17), (7, 9, 21)])
-def test_loops_around_a_network_along_a_sequence(monkeypatch, rows, width, hidden):
-    arguments = programs.looped_arguments(2, 6, rows, width)
-    compare(monkeypatch, programs.looped, programs.network_weights(width, hidden), arguments, carried=2)
+def test_loops_around_a_network_whose_layers_fill_no_tile(monkeypatch):
+    arguments = programs.looped_arguments(2, 6, rows=7, width=7)
+    compare(monkeypatch, programs.looped, programs.network_weights(7, 19), arguments, carried=2)
 
 
 def test_a_step_that_is_too_long_is_left_to_the_interpreter(monkeypatch):

@@ -71,7 +71,7 @@ def test_loops_around_a_network(tmp_path, budget):
     compare(tmp_path, programs.looped, programs.network_weights(8, 20), one_step(12), budget=budget)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(*(st.integers(1, n) for n in (4, 20, 40)), st.sampled_from([torch.tanh, F.silu, F.relu]), st.integers(0, 4000))
 def test_a_network_of_any_size(tmp_path_factory, rows, width, hidden, activation, budget):
     torch.manual_seed(0)

@@ -12,7 +12,7 @@ import torch
 import torchpf as pf
 from tests.support import Linear, close, ragged, well
 from torchpf._compiler import cache
-from torchpf._compiler.backends.cuda import calls
+from torchpf._compiler.backends.cuda import calls, kernel
 
 EULER = pf.Solver("euler", steps=2)
 
@@ -128,8 +128,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_other_models(device, name):
+@pytest.mark.parametrize(("name", "budget"), [("linear", 0), ("layer", 300), ("heads", 10**6)])
+def test_other_models_as_tables_or_statements(device, monkeypatch, name, budget):
+    monkeypatch.setattr(kernel, "_BUDGET", budget)
     model, (y, t, _) = MODELS[name](), data(5)
     own, *given = moved(device, model, y, t)
     same(own(*given), model(y, t), device)

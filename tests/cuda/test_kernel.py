@@ -20,12 +20,12 @@ def test_the_filter_on_a_device_that_stands_in_for_a_gpu():
 
 @pytest.mark.skipif(not importlib.util.find_spec("cuda"), reason="needs the extra `cuda`")
 @pytest.mark.parametrize(("architecture", "budget"), [("sm_80", 0), ("sm_90", 10**6)])
-def test_nvrtc_builds_every_function_as_tables_and_a_network_as_statements(monkeypatch, architecture, budget):
+def test_nvrtc_builds_a_network_as_tables_and_every_function_as_statements(monkeypatch, architecture, budget):
     *states, pushes, rounds = programs.looped_arguments(2, 1, rows=1)
     looped = programs.looped, programs.network_weights(8, 20), [*states, pushes[:, 0], rounds[:, 0]]
     every = programs.every_function, (torch.randn(4, requires_grad=True),), [torch.rand(2, 3)]
     with torch.no_grad():
-        _, schedule, _, _ = programs.traced(*(looped if budget else every))
+        _, schedule, _, _ = programs.traced(*(every if budget else looped))
     monkeypatch.setattr(kernel, "_BUDGET", budget)
     assert driver.cubin(kernel.write_kernel(schedule).text, architecture).startswith(b"\x7fELF")
     with pytest.raises(Unsupported, match=r"NVRTC cannot build .*error: identifier"):
