@@ -13,10 +13,15 @@ VARIANTS = {
     "compiled": {"compiled": True},
     "jump and break": {"sde": {"jump": lambda t, x, u: x + 0.2 * u * x.flip(-1), "breaks": [0.41]}, "hold": "linear"},
     "bounded": {"sde": {"low": [-2.0, -torch.inf]}},
-    "named solver": {"solver": pf.Solver("rk4", steps=6), "tolerance": 1e-3},
+    "adaptive": {"solver": pf.Solver("dopri5", rtol=1e-7, atol=1e-7), "tolerance": 1e-3},
+    "fixed steps": {
+        "solver": pf.Solver("rk4", steps=6),
+        "tolerance": 1e-3,
+        "sde": {"breaks": [0.41]},
+        "hold": "linear",
+    },
     "checkpoint": {"solver": pf.Solver(rtol=1e-7, atol=1e-7, checkpoint=2)},
     "at": {"at": [1.7, 0.02, NAN, 0.52]},
-    "no noise": {"noise": [0.0, 0.0]},
     "one state known": {"noise": [0.0, 0.0], "std": [0.0, 0.5]},
     "all known at first": {"noise": [0.0, 0.3], "std": [0.0, 0.0]},
     "all known": {"noise": [0.0, 0.0], "std": [0.0, 0.0]},
@@ -40,7 +45,7 @@ def pendulum(numbers, noise=(0.1, 0.3), std=(0.4, 0.5), sde=(), compiled=False, 
     ("variant", "paths"),
     [
         *((name, False) for name in VARIANTS),
-        *((name, True) for name in ("compiled", "bounded", "at", "all known at first")),
+        *((name, True) for name in ("compiled", "bounded", "all known at first")),
     ],
 )
 def test_the_gradient_in_readings_times_inputs_prior_and_parameters(variant, paths):

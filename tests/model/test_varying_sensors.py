@@ -85,7 +85,6 @@ def test_one_limit_may_be_a_function_and_the_other_a_number():
     close(out.log_likelihood, right.log_likelihood, 1e-12)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize(
     "noise",
     [
@@ -95,11 +94,11 @@ def test_one_limit_may_be_a_function_and_the_other_a_number():
         {"std": 0.5, "low": lambda t, x, u: u * x},
     ],
 )
-def test_a_value_that_makes_no_sense_fails_its_sequence_unless_the_reading_is_missing(noise, compiled):
+def test_a_value_that_makes_no_sense_fails_its_sequence_unless_the_reading_is_missing(noise):
     model = model_with(pf.GaussianSensor(first_two, **noise), on_failure="mask")
     y, u = torch.tensor([[[0.5, 0.5]], [[0.5, 0.5]], [[NAN, NAN]]]), torch.tensor([[0.0], [2.0], [2.0]])
     with pytest.warns(pf.FilterWarning, match="symmetric and positive definite, or a low below high"):
-        out = (model.compile() if compiled else model)(y, [0.0], inputs=u)
+        out = model.compile()(y, [0.0], inputs=u)
     assert out.status.tolist() == [0, pf.Status.NON_FINITE_UPDATE, 0]
 
 

@@ -20,7 +20,7 @@ from ..._model.sensor import GaussianNoise
 from ..._model.tails import above
 from ..moves import Problem
 from .normal import NormalFamily
-from .smoother import Passage, kernel, moment_equations
+from .smoother import Passage, Propagation, kernel, moment_equations
 
 _MOST_NARROWING, _MOST_SHIFT = 0.13, 0.25  # errors in the deviation and in the mean, as fractions of the true deviation
 _MOST_RUNS = 16  # only this many are filtered again: those that cut the most, and remember it best
@@ -113,7 +113,7 @@ def _links(
     passage = Passage(
         jumping & repeated & (problem.dynamics.jump_function is not None), at, moving & repeated, interval
     )
-    gain = kernel(moment_equations(family, problem), filtered[sequence, earlier], passage).gain
+    gain = kernel(Propagation(moment_equations(family, problem)), filtered[sequence, earlier], passage).gain
     covariance = (spread(predicted, row, matmul(gain, earlier_columns)) * slope[..., 0]).sum(-1)
     std, earlier_std = slope.norm(dim=(-2, -1)), spread(filtered, earlier, earlier_columns).norm(dim=-1)
     memory = (covariance / (std * earlier_std)).nan_to_num(0).clamp(-1, 1) * repeated

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from ..._algebra.linalg import covariance_root, diagonal, identity
 from ..._bundles import flatten, map_tensors, unflatten
-from ..._compiler.control import branch, select
+from ..._compiler.control import branch, repeat_times, select
 from ..._execution.recompute import recomputed
 from ..._execution.runners import active_runner, compilable
 from ..._execution.scan import scan
 from ..._model.calling import When
-from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, split
+from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, linearise, rate, split
 from ..._solvers.default.solver import Integrated, integrate
+from ..._solvers.fixed import FixedSteps
+from ..._solvers.runge_kutta import runge_kutta
 from ..._solvers.settings import Solver
 from ..._timeline.interval import Interval
 from ..abilities import ForwardPass, Smoothed
@@ -55,18 +57,43 @@ class Normal(NamedTuple):
     root: Tensor  # of the covariance
 
 
+class Propagation(NamedTuple):
+    """How a kernel's moments cross an interval: by the default solver, or in fixed steps of the equations' tableau."""
+
+    equations: MomentEquations
+    steps: int | None = None
+
+    def across(self, moments: Tensor, interval: Interval) -> Integrated:
+        if self.steps is None:
+            return integrate(self.equations, moments, interval)
+        start = torch.zeros_like(interval.length)
+        moments, _ = repeat_times(self.steps, functools.partial(self._step, 1 / self.steps), (moments, start), interval)
+        return Integrated(moments, start.long())
+
+    def _step(self, size: float, before: tuple[Tensor, Tensor], interval: Interval) -> tuple[Tensor, Tensor]:
+        (moments, position), tableau = before, self.equations.tableau
+
+        def slope(stage: int, state: Tensor) -> Tensor:
+            when = interval.at(position.detach() + size * tableau.times[stage])
+            return rate(state, linearise(self.equations, state, when))
+
+        return runge_kutta(tableau, slope, moments, size * interval.length).end, position + size
+
+
 class _Row(NamedTuple):
     density: Tensor  # filtered
     passage: Passage  # to the next row
 
 
-def smooth(family: NormalFamily, forward: ForwardPass) -> Smoothed:
+def smooth(family: NormalFamily, forward: ForwardPass, propagation: Propagation | None = None) -> Smoothed:
     """The kernels of all rows are found first, as one wide batch. If it is wide already, one program does all."""
-    rows, equations = _rows_backwards(forward), moment_equations(family, forward.problem)
+    rows, propagation = _rows_backwards(forward), propagation or Propagation(moment_equations(family, forward.problem))
     if len(rows.density) >= _WIDE and active_runner().scans(_whole_step):
-        _, found = scan(_whole_step, equations, _last(family, rows), rows)
+        _, found = scan(_whole_step, propagation, _last(family, rows), rows)
     else:
-        _, linear = scan(_step_by_kernel, None, _last(family, rows), _kernels(equations, forward.problem.solver, rows))
+        _, linear = scan(
+            _step_by_kernel, None, _last(family, rows), _kernels(propagation, forward.problem.solver, rows)
+        )
         found = _inside_bounds(family, rows.density, linear)
     mean, covariance = (x.flip(1) for x in found)
     return Smoothed(mean, covariance, forward.status)
@@ -75,10 +102,14 @@ def smooth(family: NormalFamily, forward: ForwardPass) -> Smoothed:
 def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smoothed:
     """By gradients. A sequence in which they lose their digits, as under a wide prior, takes the recursion instead.
 
-    So does a result that is itself to have gradients.
+    So does a result that is itself to have gradients. It then takes any fixed steps of the filter's, which cost less.
     """
     if torch.is_grad_enabled():
-        return smooth(family, forward)
+        solver, equations = forward.problem.solver, moment_equations(family, forward.problem)
+        if not isinstance(method := solver._method(family), FixedSteps):
+            return smooth(family, forward, Propagation(equations))
+        equations = equations._replace(tableau=method.tableau.like(forward.filtered))
+        return smooth(family, forward, Propagation(equations, solver.steps))
     smoothed, cancelled = smooth_by_gradient(Linearised(family), forward)
     if cancelled.any():
         exact = smooth(family, forward._replace(status=smoothed.status))
@@ -91,10 +122,8 @@ def smooth_on_named_solver(family: NormalFamily, forward: ForwardPass) -> Smooth
 def sample_paths(family: NormalFamily, forward: ForwardPass, samples: int) -> Tensor:
     """Each path is drawn from the last row backwards."""
     rows = _rows_backwards(forward)
-    kernels, last = (
-        _kernels(moment_equations(family, forward.problem), forward.problem.solver, rows),
-        _last(family, rows),
-    )
+    kernels = _kernels(Propagation(moment_equations(family, forward.problem)), forward.problem.solver, rows)
+    last = _last(family, rows)
     roots = root_of(kernels.spread.flatten(0, 1), kernels.noise.flatten(0, 1)).view_as(kernels.noise)
     found = [last.mean + last.mean.new_empty(len(last.mean), samples, family.d).normal_() @ last.root]
     earlier = (x.unbind(1)[1:] for x in (kernels.start, kernels.end, kernels.gain, roots))
@@ -116,15 +145,16 @@ def moment_equations(family: NormalFamily, problem: Problem) -> MomentEquations:
 
 
 @compilable("smoother", graph=False)
-def kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
+def kernel(propagation: Propagation, density: Tensor, passage: Passage) -> Kernel:
     """The way back to these filtered densities from the far end of the passage."""
-    frame = equations.family.frame(density.double())
+    frame = propagation.equations.family.frame(density.double())
     mean, zero = frame.mean.unsqueeze(-2), torch.zeros_like(frame.root)
     still = Kernel(mean, mean, zero + identity(zero), zero, zero)
-    return select(passage.moving | passage.jumping, _kernel(equations, density, passage), still)
+    return select(passage.moving | passage.jumping, _kernel(propagation, density, passage), still)
 
 
-def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Kernel:
+def _kernel(propagation: Propagation, density: Tensor, passage: Passage) -> Kernel:
+    equations = propagation.equations
     family, dynamics = equations.family, equations.dynamics
 
     def jump(density: Tensor, at: When) -> Tensor:
@@ -134,9 +164,7 @@ def _kernel(equations: MomentEquations, density: Tensor, passage: Passage) -> Ke
     if dynamics.jump_function is not None:
         moments = branch(passage.jumping, jump, moments, density, passage.at)
     unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
-    moments, status = branch(
-        passage.moving, functools.partial(integrate, equations), unmoved, moments, passage.interval
-    )
+    moments, status = branch(passage.moving, propagation.across, unmoved, moments, passage.interval)
     end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
     least = least_deviations(equations, start, moments)
     joint, spread, noise = covariance_root(end.spread, end.noise, least, beside=start.root)
@@ -170,10 +198,10 @@ def _rows_backwards(forward: ForwardPass) -> _Row:
     return _Row(density, Passage(jumping, at, moving & fine, interval))
 
 
-def _kernels(equations: MomentEquations, solver: Solver, rows: _Row) -> Kernel:
+def _kernels(propagation: Propagation, solver: Solver, rows: _Row) -> Kernel:
     """Those of all rows, which are found side by side."""
     batch, _, size = rows.density.shape
-    find = functools.partial(kernel, equations)
+    find = functools.partial(kernel, propagation)
     find = functools.partial(recomputed, find) if solver.checkpoint or solver.adjoint else find
     blocks = zip(*(x.flatten(0, 1).split(1 + _BLOCK // size) for x in flatten(rows)), strict=True)
     found = [find(*unflatten(rows, block)) for block in blocks]
@@ -185,9 +213,9 @@ def _last(family: NormalFamily, rows: _Row) -> Normal:
     return Normal(frame.mean.unsqueeze(-2), frame.root)
 
 
-def _whole_step(equations: MomentEquations, later: Normal, row: _Row) -> tuple[Normal, tuple[Tensor, Tensor]]:
-    earlier = step_back(later, kernel(equations, *row))
-    return earlier, _inside_bounds(equations.family, row.density, earlier)
+def _whole_step(propagation: Propagation, later: Normal, row: _Row) -> tuple[Normal, tuple[Tensor, Tensor]]:
+    earlier = step_back(later, kernel(propagation, *row))
+    return earlier, _inside_bounds(propagation.equations.family, row.density, earlier)
 
 
 def _step_by_kernel(_: None, later: Normal, back: Kernel) -> tuple[Normal, Normal]:

@@ -20,7 +20,7 @@ from ..._solvers.method import Belief
 from ..._timeline.interval import Interval
 from ..abilities import ForwardPass
 from ..gaussian.normal import NormalFamily
-from ..gaussian.smoother import Kernel, Normal, Passage, kernel, root_of, step_back
+from ..gaussian.smoother import Kernel, Normal, Passage, Propagation, kernel, root_of, step_back
 from .components import Components
 from .jump import MixtureJumper
 from .merging import matched
@@ -77,7 +77,7 @@ class Retracing(NamedTuple):
             else:
                 end = self.rounds.move(children.density, passage.interval)
             kept = (end.status <= 0).nonzero()[:, 0]
-            back = map_tensors(lambda x: x[kept], kernel(self.equations, children.density, passage))
+            back = map_tensors(lambda x: x[kept], kernel(Propagation(self.equations), children.density, passage))
             before = self.equations.family.frame(children.density[kept].double())
             links.append(_Link(rows, children._replace(density=end.density.double()).take(kept), before, back))
 
