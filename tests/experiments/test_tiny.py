@@ -160,6 +160,11 @@ def test_sensor_speed(run, capsys):
     assert "| Poisson | 2 |" in capsys.readouterr().out
 
 
+def test_smoother_speed(run):
+    ratios = run("smoother_speed", methods=["euler"], eager_batches=[2], compiled_batches=[1], steps=2, repeats=1)
+    assert list(ratios) == [("euler", False, 2), ("euler", True, 1)]
+
+
 def test_particle_speed(run, capsys):
     run("particle_speed", problems=["well_squared"], batch=8, steps=2, compile=False, most_particles=800)
     assert "| well_squared |" in capsys.readouterr().out
