@@ -4,12 +4,12 @@ import copy
 
 import pytest
 import torch
-from tests.cuda.other_device import DEVICE, counts
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpf as pf
+from tests.cuda.other_device import DEVICE, counts
 from tests.support import Linear, close, gradients, ragged, well
 from torchpf import _checks
 from torchpf._inference import module

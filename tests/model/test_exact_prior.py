@@ -72,6 +72,27 @@ def test_solvers_in_log_cholesky_coordinates_refuse_a_state_known_exactly(option
         pf.ProjectionFilter(sde, sensor, pf.Prior([1.0], 0.0), **options)(READINGS, TIMES)
 
 
+@pytest.mark.parametrize(
+    ("noise", "dtype"), [([0, 2.0], torch.float64), ([0, 2.0], torch.float32), (0.0, torch.float64)]
+)
+def test_a_dosed_compartment_compiles_and_its_smoother_has_the_right_gradient(noise, dtype):
+    """The gut is known exactly, and each dose leaves its width far below its rounding."""
+    rate, t, u = torch.tensor(1.2, requires_grad=True), torch.arange(0.0, 24, 4), torch.full((6, 1), 100.0)
+
+    def drift(t, x, u):
+        absorbed, blood = rate.to(x) * x[..., :1], x[..., 1:]
+        return torch.cat([-absorbed, absorbed - 30 * blood / (50 + blood)], -1)
+
+    sde, y = pf.SDE(drift, noise, jump=lambda t, x, u: x + u * x.new_tensor([1.0, 0])), 100 + 10 * torch.randn(6, 1)
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x, u: x[..., 1:], 5.0), pf.Prior([0.0, 10.0], 0.0))
+    with torch.no_grad():
+        ends = [(rate.add_(step), model.smooth(y, t, inputs=u).mean.sum())[1] for step in (1e-3, -2e-3)]
+        rate.add_(1e-3)
+    model = model.compile() if noise and dtype == torch.float64 else model
+    total = model.smooth(y.to(dtype), t, inputs=u, differentiable=True).mean.sum()
+    close(torch.autograd.grad(total, rate)[0], (ends[0] - ends[1]) / 2e-3, 1e-4)
+
+
 def baseline_model():
     start = pf.Parametric(lambda t, x, u, level: torch.cat([level * u, t], -1), {"level": 2.0})
     sensor = pf.GaussianSensor(lambda t, x, u: x[..., :1], 0.2)

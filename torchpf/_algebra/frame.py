@@ -63,6 +63,12 @@ class Tilt(NamedTuple):
         return (z * (self.linear.unsqueeze(-2) + z @ self.quadratic)).sum(-1)
 
 
+def rounding(size: Tensor, dtype: torch.dtype) -> Tensor:
+    """The standard deviation that stands for a state of this `size` which is known exactly."""
+    limits = torch.finfo(dtype)
+    return 4 * limits.eps * size + limits.tiny**0.4
+
+
 def narrowest(size: Tensor, dtype: torch.dtype) -> Tensor:
     """The smallest standard deviation at which nodes around a mean of this `size` stay well apart in `dtype`."""
     limits = torch.finfo(dtype)

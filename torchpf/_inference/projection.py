@@ -64,6 +64,7 @@ class ProjectionCall(Call):
         self._as_kernel = takes_kernels(compiler, given.device)
         read_once = self._as_kernel or (self.solver._fixed and not takes_programs(compiler, given.device))
         super().__init__(model, given, self.flow.family, compiler, read_once)
+        self.runner.widened = self.family.widened
         if given.sync:
             self._look_for_pulses()
             mean = self.family.centre(self.start)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily, MultivariateNormal, Normal
 
+from .._algebra.frame import rounding
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
 from .._checks import as_tensor, require, require_entries
@@ -147,14 +148,14 @@ class Prior(Part):
                 f"The prior's {name} has shape {tuple(spread.shape)}, "
                 f"which does not fit its mean of shape {tuple(mean.shape)}."
             )
-        known, limits = spread == 0 if self.std is not None else (spread == 0).all(-1), torch.finfo(dtype or mean.dtype)
+        known = spread == 0 if self.std is not None else (spread == 0).all(-1)
         if dtype is None:
             require(~known, lambda *_: _NEEDS_WIDTH)
-        rounding = mean.detach().abs() * (4 * limits.eps) + limits.tiny**0.4
+        least = rounding(mean.detach().abs(), dtype or mean.dtype)
         if self.std is not None:
-            whitener = torch.where(known, rounding, spread).reciprocal().diag_embed()
+            whitener = torch.where(known, least, spread).reciprocal().diag_embed()
         else:
-            whitener = _precision_factor(spread + known.diag_embed(), axes) / rounding.where(known, 1).unsqueeze(-1)
+            whitener = _precision_factor(spread + known.diag_embed(), axes) / least.where(known, 1).unsqueeze(-1)
         return MeanAndWhitener(mean.expand(*batch, d), whitener.expand(*batch, d, d))
 
     def _normalised_weights(self) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._algebra.frame import Frame, narrowest
+from ..._algebra.frame import Frame, narrowest, rounding
 from ..._algebra.linalg import add_product, covariance_root, diagonal, invert_lower, matmul, triangularise, vecmat
 from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
@@ -166,14 +166,28 @@ class NormalFamily(FramedFamily):
     def transport(self, sde: Dynamics, when: When, frame: Frame, dtype: torch.dtype) -> Parts:
         """The jump's statistical linearisation: its result is a mean, plus z times a matrix, plus independent noise."""
         x, z, projector = self.rule(frame.mean.unsqueeze(-2), frame.root, self.points)
-        values = sde.jump(when, x.to(dtype)).double()
+        values = sde.jump(when._replace(bolus=None), x.to(dtype)).double()
         offset, spread = matmul(projector, change := values - values[:, :1]).split([1, self.d], -2)
         residuals, weights = self.points.residuals(change, offset, z, spread)
-        return Parts(values[:, :1] + offset, spread, matmul(residuals.mT * weights, residuals))
+        mean = values[:, :1] + offset
+        if when.bolus is not None:  # added to each node, a large one would round their differences away
+            mean = mean + when.bolus.unsqueeze(-2)
+        return Parts(mean, spread, matmul(residuals.mT * weights, residuals))
 
     def plan(self, problem: Problem) -> Plan:
         require_room(self.d, problem)
         return super().plan(problem)
+
+    def widened(self, density: Tensor) -> Tensor:
+        """A density that knows some direction exactly gives way to one whose states are independent and have width."""
+        if density.shape[1:] != (sum(self.sizes),):  # a function's first tensor need not be a density
+            return density
+        frame = self.frame(density.detach().double())
+        exact = diagonal(frame.root) < 100 * rounding(frame.mean.abs() + frame.std, density.dtype)
+        mean = self.clamp(torch.where(exact & (frame.mean == 0), 0.1, frame.mean))
+        std = torch.where(exact, frame.std + mean.abs() / 20, frame.std)
+        wide = self.pack(mean, std.reciprocal().diag_embed()).to(density.dtype)
+        return torch.where(exact.any(-1, keepdim=True), wide, density.detach()).requires_grad_(density.requires_grad)
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._algebra.frame import rounding
 from ..._algebra.linalg import covariance_root, diagonal, identity
 from ..._bundles import flatten, map_tensors, unflatten
 from ..._compiler.control import branch, repeat_times, select
@@ -17,7 +18,7 @@ from ..._execution.recompute import recomputed
 from ..._execution.runners import active_runner, compilable
 from ..._execution.scan import scan
 from ..._model.calling import When
-from ..._solvers.default.moments import MomentEquations, at_start, least_deviations, linearise, rate, split
+from ..._solvers.default.moments import MomentEquations, Parts, at_start, least_deviations, linearise, rate, split
 from ..._solvers.default.solver import Integrated, integrate
 from ..._solvers.fixed import FixedSteps
 from ..._solvers.runge_kutta import runge_kutta
@@ -30,6 +31,7 @@ from .linearised import Linearised
 from .normal import NormalFamily
 
 _BLOCK = 2**16  # about this many entries of densities are propagated at once
+_EXACT = 16  # times its rounding: the deviation up to which a state counts as known exactly
 _WIDE = 64  # sequences, that fill a program's vectors
 
 
@@ -166,11 +168,18 @@ def _kernel(propagation: Propagation, density: Tensor, passage: Passage) -> Kern
     unmoved = Integrated(moments, torch.zeros_like(passage.moving).long())
     moments, status = branch(passage.moving, propagation.across, unmoved, moments, passage.interval)
     end = split(moments.masked_fill((status != 0)[:, None, None], torch.nan))
-    least = least_deviations(equations, start, moments)
+    least = least_deviations(equations, start, moments).maximum(_width_if_exact(end, equations.dtype))
     joint, spread, noise = covariance_root(end.spread, end.noise, least, beside=start.root)
     shared, root = joint.chunk(2, -1)
     gain = torch.linalg.solve_triangular(root, shared, upper=False)
     return Kernel(start.mean.unsqueeze(-2), end.mean, gain, spread, noise)
+
+
+def _width_if_exact(end: Parts, dtype: torch.dtype) -> Tensor:
+    """A state known exactly says nothing of the past. With this width it gets no gain, which would magnify rounding."""
+    mean, spread, noise = map_tensors(Tensor.detach, end)
+    std = (spread.square().sum(-2, keepdim=True) + diagonal(noise).abs().unsqueeze(-2)).sqrt()
+    return torch.where(std <= _EXACT * rounding(mean.abs(), dtype), mean.abs() + std, 0)
 
 
 def step_back(later: Normal, back: Kernel) -> Normal:

@@ -72,6 +72,7 @@ def build(
     """
     backend.require()
     state = conformed(dataclasses.replace(state, doses=None, origin=None), given)
+    state = dataclasses.replace(state, density=adapter.widened(state.density))
     before, given = Carried.of(state), given._replace(y=given.y.nan_to_num(1.0))
     layout = Layout(shapes_of(before), shapes_of(given), dtype := given.y.dtype)
     with torch.inference_mode(False), torch.no_grad(), without_autocast(given.y.device), muted():

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._algebra.frame import Frame
+from ..._algebra.frame import Frame, rounding
 from ..._algebra.linalg import diagonal
 from ..._analysis.structure import Structure
 from ..._analysis.switches import Switches
@@ -148,10 +148,9 @@ def error_ratio(equations: MomentEquations, error: Tensor, before: Tensor, after
 def least_deviations(equations: MomentEquations, start: Frame, moments: Tensor) -> Tensor:
     """A state without noise stops narrowing where floating point can no longer tell it from a point."""
     mean, spread, noise = split(moments.detach())
-    added, limits = diagonal(noise).abs().unsqueeze(-2), torch.finfo(equations.dtype)
-    may_collapse = not equations.dynamics.noise_everywhere
+    added, may_collapse = diagonal(noise).abs().unsqueeze(-2), not equations.dynamics.noise_everywhere
     size = (spread.square().sum(-2, keepdim=True) + added).sqrt() + mean.abs() * may_collapse
-    least = (4 * limits.eps * size + limits.tiny**0.4).minimum(diagonal(start.root.detach()).unsqueeze(-2))
+    least = rounding(size, equations.dtype).minimum(diagonal(start.root.detach()).unsqueeze(-2))
     return least.maximum((torch.finfo(noise.dtype).eps * added).sqrt())  # below that, Q's part is all rounding
 
 
