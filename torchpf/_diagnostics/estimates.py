@@ -1,8 +1,10 @@
 """Carries the estimates and their errors from the stored values to those that the user sees, by the delta method."""
 
+import math
 import statistics
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +36,15 @@ class Estimates(NamedTuple):
 
 
 def estimates(
-    blocks: list[Block], position: Tensor, errors: Errors, noise_gradient: Tensor, skew: Tensor, level: float
+    blocks: list[Block],
+    position: Tensor,
+    errors: Errors,
+    noise_gradient: Tensor,
+    skew: Tensor,
+    level: float,
+    counts: dict[int, int],
 ) -> Estimates:
+    """`counts` has, by its parameter's id, how many sequences each typical value of a population is the mean of."""
     parts = list(split(position, blocks))
     estimate = joined([block.entries(values) for block, values in parts])
     jacobian = torch.block_diag(estimate.new_zeros(0, 0), *(block.jacobian(values) for block, values in parts))
@@ -51,7 +60,8 @@ def estimates(
     covariance = covariance.masked_fill(unknown | unknown.unsqueeze(1), torch.nan)
     covariance.diagonal()[unknown] = torch.inf
     std_error = covariance.diagonal().sqrt()
-    half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * std_error
+    factors = [estimate.new_full((int(b.reported.sum()),), _factor(level, counts.get(id(b.parameter)))) for b in blocks]
+    half = joined(factors) * std_error
     low, high = (_moved(blocks, estimate, step) for step in (-half, half))
     names = [name for block in blocks for name in block.labels(block.reported)]
     with_noise = (jacobian @ errors.covariance @ noise_gradient).masked_fill(unknown, 0)
@@ -61,6 +71,19 @@ def estimates(
         [x if b.is_log and not b.is_shares else x.new_zeros(int(b.reported.sum())) for b, x in split(powers, blocks)]
     )
     return Estimates(names, estimate, std_error, low, high, covariance, Shape(with_noise, power), flat, confounded)
+
+
+def _factor(level: float, count: int | None) -> float:
+    """The interval's half-width in standard errors: the normal's, or for a mean of `count` draws Student's.
+
+    The latter allows too that the spread, by maximum likelihood, has divided by `count` and not by one less.
+    """
+    if count is None or count < 2:
+        return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+    # Under t = √ν tan(angle), Student's density is a power of the cosine.
+    angles = np.linspace(0, min(math.pi / 2, 12 / math.sqrt(count)), 20_001)
+    mass = np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (count - 2))
+    return math.sqrt(count) * math.tan(np.interp(level * mass[-1], mass, angles[1:]))
 
 
 def _moved(blocks: list[Block], estimate: Tensor, step: Tensor) -> Tensor:

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import map_tensors
-from .._fitting.calls import filter_output, is_rough, log_likelihood_terms
+from .._fitting.calls import filter_output, is_rough, log_likelihood_terms, modules_of
 from .._fitting.compiling import TemporaryCompilation
 from .._fitting.nodes import HeldNodes
 from .._fitting.priors import Priors
 from .._inference.filter import Filter
 from .._inference.output import FilterOutput
+from .._model.parameters import stored
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
 from .._population.effects import CORRELATIONS, with_unit_diagonal
+from .._population.module import Population
 from .._population.output import PopulationOutput
 from .._status import muted, warn
 from .differences import DOUBLE, INTEGRATED, ROUGH, SINGLE, Derivatives, differentiate
@@ -33,7 +35,7 @@ _MOST_NUMBERS, _MOST_SCORES = 200, 2**26  # parameters, and parameters times ste
 _PASSES = 6  # over the data, that the differences usually take for each parameter
 _NEAR, _NEAR_IF_ROUGH = 0.25, 0.5  # a model within this many standard errors of the maximum counts as at it
 _SINGULAR = 2e-3  # the least eigenvalue of a correlation matrix that counts as at its edge
-_OF_NODES = 3e-4  # the relative error of a curvature that a population's nodes leave
+_OF_NODES = 5e-4  # the relative error of a curvature that a population's nodes leave
 _MOST_ROUGHNESS = 0.3  # the relative difference between the curvatures over a step and its half, before a warning
 
 
@@ -99,7 +101,7 @@ def summary(
                     data = map_tensors(lambda x: x.double() if x.is_floating_point() else x, data)
                     derivatives, errors = _measure(Likelihood(model, data, prior, beliefs), rough)
         skew = torch.zeros_like(derivatives.skew) if rough else derivatives.skew  # jumps swamp a third derivative
-        found = estimates(blocks, centre.position, errors, noise_gradient, skew, level)
+        found = estimates(blocks, centre.position, errors, noise_gradient, skew, level, _counts(model, out))
 
     columns = found.estimate, found.std_error, found.low, found.high
     estimate, std_error, low, high = (_by_name(column, blocks) for column in columns)
@@ -158,6 +160,12 @@ def _measure_population(likelihood: Likelihood) -> tuple[Derivatives, Errors]:
     error = (_OF_NODES * size.square()).diag()
     found = found._replace(information_error=error, scores=scores, score_error=torch.zeros_like(scores))
     return found, standard_errors(found, centre, is_log, likelihood.prior_rows(), None)
+
+
+def _counts(model: nn.Module, out: FilterOutput) -> dict[int, int]:
+    """See `estimates`."""
+    count = int(((out.status == 0) & ~out._y.isnan().flatten(-2).all(-1)).sum())
+    return {id(stored(held)[0]): count for each in modules_of(model, Population) for held in each._constants()}
 
 
 def _checked_size(blocks: list[Block], y: Tensor) -> int:

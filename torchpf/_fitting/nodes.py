@@ -45,7 +45,6 @@ class HeldNodes:
 
 
 def _effort(population: Population, fine: bool) -> Effort:
-    if fine:
-        return population._effort(_LOOSER * population.tolerance)._replace(replicas=4)
-    count = max(_FEWEST, 2 ** (_FOR_EACH_EFFECT * len(population.random) - 1).bit_length())
-    return Effort(count, count, 1.0, 2)
+    effort = population._effort(_LOOSER * population.tolerance)._replace(replicas=4)
+    count = min(effort.least, max(_FEWEST, 2 ** (_FOR_EACH_EFFECT * len(population.random) - 1).bit_length()))
+    return effort if fine else Effort(count, count, 1.0, 2)

@@ -8,6 +8,7 @@ show how other parameters have tilted that parabola, as a covariate's coefficien
 Any such map only changes the variable of integration. The better it is, the less the weights change.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ from .effects import Normal
 from .integral import Cloud, Integral, even_levels, possible
 from .modes import Peaks
 
-_FARTHEST = 20.0  # deviations of the posterior, that the correction may move the nodes
+_FARTHEST = 100.0  # deviations of the posterior, that the correction may move the nodes
 _DRAWS = 32  # from each posterior, at which the gradient is compared with the parabola's
 _SLIGHT = 0.3  # a curvature, over the squared steps, that is too small to show how the likelihood has sharpened
 
@@ -33,15 +34,18 @@ class _Probe(NamedTuple):
 
 
 class Anchored:
-    """An integral over all the sequences, ready to be weighed again at other parameters."""
+    """An integral over all the sequences, ready to be weighed again at other parameters.
+
+    To follow them `closely` takes one more small pass, and is needed only for second derivatives.
+    """
 
     @torch.no_grad()
-    def __init__(self, given: Conditional, normal: Normal, integral: Integral) -> None:
+    def __init__(self, given: Conditional, normal: Normal, integral: Integral, closely: bool = False) -> None:
         self.integral, self._normal = integral, map_tensors(Tensor.detach, normal)
         self._sequences = torch.cat([cloud.sequences for cloud in integral.clouds])
         self._peak: Peaks = map_tensors(lambda x: x[self._sequences], integral.peak)
         self._peak = self._peak._replace(information=self._peak.information + self._unevenness(given))
-        self._first = self._probe(given, normal)
+        self._first, self._closely = self._probe(given, normal, 0.0), closely
         self._root = torch.linalg.cholesky(normal.precision(self._peak.information))
 
     def peaks(self, given: Conditional, normal: Normal) -> Tensor:
@@ -88,24 +92,30 @@ class Anchored:
 
     def _frame(self, given: Conditional, normal: Normal) -> tuple[Tensor, Tensor]:
         """The approximation's mean, and the Cholesky factor of its precision. At first, that mean is the peak."""
-        peak, then, first, now = self._peak, self._normal, self._first, self._probe(given, normal)
-        usable = (now.usable & first.usable).unsqueeze(1)
-        sharpening = (now.sharpness / first.sharpness).where(usable, 1).clamp(1e-2, 1e2)
+        peak, then = self._peak, self._normal
+        tilt, sharpening = self._change(given, normal, moved := torch.zeros_like(peak.slope))
+        if self._closely:  # a second look, from where the first puts the peak, is right to second order
+            root = torch.linalg.cholesky(then.precision(peak.information * sharpening.unsqueeze(2)))
+            moved = then.effects(_step(root, tilt @ then.root, _FARTHEST))
+            tilt, sharpening = self._change(given, normal, moved)
         root = torch.linalg.cholesky(normal.precision(information := peak.information * sharpening.unsqueeze(2)))
-
-        offset = then.effects(peak.position) + then.typical - normal.typical  # the peak's effects, as they now count
+        offset = then.effects(peak.position) + moved + then.typical - normal.typical  # in effects as they now count
         slope = sharpening * peak.slope + (information @ offset.unsqueeze(2)).squeeze(2)
         pull = slope @ normal.root + peak.position - peak.slope @ then.root
-        push = (now.slope - sharpening * first.slope).where(usable, 0) @ normal.root
-        pull, push = torch.linalg.solve_triangular(root, torch.stack([pull, push], 2), upper=False).split(1, 2)
-        push = push * (1 + push.square().sum(1, keepdim=True) / _FARTHEST**2).rsqrt()
-        return torch.linalg.solve_triangular(root.mT, pull + push, upper=True).squeeze(2), root
+        return _step(root, pull, math.inf) + _step(root, tilt @ normal.root, _FARTHEST), root
 
-    def _probe(self, given: Conditional, normal: Normal) -> _Probe:
+    def _change(self, given: Conditional, normal: Normal, moved: Tensor) -> tuple[Tensor, Tensor]:
+        """What has been added to the parabola's slope, this far from its peak; and the factor on its curvature."""
+        first, now = self._first, self._probe(given, normal, moved)
+        usable = (now.usable & first.usable).unsqueeze(1)
+        sharpening = (now.sharpness / first.sharpness).where(usable, 1).clamp(1e-2, 1e2)
+        return (now.slope - sharpening * first.slope).where(usable, 0), sharpening
+
+    def _probe(self, given: Conditional, normal: Normal, moved: Tensor | float) -> _Probe:
         """A constant that the parabola does not feel follows its typical value. The others stay where they were."""
         peak, then, steps = self._peak, self._normal, self._peak.width.diag_embed()
         felt = peak.information.diagonal(dim1=1, dim2=2) > 0
-        centre = then.effects(peak.position) + (then.typical - normal.typical) * felt
+        centre = then.effects(peak.position) + moved + (then.typical - normal.typical) * felt
         effects = centre.unsqueeze(1) + torch.cat([torch.zeros_like(steps[:, :1]), steps, -steps], 1)
         values = given.log_likelihood(self._sequences, effects)
         usable = (values.abs() < 1e100).all(1)
@@ -113,3 +123,10 @@ class Anchored:
         up, down = (values[:, 1:] - values[:, :1]).chunk(2, 1)
         sharpness = torch.hypot((up + down).abs().sum(1, keepdim=True), up.new_tensor(_SLIGHT))
         return _Probe((up - down) / (2 * peak.width), sharpness, usable)
+
+
+def _step(root: Tensor, gradient: Tensor, farthest: float) -> Tensor:
+    """Newton's, for a precision with this Cholesky factor. It levels off smoothly at `farthest` deviations."""
+    step = torch.linalg.solve_triangular(root, gradient.unsqueeze(2), upper=False)
+    step = step * (1 + step.square().sum(1, keepdim=True) / farthest**2).rsqrt()
+    return torch.linalg.solve_triangular(root.mT, step, upper=True).squeeze(2)

@@ -1,5 +1,6 @@
 """Each sequence's marginal likelihood by importance sampling, on as many nodes as that sequence needs."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,10 @@ from .proposal import Proposal, seeds_of, uniforms
 
 _NODES_AT_ONCE = 2**15  # whose densities under every component are held together
 _HOPELESS = 100.0  # a node whose log-weight is this far below the best is dropped, since its gradient may overflow
-_SETTLED = 50  # effective nodes, with fewer of which a round's error means little
-_SURPRISE = 4.0  # tolerances: an error at which even a round that was to be the last is not
+_SETTLED = 50  # effective nodes, with fewer of which a round's error means little, unless the tolerance is loose
+# Errors, in tolerances: of a posterior that is as good as normal, so that one round will do; of a proposal that fitting
+# would only make noisier; and at which even a round that was to be the last is not.
+_EXACT, _GOOD, _SURPRISE = 0.02, 0.25, 4.0
 IMPOSSIBLE = -1e300  # stands for a log-likelihood of −∞, whose gradient would be NaN
 
 
@@ -103,20 +106,24 @@ def integrate(
             uniform = uniforms(seeds[own], effort.replicas, count // 2, 1 + len(normal.root))
             cloud = _weighed(given, normal, own, proposal, uniform)
             excess = cloud.error(effort.replicas) / effort.tolerance
-            done = (last & (excess <= _SURPRISE)) | (count >= effort.most)
+            done = (last & (excess <= _SURPRISE)) | (excess < _EXACT) | (count >= effort.most)
             clouds += [_taken(cloud, done)] if done.any() else []
-            if done.all():
-                continue
-            cloud, excess = _taken(cloud, ~done), excess[~done]
-            better, settled = (
-                _taken(proposal, ~done).refitted(cloud.nodes, cloud.log_weights),
-                cloud.effective > _SETTLED,
-            )
-            factors = torch.where(settled & (excess > 2) & (4 * count <= effort.most), 4, 2)
-            following = _Task(cloud.sequences, better, settled & (excess.square() <= factors))
-            for factor in factors.unique().tolist():
-                waiting.setdefault(factor * count, []).append(_taken(following, factors == factor))
+            if not done.all():
+                for size, task in _next_round(*_taken((cloud, proposal, excess), ~done), effort):
+                    waiting.setdefault(size, []).append(task)
     return Integral(clouds, map_tensors(lambda x: x[:, 0], peaks))
+
+
+def _next_round(cloud: Cloud, proposal: Proposal, excess: Tensor, effort: Effort) -> Iterator[tuple[int, _Task]]:
+    """Its tasks, by their number of nodes. `excess` is this round's error over the tolerance."""
+    count, settled = cloud.nodes.shape[1], cloud.effective > min(_SETTLED, 2 / effort.tolerance)
+    if (poor := excess > _GOOD).any():
+        better = _taken(proposal, poor).refitted(cloud.nodes[poor], cloud.log_weights[poor])
+        proposal = map_tensors(lambda old, new: old.index_put((poor,), new), proposal, better)
+    factors = torch.where(settled & (excess > 2) & (4 * count <= effort.most), 4, 2)
+    tasks = _Task(cloud.sequences, proposal, settled & (excess.square() <= factors))
+    for factor in factors.unique().tolist():
+        yield factor * count, _taken(tasks, factors == factor)
 
 
 def _weighed(given: Conditional, normal: Normal, sequences: Tensor, proposal: Proposal, uniform: Tensor) -> Cloud:

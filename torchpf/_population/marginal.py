@@ -122,15 +122,17 @@ class Hold:
             found = self._weighed(kept, given, normal, masking)
             if not (self.stale and self.renews):
                 return found
-        guess = None
-        if kept is not None and self.effort.least == self.effort.most:  # so few nodes cannot cover a second peak
+        guess, rough = None, self.effort.least == self.effort.most
+        if kept is not None and rough:  # so few nodes cannot cover a second peak
             with torch.no_grad():
                 guess = kept.anchored.peaks(given, normal)
         with muted() as warnings:
             integral, status = _checked(given, normal, self.effort, masking, guess)
         if not integral.clouds:
             return Marginal(given, normal, [], integral.peak.position, status, self.effort.replicas)
-        new = _Kept(given.data.detach(), Anchored(given, normal, integral), status, warnings, self.effort)
+        new = _Kept(
+            given.data.detach(), Anchored(given, normal, integral, closely=not rough), status, warnings, self.effort
+        )
         self._kept = [new, *(each for each in self._kept if each is not kept)][:_MOST_KEPT]
         return self._weighed(new, given, normal, masking)
 

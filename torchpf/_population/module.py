@@ -208,7 +208,7 @@ class Population(nn.Module):
     def _effort(self, tolerance: float) -> Effort:
         """The limits on the nodes grow in step with the precision."""
         factor = 2 ** round(math.log2(_USUAL_TOLERANCE / tolerance))
-        least, most = (int(max(64, count * factor)) for count in (_LEAST_NODES, _MOST_NODES))
+        least, most = (int(max(16, count * factor)) for count in (_LEAST_NODES, _MOST_NODES))
         return Effort(min(least, 4 * _LEAST_NODES), min(most, 16 * _MOST_NODES), tolerance, 8)
 
     def _given(self, data: PopulationState, with_covariances: bool = False) -> Conditional:
