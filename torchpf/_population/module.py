@@ -162,11 +162,8 @@ class Population(nn.Module):
             data, asked = self._request(y, t, inputs, t0, prior, state, at)
             return paths(self._marginal(data), asked, samples)
 
-    def stream(self, *_: Any, **__: Any) -> NoReturn:
-        raise ValueError(
-            "A Population has no stream, since each reading revises its constants and so its whole past. Call it with "
-            "state=out.state for each new reading, or stream the typical sequence with population.model.stream()."
-        )
+    def __getattr__(self, name: str) -> Any:
+        return _refuse_stream if name == "stream" else super().__getattr__(name)
 
     def _request(
         self, y: Any, t: Any, inputs: Any, t0: Any, prior: AnyPrior | None, state: Any, at: Any
@@ -235,3 +232,10 @@ def _require_state(state: Any) -> None:
 def _refuse_gradients(differentiable: bool | None) -> None:
     if differentiable:
         raise ValueError("A Population's smoother carries no gradient. Only its log_likelihood does.")
+
+
+def _refuse_stream(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError(
+        "A Population has no stream, since each reading revises its constants and so its whole past. Call it with "
+        "state=out.state for each new reading, or stream the typical sequence with population.model.stream()."
+    )
