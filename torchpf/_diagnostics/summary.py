@@ -35,7 +35,7 @@ _MOST_NUMBERS, _MOST_SCORES = 200, 2**26  # parameters, and parameters times ste
 _PASSES = 6  # over the data, that the differences usually take for each parameter
 _NEAR, _NEAR_IF_ROUGH = 0.25, 0.5  # a model within this many standard errors of the maximum counts as at it
 _SINGULAR = 2e-3  # the least eigenvalue of a correlation matrix that counts as at its edge
-_OF_NODES = 5e-4  # the relative error of a curvature that a population's nodes leave
+_OF_NODES = 3e-4  # the relative error of a curvature that a population's nodes leave
 _MOST_ROUGHNESS = 0.3  # the relative difference between the curvatures over a step and its half, before a warning
 
 

@@ -19,7 +19,7 @@ from .runs import DEFAULT_STEPS, Run, begin, ran_out, verdict_on
 
 _MOST_NUMBERS = 100  # whose whole Hessian is measured
 # Log-likelihoods, on few nodes and on all: what may be left when a round ends, and gained in the last round.
-_LEFT, _SETTLED = (0.01, 0.005), (2.0, 0.5)
+_LEFT, _SETTLED = (0.01, 0.002), (2.0, 0.5)
 _MOST_ROUNDS = 3  # that end with the nodes still fresh. Any gain beyond those is the nodes' own noise.
 _MOST_WALKS = 3
 _PATIENCE = 5  # steps of L-BFGS, which must together gain more than may be left

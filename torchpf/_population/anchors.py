@@ -22,6 +22,7 @@ from .modes import Peaks
 
 _FARTHEST = 100.0  # deviations of the posterior, that the correction may move the nodes
 _DRAWS = 32  # from each posterior, at which the gradient is compared with the parabola's
+_LOOKS = 3  # at where a peak has moved. With two, a curvature may be off by 1%.
 _SLIGHT = 0.3  # a curvature, over the squared steps, that is too small to show how the likelihood has sharpened
 
 
@@ -36,7 +37,7 @@ class _Probe(NamedTuple):
 class Anchored:
     """An integral over all the sequences, ready to be weighed again at other parameters.
 
-    To follow them `closely` takes one more small pass, and is needed only for second derivatives.
+    To follow them `closely` takes more small passes, which second derivatives need.
     """
 
     @torch.no_grad()
@@ -45,7 +46,7 @@ class Anchored:
         self._sequences = torch.cat([cloud.sequences for cloud in integral.clouds])
         self._peak: Peaks = map_tensors(lambda x: x[self._sequences], integral.peak)
         self._peak = self._peak._replace(information=self._peak.information + self._unevenness(given))
-        self._first, self._closely = self._probe(given, normal, 0.0), closely
+        self._first, self._looks = self._probe(given, normal, 0.0), _LOOKS if closely else 1
         self._root = torch.linalg.cholesky(normal.precision(self._peak.information))
 
     def peaks(self, given: Conditional, normal: Normal) -> Tensor:
@@ -94,9 +95,9 @@ class Anchored:
         """The approximation's mean, and the Cholesky factor of its precision. At first, that mean is the peak."""
         peak, then = self._peak, self._normal
         tilt, sharpening = self._change(given, normal, moved := torch.zeros_like(peak.slope))
-        if self._closely:  # a second look, from where the first puts the peak, is right to second order
+        for _ in range(self._looks - 1):  # each from where the one before has put the peak
             root = torch.linalg.cholesky(then.precision(peak.information * sharpening.unsqueeze(2)))
-            moved = then.effects(_step(root, tilt @ then.root, _FARTHEST))
+            moved = moved + then.effects(_step(root, tilt @ then.root, _FARTHEST))
             tilt, sharpening = self._change(given, normal, moved)
         root = torch.linalg.cholesky(normal.precision(information := peak.information * sharpening.unsqueeze(2)))
         offset = then.effects(peak.position) + moved + then.typical - normal.typical  # in effects as they now count

@@ -17,7 +17,7 @@ from .._model.calling import When
 from .._model.modes import Seeded
 
 _SAMPLES = 2048  # of a reading at each step, if the filter's own predictions are not plain normals
-_HALVINGS = 26  # in the search for a quantile
+_HALVINGS, _MOST_SEARCHES = 26, 16  # in the search for a quantile; and for more quantiles, samples are used
 
 
 class MixedPrediction(BasePrediction):
@@ -37,7 +37,7 @@ class MixedPrediction(BasePrediction):
 
     def quantile(self, q: Any) -> Tensor:
         q = checked_levels(q, self._each._density)
-        if self._samples is not None:
+        if not self._is_normal or q.numel() > _MOST_SEARCHES:
             return _at_levels(self._samples, q)
         with self._in_place():
             found = [self._bisected(level) for level in q.flatten()]
@@ -47,9 +47,10 @@ class MixedPrediction(BasePrediction):
         y = as_tensor("y", y).to(self._each._density)
         if y.shape != (shape := (*self._usable.shape, self._each._channels)):
             raise ValueError(f"y must have shape {shape}, but has {tuple(y.shape)}.")
-        if (samples := self._samples) is None:
+        if self._is_normal:
             with self._in_place():
                 return self._each.cdf(self._for_each(y)).mean(-2)
+        samples = self._samples
         with self._in_place(), Seeded(y.device):
             y = self._near(samples[..., 0, :], self._each._censored(self._for_each(y))[0][..., 0, :])
             below, ties = (samples < y.unsqueeze(-2)).sum(-2), (samples == y.unsqueeze(-2)).sum(-2)
@@ -85,8 +86,15 @@ class MixedPrediction(BasePrediction):
         return (low + high) / 2
 
     @functools.cached_property
-    def _samples(self) -> Tensor | None:
-        """Readings `(..., samples, m)` in order, or None if each draw predicts a normal, with no limits or angles."""
+    def _is_normal(self) -> bool:
+        """Whether each draw predicts a normal, with no limits or angles. If none predicts at all, that will do too."""
+        with self._in_place():
+            each = self._each
+            return not self._usable.any() or (each._normal and each._limits is None and each._described.period is None)
+
+    @functools.cached_property
+    def _samples(self) -> Tensor:
+        """Readings `(..., samples, m)` in order."""
         each = self._each
 
         def readings(density: Tensor, when: When) -> Tensor:
@@ -94,8 +102,6 @@ class MixedPrediction(BasePrediction):
             return each._sensor.sample(when, each._family.distribution(density).sample(count).transpose(0, 1))
 
         with self._in_place(), Seeded(each._density.device):
-            if not self._usable.any() or (each._normal and each._limits is None and each._described.period is None):
-                return None
             samples = each._over_steps(readings, size=2**14).flatten(-3, -2)
             centre = samples[..., :1, :] if each._described.period is None else self.mean.unsqueeze(-2)
             return self._near(centre, samples).sort(-2).values
