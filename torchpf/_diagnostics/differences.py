@@ -1,6 +1,6 @@
 """The log-likelihood's Hessian by central differences of its gradient: a compiled filter has no second derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -24,8 +24,6 @@ class Scheme(NamedTuple):
 DOUBLE, SINGLE = Scheme(0.05), Scheme(0.2)  # for float64 and float32
 # A step must span many of a rough likelihood's jumps. The two differences are weighted as in least squares.
 ROUGH = Scheme(2.0, most_bend=0.4, longest_in_log=0.4, noisy_below=0.5, extrapolation=-0.8, error_share=0.15)
-# A population's is a sum over nodes, any of which may cross a kink, such as where a lag meets a reading.
-INTEGRATED = Scheme(0.5, most_bend=0.2, longest_in_log=0.25, noisy_below=0.2, extrapolation=-0.8, error_share=0.3)
 
 
 class Point(NamedTuple):
@@ -63,13 +61,31 @@ _Halved = tuple[_Column | None, _Column | None]  # the differences over a step, 
 
 def differentiate(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Scheme) -> Derivatives:
     """The derivatives at `centre`. A parameter that cannot be moved both ways gets columns of zeros."""
-    axes = torch.eye(len(is_log), dtype=torch.float64, device="cpu")
-    sizes = centre.position.abs().masked_fill(is_log | (centre.position == 0), 1)
-    columns = []
-    for axis, size in zip(axes, sizes.tolist(), strict=True):
-        long = _find_step(evaluate, centre, axis, 0.1 * scheme.length * size, is_log, scheme)
-        columns.append((long, long and _difference(evaluate, centre, axis, long.step / 2)))
+    pairs = zip(_axes(centre), _along_axes(evaluate, centre, is_log, scheme), strict=True)
+    columns = [(long, long and _difference(evaluate, centre, axis, long.step / 2)) for axis, long in pairs]
     return _extrapolated(columns, centre, scheme)
+
+
+def steps_for(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Scheme) -> list[float]:
+    """The steps that `differentiate` would take, with 0 for a parameter that cannot be moved."""
+    return [column.step if column else 0.0 for column in _along_axes(evaluate, centre, is_log, scheme)]
+
+
+def differentiate_by(evaluate: Evaluate, centre: Point, steps: list[float]) -> Derivatives:
+    """The derivatives from just these steps, with errors of zero."""
+    pairs = zip(_axes(centre), steps, strict=True)
+    columns = [_difference(evaluate, centre, axis, step) if step else None for axis, step in pairs]
+    return _extrapolated([(column, column) for column in columns], centre, DOUBLE)
+
+
+def _axes(centre: Point) -> Tensor:
+    return torch.eye(len(centre.position), dtype=torch.float64, device="cpu")
+
+
+def _along_axes(evaluate: Evaluate, centre: Point, is_log: Tensor, scheme: Scheme) -> Iterator[_Column | None]:
+    sizes = centre.position.abs().masked_fill(is_log | (centre.position == 0), 1)
+    for axis, size in zip(_axes(centre), sizes.tolist(), strict=True):
+        yield _find_step(evaluate, centre, axis, 0.1 * scheme.length * size, is_log, scheme)
 
 
 def differentiate_along(

@@ -9,25 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from .._bundles import map_tensors
-from .._fitting.calls import filter_output, is_rough, log_likelihood_terms, modules_of
+from .._fitting.calls import filter_output, is_rough, log_likelihood_terms
 from .._fitting.compiling import TemporaryCompilation
 from .._fitting.nodes import HeldNodes
 from .._fitting.priors import Priors
 from .._inference.filter import Filter
 from .._inference.output import FilterOutput
-from .._model.parameters import stored
 from .._model.prior import AnyPrior
 from .._particles.closing import closing_check
 from .._population.effects import CORRELATIONS, with_unit_diagonal
-from .._population.module import Population
 from .._population.output import PopulationOutput
 from .._status import muted, warn
-from .differences import DOUBLE, INTEGRATED, ROUGH, SINGLE, Derivatives, differentiate
+from .differences import DOUBLE, ROUGH, SINGLE, Derivatives, differentiate
 from .estimates import Estimates, estimates
 from .information import Errors, Remeasure, standard_errors
 from .labels import as_labels
 from .likelihood import Likelihood, among, copied, require_level, require_model, trying_parameters
 from .parameters import Block, Selection, in_double, logarithms, select_parameters
+from .populations import measure_population, sequences_behind
 from .table import Summary
 from .whiteness import whiteness
 
@@ -35,7 +34,6 @@ _MOST_NUMBERS, _MOST_SCORES = 200, 2**26  # parameters, and parameters times ste
 _PASSES = 6  # over the data, that the differences usually take for each parameter
 _NEAR, _NEAR_IF_ROUGH = 0.25, 0.5  # a model within this many standard errors of the maximum counts as at it
 _SINGULAR = 2e-3  # the least eigenvalue of a correlation matrix that counts as at its edge
-_OF_NODES = 3e-4  # the relative error of a curvature that a population's nodes leave
 _MOST_ROUGHNESS = 0.3  # the relative difference between the curvatures over a step and its half, before a warning
 
 
@@ -77,6 +75,7 @@ def summary(
                 with torch.no_grad():
                     precise = filter_output(data.run(model, prior))
                 stack.enter_context(nodes)
+                nodes.renew(fine=False)
             likelihood = compilation.with_fallback(lambda: Likelihood(model, data, prior, beliefs))
             out, blocks, centre = precise or likelihood.out, likelihood.blocks, likelihood.centre
             channel_names = as_labels(labels, out._y.shape[-1]).channels
@@ -86,7 +85,7 @@ def summary(
                 model, data.y, data.t, inputs=data.inputs, t0=data.t0, prior=prior, passes=passes
             )
             noise_gradient, rough = likelihood.noise_gradient(), is_rough(model)
-            derivatives, errors = _measure_population(likelihood) if nodes else _measure(likelihood, rough)
+            derivatives, errors = measure_population(likelihood, nodes) if nodes else _measure(likelihood, rough)
             doubtful = not errors.precise or bool((errors.flat | errors.confounded).any())
             if (
                 doubtful
@@ -101,7 +100,7 @@ def summary(
                     data = map_tensors(lambda x: x.double() if x.is_floating_point() else x, data)
                     derivatives, errors = _measure(Likelihood(model, data, prior, beliefs), rough)
         skew = torch.zeros_like(derivatives.skew) if rough else derivatives.skew  # jumps swamp a third derivative
-        found = estimates(blocks, centre.position, errors, noise_gradient, skew, level, _counts(model, out))
+        found = estimates(blocks, centre.position, errors, noise_gradient, skew, level, sequences_behind(model, out))
 
     columns = found.estimate, found.std_error, found.low, found.high
     estimate, std_error, low, high = (_by_name(column, blocks) for column in columns)
@@ -147,25 +146,6 @@ def _measure(likelihood: Likelihood, rough: bool) -> tuple[Derivatives, Errors]:
     derivatives = differentiate(likelihood, centre, is_log, scheme)
     remeasure = None if rough else Remeasure(likelihood, scheme)
     return derivatives, standard_errors(derivatives, centre, is_log, prior_rows, remeasure)
-
-
-def _measure_population(likelihood: Likelihood) -> tuple[Derivatives, Errors]:
-    """A score for each sequence cannot show which parameters are confounded, so that is left to the curvature."""
-    centre, is_log = likelihood.centre, logarithms(likelihood.blocks)
-    found = differentiate(likelihood, centre, is_log, INTEGRATED)
-    information = (found.information + found.information.T) / 2
-    size = information.diagonal().abs().sqrt().clamp(min=1e-150)
-    values, vectors = torch.linalg.eigh(information / size.outer(size))
-    scores = (vectors * values.abs().sqrt()).T * size
-    error = (_OF_NODES * size.square()).diag()
-    found = found._replace(information_error=error, scores=scores, score_error=torch.zeros_like(scores))
-    return found, standard_errors(found, centre, is_log, likelihood.prior_rows(), None)
-
-
-def _counts(model: nn.Module, out: FilterOutput) -> dict[int, int]:
-    """See `estimates`."""
-    count = int(((out.status == 0) & ~out._y.isnan().flatten(-2).all(-1)).sum())
-    return {id(stored(held)[0]): count for each in modules_of(model, Population) for held in each._constants()}
 
 
 def _checked_size(blocks: list[Block], y: Tensor) -> int:

@@ -27,7 +27,7 @@ class Marginal(NamedTuple):
     clouds: list[Cloud]
     peak: Tensor  # (B, q): the most probable standard effects
     status: Tensor
-    replicas: int
+    effort: Effort
 
     def gathered(self, parts: list[Tensor], otherwise: float, *shape: int) -> Tensor:
         """`(B, *shape)`, from a part for each cloud."""
@@ -48,8 +48,9 @@ class Marginal(NamedTuple):
 
     def error(self) -> Tensor:
         """Scaled as for Student's t, so that the true errors over it have a variance of 1."""
-        scale = math.sqrt((self.replicas - 1) / max(1, self.replicas - 3))
-        return scale * self.gathered([cloud.error(self.replicas) for cloud in self.clouds], 0.0)
+        replicas = self.effort.replicas
+        scale = math.sqrt((replicas - 1) / max(1, replicas - 3))
+        return scale * self.gathered([cloud.error(replicas) for cloud in self.clouds], 0.0)
 
 
 def marginal(given: Conditional, normal: Normal, effort: Effort, masking: bool) -> Marginal:
@@ -58,7 +59,7 @@ def marginal(given: Conditional, normal: Normal, effort: Effort, masking: bool) 
     clouds = integral.clouds
     if clouds and torch.is_grad_enabled():
         clouds = Anchored(given, normal, integral).weighed(given, normal)
-    return Marginal(given, normal, clouds, integral.peak.position, status, effort.replicas)
+    return Marginal(given, normal, clouds, integral.peak.position, status, effort)
 
 
 @torch.no_grad()
@@ -129,7 +130,7 @@ class Hold:
         with muted() as warnings:
             integral, status = _checked(given, normal, self.effort, masking, guess)
         if not integral.clouds:
-            return Marginal(given, normal, [], integral.peak.position, status, self.effort.replicas)
+            return Marginal(given, normal, [], integral.peak.position, status, self.effort)
         new = _Kept(
             given.data.detach(), Anchored(given, normal, integral, closely=not rough), status, warnings, self.effort
         )
@@ -142,7 +143,7 @@ class Hold:
         integral, clouds = kept.anchored.integral, kept.anchored.weighed(given, normal)
         wear = [before.effective / now.effective for before, now in zip(integral.clouds, clouds, strict=True)]
         self.stale = bool(torch.cat(wear).mean() > _WORN)
-        found = Marginal(given, normal, clouds, integral.peak.position, kept.status, self.effort.replicas)
+        found = Marginal(given, normal, clouds, integral.peak.position, kept.status, self.effort)
         if (failed := found.log_likelihood() < IMPOSSIBLE / 2).any():
             sequence, status = int(failed.int().argmax()), Status.NON_FINITE_UPDATE
             if not masking:

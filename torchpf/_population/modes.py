@@ -39,7 +39,7 @@ def find_peaks(given: Conditional, normal: Normal, sequences: Tensor, guess: Ten
     position, height = _starts(given, normal, sequences, guess)
     (n, _, q), spread = position.shape, normal.spread
     slope, information = torch.zeros_like(position), position.new_zeros(n, STARTS, q, q)
-    width, going = (spread / 10).expand_as(position).clone(), height.isfinite()
+    width, going, tried = (spread / 10).expand_as(position).clone(), height.isfinite(), position.clone()
     for _ in range(_MOST_ITERATIONS):
         if not len((at := going.nonzero(as_tuple=True))[0]):
             break
@@ -59,14 +59,18 @@ def find_peaks(given: Conditional, normal: Normal, sequences: Tensor, guess: Ten
             risen[far] = (top - height[at][far]).clamp(min=0)
             moved[far] = torch.where(risen[far, None] > 0, trials[torch.arange(len(best)), best], here[far])
         slope[at] += (hessian @ normal.effects(moved - here).unsqueeze(-1)).squeeze(-1) * near.unsqueeze(1)
-        position[at], height[at] = moved, height[at] + risen
+        position[at], tried[at], height[at] = moved, here, height[at] + risen
         going[at] = far & ((risen > _STALLED) | ~measured) & (width[at] > 1e-9 * spread).all(-1)
 
         hope = height.index_put(at, height[at] + 10 * gain.maximum(risen))
         useless = (hope + _HOPELESS < height.amax(1, keepdim=True)) | _repeated(position, height, information, normal)
         height, going = height.masked_fill(useless, -torch.inf), going & ~useless
     order = torch.arange(n, device=height.device).unsqueeze(1), height.argsort(dim=1, descending=True, stable=True)
-    return Peaks(*(part[order] for part in (position, height, slope, information, width)))
+    peaks = Peaks(*(part[order] for part in (position, height, slope, information, width)))
+    # The last step was taken untried, and may have left the constants at which the filter works.
+    works = _heights(given, normal, sequences, peaks.position[:, :1]).isfinite()
+    peaks.position[:, 0] = peaks.position[:, 0].where(works, tried[order][:, 0])
+    return peaks
 
 
 def _heights(given: Conditional, normal: Normal, sequences: Tensor, positions: Tensor) -> Tensor:

@@ -19,9 +19,9 @@ from .._status import Status, muted
 from .integral import IMPOSSIBLE, Cloud, Effort, effective_number, even_levels, integrate, resampled
 from .marginal import Marginal
 
-_FEWEST, _MOST, _USUAL_WORK = 2**8, 2**12, 2**17  # draws for each step, and their number times the rows
+_FEWEST, _MOST, _USUAL_WORK = 2**6, 2**12, 2**17  # draws for each step, and their number times the rows
 _WORN = 4.0  # a stage ends when its nodes count for this many times fewer than at its start
-_TOLERANCE = 0.05
+_LOOSER = 8.0  # the tolerance of a stage, over that of the whole likelihood
 
 
 class _Stage(NamedTuple):
@@ -38,9 +38,10 @@ class Stepwise:
 
     def __init__(self, marginal: Marginal, first: Tensor) -> None:
         self._given, self._normal, self._first = marginal.given, marginal.normal, first
+        self._tolerance = _LOOSER * marginal.effort.tolerance
         self._alive = (marginal.status == 0).nonzero()[:, 0]
         affordable = _USUAL_WORK // marginal.given.data.t.numel()
-        self.count = min(_MOST, max(_FEWEST, 2 ** affordable.bit_length()))
+        self.count = max(_FEWEST, min(_MOST, max(marginal.effort.least, 2 ** affordable.bit_length())))
 
     def log_likelihoods(self) -> Tensor:
         """That of each prefix `(B, T + 1)`."""
@@ -78,7 +79,7 @@ class Stepwise:
         data, start, stages = self._given.data, self._first.clone(), list[_Stage]()
         prefixes, waiting = torch.arange(data.t.shape[1] + 1, device=start.device), self._alive
         require_memory("The results at each step", 64 * self.count * data.t.numel(), start.device, "Call it on fewer.")
-        effort = Effort(self.count, 4 * self.count, _TOLERANCE, 4)
+        effort = Effort(self.count, 4 * self.count, self._tolerance, 4)
         while len(waiting):
             so_far = self._given.on(data.until(start % len(prefixes)))  # a sequence that is done needs no rows
             clouds = integrate(so_far, self._normal, waiting, effort).clouds
