@@ -1,5 +1,6 @@
-"""How 65 patients clear an anaesthetic: three compartments alone, then with a network of age and build."""
+"""How 65 patients clear an anaesthetic: three compartments alone, with a network, and with random effects too."""
 
+import copy
 import math
 import statistics
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ INPUTS = ["Rate", "Wt", "Age", "LBM"]  # µg/min, kg, years, and lean body mass 
 RATE, WEIGHT, AGE, LEAN = range(4)
 # In litres and litres a minute, at 70 kg.
 START = {"blood": 5.0, "fast": 10.0, "slow": 5.0, "clearance": 2.5, "fast_flow": 2.0, "slow_flow": 0.1}
+RANDOM = ["blood", "fast", "fast_flow"]  # those that differ between patients by more than their covariates explain
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Config:
     steps: int
     figure: str
     hidden: list[int] = field(default_factory=list)  # with no layers, each constant's logarithm is linear
+    random_folds: int = 0  # how many of the folds also fit random effects, which takes several times as long
 
 
 def compartments(t: Tensor, x: Tensor, u: Tensor, **k: Tensor) -> Tensor:
@@ -67,13 +70,28 @@ def train(data: Any, config: Config) -> dict[str, pf.ProjectionFilter]:
     return {"physics": physics, "hybrid": hybrid}
 
 
+def with_random_effects(hybrid: pf.ProjectionFilter, data: Any, config: Config) -> pf.Population:
+    """Learns how far patients lie from the hybrid's constants, and how much noise is then left."""
+    one = copy.deepcopy(hybrid)
+    one.get_submodule("sde.drift").requires_grad_(False)
+    # Thirty readings make each patient's posterior nearly normal, so a few nodes are enough.
+    model = pf.Population(one, RANDOM, spread=dict.fromkeys(RANDOM, 0.2), tolerance=0.3)
+    pf.fit(model, data.y, data.t, inputs=data.inputs, steps=config.steps, progress=False)
+    return model
+
+
+@torch.no_grad()
+def log_likelihood(model: torch.nn.Module, data: Any) -> float:
+    """That of a reading in ng/mL. The density of a level is that of its logarithm y, over exp(y)."""
+    total = model(data.y, data.t, inputs=data.inputs).log_likelihood.sum() - data.y.nansum()
+    return (total / data.y.isfinite().sum()).item()
+
+
 @torch.no_grad()
 def score(model: pf.ProjectionFilter, data: Any) -> tuple[float, float]:
     """The log-likelihood a reading in ng/mL, and the RMS error of its logarithm from doses and covariates alone."""
-    # The density of a level is that of its logarithm y, over exp(y).
-    total = model(data.y, data.t, inputs=data.inputs).log_likelihood.sum() - data.y.nansum()
     blind = model(torch.full_like(data.y, torch.nan), data.t, inputs=data.inputs).prediction.mean
-    return (total / data.y.isfinite().sum()).item(), (data.y - blind).square().nanmean().sqrt().item()
+    return log_likelihood(model, data), (data.y - blind).square().nanmean().sqrt().item()
 
 
 def read(table: Any) -> Any:
@@ -91,10 +109,11 @@ def run(config: Config) -> list[list[float]]:
 
     print("On held-out patients: the log-likelihood a reading, and the error of log(ng/mL) predicted with no readings.")
     harness.row("Fold", "Log-likelihood, physics", "hybrid", "Error, physics", "hybrid")
-    folds, scores = [], []
+    folds, scores, trained_on = [], [], []
     for fold, chosen in enumerate(shuffled.tensor_split(config.folds), 1):
         held = table["ID"].isin(chosen.tolist())
-        models, test = train(read(table[~held]), config), read(table[held])
+        trained_on.append(read(table[~held]))
+        models, test = train(trained_on[-1], config), read(table[held])
         likelihoods, errors = zip(*(score(model, test) for model in models.values()), strict=True)
         folds.append((models, test))
         scores.append([*likelihoods, *errors])
@@ -102,6 +121,14 @@ def run(config: Config) -> list[list[float]]:
     harness.row("Mean", *map(statistics.mean, zip(*scores, strict=True)))
     likelier, closer = sum(row[1] > row[0] for row in scores), sum(row[3] < row[2] for row in scores)
     print(f"The hybrid is likelier in {likelier} of {config.folds} folds, and closer in {closer}.")
+
+    if config.random_folds:
+        print("\nWith random effects as well, so that each patient's early readings tell their own constants.")
+        harness.row("Fold", "Log-likelihood, hybrid", "with random effects", *(f"Spread of {name}" for name in RANDOM))
+    for fold, ((models, test), seen) in enumerate(zip(folds, trained_on[: config.random_folds], strict=False)):
+        population = with_random_effects(models["hybrid"], seen, config)
+        spreads = (population.spread[name].item() for name in RANDOM)
+        harness.row(fold + 1, scores[fold][1], log_likelihood(population, test), *spreads)
 
     everyone = read(table)
     for name, model in train(everyone, config).items():

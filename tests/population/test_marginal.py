@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Normal
 
 import torchpf as pf
 from tests.population.models import GRID, decay, exact, lines, on_grid, panel
@@ -198,3 +199,17 @@ def test_what_it_cannot_do_is_refused(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             attempt()
+
+
+def test_the_gradient_counts_a_jump_in_the_likelihood():
+    """A bolus is seen by a reading only if its lag has passed."""
+    table = pd.DataFrame({"ID": 1, "TIME": [0, *T.tolist()], "AMT": [10, 0, 0, 0, 0], "DV": [NAN, 0.2, 0.1, 8.5, 5.5]})
+    data, drift = pf.from_nonmem(table), pf.Parametric(lambda t, x, u: -0.2 * x, {"lag": 0.8})
+    sde = pf.SDE(drift, 0.0, doses=pf.Doses(lag=drift.share(lambda t, x, u, lag: lag)))
+    one = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x, u: x, 0.5), pf.Prior([0.0], 0.0))
+    model, logs = pf.Population(one, ["lag"]), GRID / 4
+    since = T - logs.exp()[:, None]
+    terms = Normal(10 * (-0.2 * since).exp() * (since > 0), 0.5).log_prob(data.y[0, 1:, 0]).sum(1)
+    right = (terms + Normal(drift.lag.log_value, model.spread["lag"]).log_prob(logs)).logsumexp(0)
+    found = model(data.y, data.t, inputs=data.inputs).log_likelihood.sum()
+    close(gradients(found, model), gradients(right, model), 0.02)

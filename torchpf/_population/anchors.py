@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._bundles import map_tensors
+from .cliffs import find_cliffs
 from .conditional import Conditional
 from .effects import Normal
 from .integral import Cloud, Integral, even_levels, possible
@@ -23,6 +24,7 @@ from .modes import Peaks
 _FARTHEST = 100.0  # deviations of the posterior, that the correction may move the nodes
 _DRAWS = 32  # from each posterior, at which the gradient is compared with the parabola's
 _LOOKS = 3  # at where a peak has moved. With two, a curvature may be off by 1%.
+_PINNED = 1e3  # times an effect's own precision: the curvature that holds its nodes still beside a cliff
 _SLIGHT = 0.3  # a curvature, over the squared steps, that is too small to show how the likelihood has sharpened
 
 
@@ -45,7 +47,9 @@ class Anchored:
         self.integral, self._normal = integral, map_tensors(Tensor.detach, normal)
         self._sequences = torch.cat([cloud.sequences for cloud in integral.clouds])
         self._peak: Peaks = map_tensors(lambda x: x[self._sequences], integral.peak)
-        self._peak = self._peak._replace(information=self._peak.information + self._unevenness(given))
+        self._cliffs = find_cliffs(given, normal, self._sequences, self._peak)
+        pinned = (_PINNED * self._cliffs / self._peak.width.square()).diag_embed()
+        self._peak = self._peak._replace(information=self._peak.information + self._unevenness(given) + pinned)
         self._first, self._looks = self._probe(given, normal, 0.0), _LOOKS if closely else 1
         self._root = torch.linalg.cholesky(normal.precision(self._peak.information))
 
@@ -108,7 +112,7 @@ class Anchored:
     def _change(self, given: Conditional, normal: Normal, moved: Tensor) -> tuple[Tensor, Tensor]:
         """What has been added to the parabola's slope, this far from its peak; and the factor on its curvature."""
         first, now = self._first, self._probe(given, normal, moved)
-        usable = (now.usable & first.usable).unsqueeze(1)
+        usable = (now.usable & first.usable & ~self._cliffs.any(1)).unsqueeze(1)
         sharpening = (now.sharpness / first.sharpness).where(usable, 1).clamp(1e-2, 1e2)
         return (now.slope - sharpening * first.slope).where(usable, 0), sharpening
 

@@ -4,53 +4,35 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._execution.recompute import recomputed
 from .._execution.runners import Compiler, Runner
 from .._families.point import PointFamily
 from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
-from .._model.doses import Doses
 from .._model.parameters import Positive
+from .._model.parts import wrapped
 from .._model.prior import Prior
-from .._model.sde import SDE
-from .._model.sensor import GaussianSensor
 from .._status import Status, muted
 from .effects import acting
 from .state import PopulationState, prior_of
 
-_Holder = TypeVar("_Holder", bound=nn.Module)
-_HOLDERS = SDE, Doses, GaussianSensor, Prior  # the parts that hold a user's functions
 _ROWS, _ROWS_WITH_GRADIENT = 2**17, 2**15  # in one pass. Beyond, fresh pages of memory cost more than the arithmetic.
 _FEWEST_NODES = 256  # in one pass, however long the sequences are, to fill the processor's vectors
 
 
-class _WithEffects(NamedTuple):
-    """Calls a user's function with the user's own inputs, while each `Parametric` adds the effects."""
+def _with_effects(constants: tuple[int, ...], has_inputs: bool, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Calls a user's function with the user's own inputs, while the constants with these ids have their effects."""
 
-    function: Callable[..., Any]
-    constants: tuple[int, ...]  # their ids
-    has_inputs: bool
+    def call(t: Tensor, x: Tensor, u: Tensor) -> Any:
+        with acting(constants, u):
+            return function(t, x, u[..., len(constants) :]) if has_inputs else function(t, x)
 
-    def call(self, t: Tensor, x: Tensor, u: Tensor) -> Any:
-        with acting(self.constants, u):
-            return self.function(t, x, u[..., len(self.constants) :]) if self.has_inputs else self.function(t, x)
-
-
-def _wrapped(holder: _Holder, constants: tuple[int, ...], has_inputs: bool) -> _Holder:
-    """A shallow copy whose functions take the effects. It shares the original's parameters and buffers."""
-    twin = object.__new__(type(holder))
-    vars(twin).update(vars(holder) | {"_modules": dict(holder._modules)})
-    for name, part in [*holder._modules.items(), *vars(holder).items()]:
-        if isinstance(part, _HOLDERS):
-            twin._modules[name] = _wrapped(part, constants, has_inputs)
-        elif callable(part) and not isinstance(part, Positive) and not name.startswith("_"):
-            vars(twin)[name] = _WithEffects(part, constants, has_inputs).call
-    return twin
+    return call
 
 
 def _is_an_ode(model: ProjectionFilter, prior: Prior) -> bool:
@@ -82,11 +64,11 @@ class Conditional:
         with_covariances: bool = False,
     ) -> None:
         self.data, self._arguments = data, (model, constants, data, compiler)
-        wrap = functools.partial(_wrapped, constants=tuple(map(id, constants)), has_inputs=data.inputs is not None)
-        self.filter = twin = wrap(model)
-        vars(twin).pop("_flow", None)
+        wrap = functools.partial(_with_effects, tuple(map(id, constants)), data.inputs is not None)
+        self.filter = twin = wrapped(model, wrap)
         twin._compiler, twin.on_failure = compiler, "mask"
-        self._prior, self._breaks = twin.prior if data.prior is None else wrap(data.prior), model.sde._break_times()
+        self._prior = twin.prior if data.prior is None else wrapped(data.prior, wrap)
+        self._breaks = model.sde._break_times()
         self.is_an_ode = _is_an_ode(model, self._prior)
         if self.is_an_ode and not with_covariances:
             twin.family = _point_family(model.family.d)
