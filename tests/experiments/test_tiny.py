@@ -235,8 +235,8 @@ def test_influenza(tmp_path):
 def test_phenobarbital_matches_the_published_fit(run):
     result = run("phenobarbital")
     for name, (estimate, error) in {"clearance": (0.004696, 0.00021), "volume": (0.984, 0.027)}.items():
-        assert float(result.estimate[f"sde.drift.{name}"]) == pytest.approx(estimate, abs=error)
-        assert float(result.std_error[f"sde.drift.{name}"]) == pytest.approx(error, rel=0.25)
+        assert float(result.estimate[f"model.sde.drift.{name}"]) == pytest.approx(estimate, abs=error / 2)
+        assert float(result.std_error[f"model.sde.drift.{name}"]) == pytest.approx(error, rel=0.1)
 
 
 def test_the_census_of_1970_is_inside_the_band_only_with_the_parameters_uncertainty(run):
