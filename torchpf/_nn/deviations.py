@@ -4,8 +4,8 @@ The deviations travel as the last columns of the inputs, which are already carri
 compiled programs. A shallow copy of the filter reads them there. A deviation of 0 stands for the layer's own.
 """
 
-import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from .._inference.module import ProjectionFilter
 from .._inference.output import FilterOutput
 from .._inference.state import FilterState
 from .._model.parameters import Positive, read
+from .._model.parts import wrapped
 from .._model.prior import Prior
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -38,9 +39,9 @@ def with_deviations(
         if held is not None and as_tensor("inputs", given.inputs).ndim < y.ndim:
             held = inputs[..., 0, :]  # constant inputs hold from the state's time on
         state = dataclasses.replace(state, inputs=None if held is None else nn.functional.pad(held, (0, channels)))
-    prior = _ignoring(given.prior, channels, "mean") if isinstance(given.prior, Prior) else given.prior
+    prior = hiding_deviations(given.prior, channels) if isinstance(given.prior, Prior) else given.prior
     given = given._replace(y=y, inputs=torch.cat([inputs, std], -1), prior=prior, state=state)
-    out = run(_reader(model, channels), given)
+    out = run(reading_deviations(model, channels), given)
     held = out.state.inputs[..., :-channels] if inputs.shape[-1] and out.state.inputs is not None else None
     out.state = dataclasses.replace(out.state, inputs=held)
     return out
@@ -85,53 +86,26 @@ def _each_step(inputs: Any, y: Tensor) -> Tensor:
     return inputs if inputs.ndim == y.ndim else inputs.unsqueeze(-2).expand(*y.shape[:-1], -1)
 
 
-def _reader(model: ProjectionFilter | HeadsFilter, channels: int) -> Filter:
+def reading_deviations(model: ProjectionFilter | HeadsFilter, channels: int) -> Filter:
     """The model, with the same parameters, for inputs that end with the deviations."""
-    if isinstance(model, HeadsFilter):
-        return _replaced(model, _reads_std=True)
-    sensor = _ignoring(model.sensor, channels, "h", "low", "high")
-    reader = _replaced(
-        model,
-        sde=_ignoring(model.sde, channels, "drift", "diffusion", "jump"),
-        sensor=_replaced(sensor, std=_OwnDeviations(sensor.std, channels)),
-        prior=_ignoring(model.prior, channels, "mean"),
-    )
-    vars(reader)["_flow"] = _replaced(model.flow)  # which follows its owner's SDE, and is not a registered child
+    reader = hiding_deviations(model, channels)
+    if isinstance(reader, HeadsFilter):
+        reader._reads_std = True
+    elif isinstance(learned := getattr(reader.sensor, "std", None), Tensor | Positive):
+        vars(reader.sensor)["std"] = functools.partial(_own_or_learned, learned, channels)
+    else:
+        raise ValueError("std= takes the place of the sensor's constant std, but this layer's sensor has none.")
     return reader
 
 
-class _OwnDeviations(nn.Module):
-    def __init__(self, learned: Tensor | Positive, channels: int) -> None:
-        super().__init__()
-        if not isinstance(learned, Tensor | Positive):
-            raise ValueError("std= takes the place of the sensor's constant std, but this layer's sensor has none.")
-        self.learned, self.channels = learned, channels
-
-    def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return torch.where((own := u[..., -self.channels :]) > 0, own, read(self.learned).to(u.dtype))
+def _own_or_learned(learned: Tensor | Positive, channels: int, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    return torch.where((own := u[..., -channels:]) > 0, own, read(learned).to(u.dtype))
 
 
-class _WithoutDeviations(nn.Module):
-    def __init__(self, function: Callable[..., Tensor], channels: int) -> None:
-        super().__init__()
-        self.function, self.channels = function, channels
-
-    def forward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.function(t, x, u[..., : -self.channels]) if u.shape[-1] > self.channels else self.function(t, x)
+def hiding_deviations(holder: _Module, channels: int) -> _Module:
+    """A shallow copy whose functions see the user's inputs alone."""
+    return wrapped(holder, lambda function: functools.partial(_without_deviations, function, channels))
 
 
-def _ignoring(part: _Module, channels: int, *names: str) -> _Module:
-    """The part, with those of these attributes that are functions made to see the user's inputs alone."""
-    functions = {name: f for name in names if callable(f := getattr(part, name)) and not isinstance(f, Positive)}
-    return _replaced(part, **{name: _WithoutDeviations(function, channels) for name, function in functions.items()})
-
-
-def _replaced(module: _Module, **attributes: Any) -> _Module:
-    """A shallow copy, with its own tables of children so that the original is left alone."""
-    other = copy.copy(module)
-    vars(other).update({name: copy.copy(vars(module)[name]) for name in ("_modules", "_parameters", "_buffers")})
-    for name, value in attributes.items():
-        if name in other._parameters:
-            delattr(other, name)
-        setattr(other, name, value)
-    return other
+def _without_deviations(function: Callable[..., Tensor], channels: int, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    return function(t, x, u[..., :-channels]) if u.shape[-1] > channels else function(t, x)
