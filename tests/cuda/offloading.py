@@ -142,3 +142,20 @@ def test_the_eager_solver_waits_twice_for_each_trial_step(monkeypatch):
     reads(0.5)
     more_reads, more_trials = reads(2.0) - reads(0.5)
     assert 0 < more_reads <= 2 * more_trials
+
+
+@pytest.mark.parametrize("heads", [None, 2])
+def test_a_layer_smooths_with_each_readings_deviation(heads):
+    plain, y, std = (
+        pf.FilterLayer(2, 2, inputs=1, heads=heads, smooth=True),
+        torch.randn(2, 3, 2),
+        0.5 + torch.rand(2, 3, 2),
+    )
+    layer, inputs = copy.deepcopy(plain).to(DEVICE).compile(on_cpu=True), torch.randn(2, 1)
+    with torch.no_grad():
+        found, right = (
+            layer(y.to(DEVICE), inputs=inputs.to(DEVICE), std=std.to(DEVICE))[1],
+            plain(y, inputs=inputs, std=std)[1],
+        )
+    for name in ("mean", "std", "log_likelihood"):
+        same(getattr(found, name), getattr(right, name), 1e-8)

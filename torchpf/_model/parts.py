@@ -30,5 +30,5 @@ def wrapped(
             elif isinstance(part, Part | Positive):
                 table[name] = wrapped(part, function, tensor)
             elif callable(part) and not name.startswith("_"):
-                vars(twin)[name] = function(part)
+                vars(twin)[name] = function(getattr(holder, name))  # in a copy of a copy, that is already wrapped
     return twin

@@ -12,7 +12,7 @@ from .._inference.state import FilterState
 from .._inference.streams.estimate import Estimate
 from .._inference.streams.stream import Stream, Waiting
 from .._model.prior import Prior
-from .deviations import _ignoring, _reader
+from .deviations import hiding_deviations, reading_deviations
 
 
 class LayerStream(Stream):
@@ -20,7 +20,7 @@ class LayerStream(Stream):
 
     def __init__(self, model: Any, deviations: int, *arguments: Any) -> None:
         self._deviations, self._has_t0 = deviations, False
-        super().__init__(_reader(model, deviations) if deviations else model, *arguments)
+        super().__init__(reading_deviations(model, deviations) if deviations else model, *arguments)
 
     def step(self, y: Any, t: Any = None, inputs: Any = None, *, std: Any = None) -> Estimate:
         """As for a filter. Without t, the row is one unit of time after the last. `std` is shaped like y."""
@@ -50,7 +50,7 @@ class LayerStream(Stream):
 
     def _started(self, sequences: int, t0: Any, prior: Any, state: Any) -> tuple[FilterState, list[Waiting]]:
         if self._deviations and isinstance(prior, Prior):
-            prior = _ignoring(prior, self._deviations, "mean")
+            prior = hiding_deviations(prior, self._deviations)
         if self._deviations and isinstance(state, FilterState) and state.inputs is not None:
             state = dataclasses.replace(state, inputs=pad(state.inputs, (0, self._deviations)))
         self._has_t0 |= t0 is not None
