@@ -22,6 +22,10 @@ def test_a_linear_mixed_model_has_its_exact_likelihood_and_gradient():
     out, right = model(y, t, t0=0.0), exact(model, y, t)
     close(out.log_likelihood, right, 1e-6)
     close(gradients(out.log_likelihood.sum(), model), gradients(right.sum(), model), 1e-3)
+    steps = model(y[:2], t[:2], t0=0.0).step_log_likelihood
+    with pytest.raises(RuntimeError, match="not of some of its steps"):
+        steps[:, 2:].sum().backward(retain_graph=True)
+    close(gradients(steps.sum(), model), gradients(exact(model, y[:2], t[:2]).sum(), model), 1e-3)
     with torch.inference_mode():
         close(model(y[3], t[3], t0=0.0).log_likelihood, right[3], 1e-6)
 

@@ -27,8 +27,8 @@ def find_cliffs(given: Conditional, normal: Normal, sequences: Tensor, peak: Pea
     suspects = (values.diff(n=2).abs().amax(-1) > _ODD) & (falls > _ODD / 2)
     if suspects.any():
         sequence, axis = suspects.nonzero(as_tuple=True)
-        ends = (effects[sequence, axis, steepest[suspects] + k].unsqueeze(1) for k in (0, 1))
-        closer = torch.lerp(*ends, torch.linspace(0, 1, _FINE).to(centre).unsqueeze(1))
+        start, end = (effects[sequence, axis, steepest[suspects] + k].unsqueeze(1) for k in (0, 1))
+        closer = start.lerp(end, torch.linspace(0, 1, _FINE).to(centre).unsqueeze(1))
         steps = _heights(given, sequences[sequence], closer).diff().abs()
         suspects[sequence, axis] = steps.amax(1) > _SHARE * steps.sum(1)
     return suspects

@@ -169,7 +169,8 @@ class PopulationOutput(FilterOutput):
         counts = torch.nn.functional.pad(read.cumsum(1), (1, 0))
         running = torch.where(counts == counts[:, -1:], total.unsqueeze(1), running)
         running = torch.where(counts == counts.gather(1, rows[:, :1]), before.unsqueeze(1), running)
-        return self._shaped(running.diff(dim=1).where(read, 0).gather(1, rows).to(self._y.dtype))
+        steps = running.diff(dim=1).where(read, 0).gather(1, rows)
+        return self._shaped(_PartsOf.apply(self._terms, steps, read.gather(1, rows)).to(self._y.dtype))
 
     @functools.cached_property
     def mean(self) -> Tensor:  # type: ignore[override]
@@ -237,6 +238,25 @@ class PopulationOutput(FilterOutput):
         finally:
             for (parameter, _), value in zip(self._parameters, now, strict=True):
                 parameter.data = value
+
+
+class _PartsOf(torch.autograd.Function):
+    """Gives `steps`, through which a gradient reaches their `total` if it is the same for all that were `read`."""
+
+    @staticmethod
+    def forward(context: Any, total: Tensor, steps: Tensor, read: Tensor) -> Tensor:
+        context.read = read
+        return steps.clone()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        first = gradient.gather(1, context.read.int().argmax(1, keepdim=True))
+        if (context.read & (gradient != first)).any():
+            raise RuntimeError(
+                "A Population has the gradient of each sequence's whole log-likelihood, but not of some of its steps. "
+                "To score later readings given earlier ones, call it on those with state=."
+            )
+        return first[:, 0], None, None
 
 
 def _at_rows(prediction: Any, rows: Tensor, shaped: Callable[[Any], Any]) -> Prediction:
