@@ -5,7 +5,9 @@ import torch
 from torch import nn
 
 import torchpf as pf
-from tests.support import Linear, close
+from tests.support import Linear, close, gradients, well
+from torchpf._execution.recompute import recomputed
+from torchpf._execution.runners import Runner
 from torchpf._solvers.default import linear
 
 
@@ -30,6 +32,16 @@ def test_equal_gaps_among_others_give_the_kalman_filter(transitions):
     assert sum(transitions) == 2
     for found, right in ((out.step_log_likelihood, log_likelihood), (out.mean, mean), (out.covariance, covariance)):
         close(found, right, 1e-11)
+
+
+def test_a_whole_compiled_call_can_be_run_again_in_the_backward_pass():
+    """A population does that with each part of a large batch."""
+    model, y = well(), torch.randn(20, 80, 1)
+    model.sde = pf.SDE(lambda t, x: -x, model.sde.diffusion)
+    model.compile()
+    with Runner(model).active():
+        again = recomputed(lambda y: model(y, times()).log_likelihood.sum(), y)
+    close(gradients(again, model), gradients(model(y, times()).log_likelihood.sum(), model), 1e-12)
 
 
 DRIFTS = {

@@ -30,6 +30,8 @@ _INDUCTOR = {
     "cpp.min_chunk_size": 16384,
 }
 _SAMPLE = 3  # sequences, and steps, on which a new program is checked
+with torch.inference_mode(False):
+    _ZERO = torch.zeros((), device="cpu", requires_grad=True)  # one leaf, so that what is run again has the same leaves
 
 
 class Part(NamedTuple):
@@ -147,12 +149,7 @@ class Runner:
         density, *others = flatten(batch)
         if density.requires_grad or not torch.is_grad_enabled():
             return batch
-        return unflatten(batch, [density + self._zero, *others])
-
-    @functools.cached_property
-    def _zero(self) -> Tensor:
-        """One leaf for the whole call, so that a step which is run again has the same leaves."""
-        return torch.zeros((), device="cpu", requires_grad=True)
+        return unflatten(batch, [density + _ZERO, *others])
 
 
 class ProgramRunner(Runner):
