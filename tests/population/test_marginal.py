@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Normal
+from torch.distributions import Laplace, Normal
 
 import torchpf as pf
 from tests.population.models import GRID, decay, exact, lines, on_grid, panel
 from tests.support import NAN, close, gradients
 from torchpf._families.point import PointFamily
+from torchpf._population.conditional import Conditional
 
 T = torch.tensor([0.5, 1.0, 2.0, 4.0], dtype=torch.float64)
 
@@ -112,13 +113,13 @@ def test_what_a_dose_does_can_be_random(part):
     assert ((out.log_likelihood - on_grid(data.y[:, 1:], means, 1.0)[0]).abs() < 5 * out.std_error + 1e-3).all()
 
 
-@pytest.mark.parametrize("binding", [2.0, 3e4], ids=["smooth", "stiff"])
-def test_a_model_without_noise_runs_as_points_with_the_gaussians_results(binding):
+@pytest.mark.parametrize(("binding", "dtype"), [(2.0, torch.float32), (3e4, torch.float64)], ids=["smooth", "stiff"])
+def test_a_model_without_noise_runs_as_points_with_the_gaussians_results(binding, dtype):
     def body(t, x, most, binding):
         free, bound = x.split(1, -1)
         return torch.cat([binding * (bound - free) - most * free / (1 + free), binding * (free - bound)], -1)
 
-    drift, y = pf.Parametric(body, {"most": 3.0, "binding": binding}), torch.rand(2, 4, 1)
+    drift, y = pf.Parametric(body, {"most": 3.0, "binding": binding}), torch.rand(2, 4, 1, dtype=dtype)
     parts = pf.SDE(drift, 0.0), pf.GaussianSensor(lambda t, x: x[..., :1], 0.3), pf.Prior([5.0, 0.0], 0.0)
     found, right = (pf.ProjectionFilter(*parts, family=x).compile()(y, T, t0=0.0) for x in (PointFamily(2), None))
     close(found.mean, right.mean, 1e-4)
@@ -135,6 +136,14 @@ def test_other_families_and_float32_and_a_stored_model_agree():
     close(single.log_likelihood, right, 1e-3)
     (other := lines(correlated=True, noise=3.0)).load_state_dict(model.state_dict())
     close(other(y, t, t0=0.0).log_likelihood, right, 1e-6)
+
+
+def test_many_nodes_run_in_parts_and_give_the_same_gradient(monkeypatch):
+    model, y = decay(), torch.tensor([[[3.9], [3.1], [1.7], [0.8]]])
+    model.model.sensor = pf.Parametric(lambda t, x, scale: Laplace(x, scale), {"scale": 0.3})
+    whole = gradients(model(y, T, t0=0.0).log_likelihood.sum(), model)
+    monkeypatch.setattr(Conditional, "nodes_at_once", lambda *_: 200)
+    close(gradients(model(y, T, t0=0.0).log_likelihood.sum(), model), whole, 1e-9)
 
 
 def test_a_sequence_that_fails_everywhere_is_named_or_masked():

@@ -22,7 +22,7 @@ from .posterior import NormalPosterior
 class PointFamily(Family):
     """A density holds the d states, and then the greatest size of each so far, by which the solver judges errors."""
 
-    normal = compiles = True
+    normal = compiles = always_double = True
     default_method = POINT_SOLVER
 
     def __init__(self, d: int) -> None:
