@@ -141,6 +141,14 @@ def test_a_bad_cell_is_named_with_its_row(row, cells, message):
         pf.from_nonmem(changed(row, **cells), inputs=["WT"])
 
 
+@pytest.mark.parametrize("column", [{"YTYPE": [0, 0, 1, 2]}, {"ADM": [1, 2, 0, 0]}, {"BLQ": [0, 0, 0, 1]}])
+def test_another_programs_column_is_refused_where_it_tells_rows_apart(column):
+    table = pd.DataFrame({"TIME": [0, 1, 2, 3], "AMT": [10, 10, 0, 0], "DV": [".", ".", 4, 90]})
+    with pytest.raises(ValueError, match=f"Column '{next(iter(column))}', row [13]: .*not supported"):
+        pf.from_nonmem(table.assign(**column))
+    assert pf.from_nonmem(table.assign(YTYPE=1, ADM=1, BLQ=0)).y.shape == (1, 4, 1)
+
+
 def test_a_bad_cell_in_a_file_is_named_with_its_line(tmp_path):
     (path := tmp_path / "study.csv").write_text("A title\n" + CLEAN.replace(",50,", ",-50,"))
     with pytest.raises(ValueError, match=r"'AMT', row 4 \(line 7\): -50.0 is a negative dose"):

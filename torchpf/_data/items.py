@@ -18,6 +18,10 @@ _UNREAD = {
     "LIMIT": "A censored reading has one limit here, which is its DV.",
     "TINF": "Give an infusion's RATE, or RATE = -2 with this column in inputs, for Doses(duration=).",
     "DUR": "Give an infusion's RATE, or RATE = -2 with this column in inputs, for Doses(duration=).",
+    "BLQ": "Mark a reading below its limit with CENS = 1, and give the limit as DV.",
+    "ADM": "Give each dose's compartment as CMT.",
+    "YTYPE": "Name it DVID.",
+    "OBSID": "Name it DVID.",
 }
 _NAMES = "ID", "TIME", "DV", "AMT", "CMT", "RATE", "ADDL", "II", "DVID", "DOSE", *_CODES, *_UNREAD
 _MOST_ADDITIONAL = 100_000
@@ -95,8 +99,7 @@ class Items:
         compartment = self._numbers("CMT", dose | (self._numbers("EVID") == 2))
         self._refuse("CMT", compartment < 0, "turns a compartment off, which is not supported")
         self._refuse("CMT", compartment % 1 != 0, "is not the number of a compartment")
-        for item, rows in (("DATE", True), ("LIMIT", self._numbers("CENS") != 0), ("TINF", dose), ("DUR", dose)):
-            self._refuse_unread(item, rows if item in ("DATE", "LIMIT") else rows & (rate == 0))
+        self._refuse_other_layouts(dose, rate, self._is_reading(dose | reset))
 
         times = as_numbers(self.column("TIME"), " Give the times as numbers, such as hours since the first dose.")
         self._refuse("TIME", np.isnan(times), "is empty, but every row needs a time")
@@ -153,6 +156,22 @@ class Items:
     def _refuse(self, item: str, faulty: np.ndarray, fault: str, advice: str = "") -> None:
         if faulty.any():
             refuse_cells(self.column(item), faulty, fault, advice)
+
+    def _refuse_other_layouts(self, dose: np.ndarray, rate: np.ndarray, reading: np.ndarray) -> None:
+        """Refuses the cells from which another program would learn something that the standard items do not say."""
+        censored, bolus = self._numbers("CENS") != 0, dose & (rate == 0)
+        for item, rows in {
+            "DATE": True,
+            "LIMIT": censored,
+            "TINF": bolus,
+            "DUR": bolus,
+            "BLQ": reading & ~censored,
+        }.items():
+            self._refuse_unread(item, rows)
+        for item, standard, rows in (("ADM", "CMT", dose), ("YTYPE", "DVID", reading), ("OBSID", "DVID", reading)):
+            if self.name(item) is not None and self.name(standard) is None and rows.any():
+                kinds = self._labels(item)
+                self._refuse_unread(item, rows & (kinds != kinds[rows].iloc[0]).to_numpy(bool))
 
     def _refuse_unread(self, item: str, rows: Any) -> None:
         if self.name(item) is not None and item not in self._inputs:
