@@ -55,6 +55,7 @@ NATIVE = {
 ORDINARY = {
     "mixture": lambda: well("mixture"),
     "dopri5": lambda: model_of(pendulum, solver=pf.Solver("dopri5")),
+    "breaks for each sequence": lambda: model_of(sde={"breaks": [[0.5], [0.9]]}, solver=FIXED),
     "python branch": lambda: model_of(lambda t, x, u: -x if x.isfinite().all() else x, solver=FIXED),
 }
 

@@ -12,7 +12,7 @@ from torch import nn
 
 import torchpf as pf
 from tests.streams.models import NATIVE, ORDINARY, dosed, model_of, pendulum, readings
-from tests.support import NAN, Linear, close
+from tests.support import FIXED, NAN, Linear, close
 
 INF, INVALID = float("inf"), pf.Status.INVALID_ARGUMENT
 BOTH_WAYS = pytest.mark.parametrize("compile", [True, False])
@@ -183,6 +183,43 @@ def test_another_value_that_changes_is_kept_too_with_a_warning(kind):
     changes[kind][0][changes[kind][1]] = 2.0
     with pytest.warns(pf.FilterWarning, match="which has changed"):
         close(stream.step(y[:, 1], t[:, 1]).mean, whole.mean[:, 1], 1e-12)
+
+
+RATE = torch.ones((), dtype=torch.float64)
+
+
+class ReadsGlobal(nn.Module):
+    def forward(self, t, x):
+        return self.decay(x)
+
+    def decay(self, x):
+        return -RATE * x
+
+
+def test_a_global_that_a_method_reads_and_a_network_inside_a_transform_are_kept():
+    potential = nn.Sequential(nn.Linear(2, 1), nn.Tanh())
+    slope, (y, t, _) = torch.func.grad(lambda x: potential(x).sum()), readings(1, 4)
+    decay = ReadsGlobal()
+    model = model_of(lambda t, x: decay(t, x) - slope(x), solver=FIXED)
+    whole = model(y, t)
+    with torch.inference_mode():
+        stream = model.stream()
+    potential[0].weight.data += 1
+    RATE.add_(1)
+    with pytest.warns(pf.FilterWarning, match="`RATE`"):
+        close(follow(stream, y, t)("mean"), whole.mean, 1e-12)
+    assert not stream.why_slow
+
+
+def test_a_step_that_raises_moves_no_sequence():
+    model, (y, t, inputs) = dosed()
+    stream = model.stream(2)
+    follow(stream, y[:, :2], t[:, :2], inputs[:, :2])
+    wrong = inputs[:, 2].clone()
+    wrong[1, 2] = 7  # the dose's compartment
+    with pytest.raises(ValueError, match="compartment 7"):
+        stream.step(y[:, 2], t[:, 2], wrong)
+    assert torch.equal(stream.state.time, t[:, 1])
 
 
 def test_a_hook_on_the_filter_is_not_passed_over():

@@ -109,10 +109,7 @@ class ProjectionAdapter(Adapter):
     def typical_gap(self, state: FilterState) -> float:
         if not isinstance(self.family, FlowFamily):
             return _GAP
-        try:
-            rate = self.model.flow(state.time, state.density, state.inputs)
-        except (ValueError, RuntimeError, IndexError, TypeError) as error:  # it comes again in an ordinary call
-            raise Unsupported(f"its drift or diffusion raises ({error})") from error
+        rate = self.model.flow(state.time, state.density, state.inputs)
         widths = self.family.like(rate).tolerance(state.density, state.density, 0, 1)
         return _GAP / float((rate / widths).abs().nan_to_num(0, 0).median().clamp(min=1))
 

@@ -1,11 +1,15 @@
 """What a stream's step returns."""
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
 from ..._status import Status
+
+
+def _field(name: str) -> Any:
+    return property(lambda self: self._read(self._report, self._index, name))
 
 
 class Estimate:
@@ -18,32 +22,18 @@ class Estimate:
         gated: `(B,)`, true where the sensor's gate turned the reading away. The status is then 0.
     """
 
-    def __init__(self, read: Callable[[str], Tensor]) -> None:
-        self._read = read  # a tensor costs as much to make as a small filter's step, so each waits until it is wanted
+    __slots__ = "_index", "_read", "_report"
 
-    @functools.cached_property
-    def mean(self) -> Tensor:
-        return self._read("mean")
+    # Making all these tensors would take as long as a small filter's step, so each is made when it is wanted.
+    mean: Tensor = _field("mean")
+    std: Tensor = _field("std")
+    covariance: Tensor = _field("covariance")
+    log_likelihood: Tensor = _field("log_likelihood")
+    status: Tensor = _field("status")
+    gated: Tensor = _field("gated")
 
-    @functools.cached_property
-    def std(self) -> Tensor:
-        return self._read("std")
-
-    @functools.cached_property
-    def covariance(self) -> Tensor:
-        return self._read("covariance")
-
-    @functools.cached_property
-    def log_likelihood(self) -> Tensor:
-        return self._read("log_likelihood")
-
-    @functools.cached_property
-    def status(self) -> Tensor:
-        return self._read("status")
-
-    @functools.cached_property
-    def gated(self) -> Tensor:
-        return self._read("gated")
+    def __init__(self, read: Callable[[Any, Any, str], Tensor], report: Any, index: Any) -> None:
+        self._read, self._report, self._index = read, report, index
 
     @property
     def reasons(self) -> dict[int, str]:

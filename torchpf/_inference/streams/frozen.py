@@ -4,6 +4,7 @@
 """
 
 import copy
+import dis
 import functools
 import sys
 import types
@@ -17,16 +18,16 @@ from torch import Tensor, nn
 
 from ..._compiler.internals import version
 
-_LIBRARIES = {"torch", "torchpf", "torchdiffeq", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
+_LIBRARIES = {"torch", "torchpf", "numpy", *sys.stdlib_module_names}  # wherever they are installed
 _SMALL = 64  # entries of an array or a container that are watched
 
 
 class Frozen:
-    """Copies tensors, arrays, modules, and the user's own functions and objects with all that they refer to.
+    """Copies tensors, arrays, modules, functions and the user's own objects, with all that they refer to.
 
     Attributes:
-        watches: For each value other than a parameter that a function reads from outside, its name and a test of
-            whether the original has changed since.
+        watches: For each value other than a parameter that one of the user's functions reads from outside, its name
+            and a test of whether the original has changed since.
     """
 
     def __init__(self) -> None:
@@ -37,14 +38,16 @@ class Frozen:
         if id(value) in self._copies:
             return self._copies[id(value)][1]
         if isinstance(value, Tensor):
-            clone = value.detach().clone()
-            return self._keep(value, nn.Parameter(clone, value.requires_grad) if _is_parameter(value) else clone)
+            with torch.inference_mode(False):
+                clone = value.detach().clone()
+                learned = isinstance(value, nn.Parameter)
+                return self._keep(value, nn.Parameter(clone, value.requires_grad) if learned else clone)
         if isinstance(value, np.ndarray | torch.jit.ScriptModule):
             return self._keep(value, copy.deepcopy(value))
-        if isinstance(value, types.FunctionType) and _is_own(value.__globals__.get("__name__")):
+        if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.MethodType):
-            return types.MethodType(value.__func__, self.copy(value.__self__))
+            return types.MethodType(self.copy(value.__func__), self.copy(value.__self__))
         if type(value) is functools.partial:
             return functools.partial(self.copy(value.func), *self.copy(value.args), **self.copy(value.keywords))
         if type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
@@ -57,71 +60,97 @@ class Frozen:
             self._keep(value, entries := type(value)())
             entries.update({key: self.copy(part) for key, part in value.items()})
             return entries
-        if _has_attributes(value):
-            self._keep(value, twin := value.__new__(type(value)))
-            vars(twin).update(self.copy(vars(value)))
-            return twin
-        return value
+        return self._object(value) if _has_attributes(value) else value
 
     def _keep(self, original: Any, copied: Any) -> Any:
         self._copies[id(original)] = original, copied
         return copied
 
-    def _function(self, function: types.FunctionType) -> types.FunctionType:
-        code, outside, cells = function.__code__, function.__globals__, function.__closure__ or ()
-        own_cells, names = tuple(types.CellType() for _ in cells), set(_names(code))
-        twin = self._keep(function, types.FunctionType(code, dict(outside), function.__name__, None, own_cells))
-        twin.__defaults__, twin.__kwdefaults__ = self.copy((function.__defaults__, function.__kwdefaults__))
-        vars(twin).update(vars(function))
-        for name in names & outside.keys():
-            twin.__globals__[name] = self.copy(outside[name])
-            self._watch(name, functools.partial(outside.get, name), names)
-        for name, cell, own in zip(code.co_freevars, cells, own_cells, strict=True):
-            if cell != types.CellType():  # an empty one
-                own.cell_contents = self.copy(cell.cell_contents)
-                self._watch(name, functools.partial(getattr, cell, "cell_contents"), names)
+    def _object(self, value: Any) -> Any:
+        """The user's own methods that a call can reach become attributes, with copies of the globals that they read."""
+        twin = self._keep(value, value.__new__(type(value)))
+        vars(twin).update(self.copy(vars(value)))
+        classes = [kind for kind in reversed(type(value).__mro__) if _is_own(kind.__module__)]
+        methods = {name: f for kind in classes for name, f in vars(kind).items() if isinstance(f, types.FunctionType)}
+        wanted = ["forward", "__call__"]
+        while wanted:
+            if (name := wanted.pop()) in methods and (method := methods.pop(name)) is getattr(type(value), name):
+                vars(twin).setdefault(name, types.MethodType(self.copy(method), twin))
+                wanted += _names(method.__code__, "LOAD_")
         return twin
 
-    def _watch(self, name: str, read: Callable[[], Any], attributes: set[str]) -> None:
-        if (before := _stamp(read(), attributes)) is not None:
-            self.watches.append((name, lambda: _stamp(read(), attributes) != before))
+    def _function(self, function: types.FunctionType) -> types.FunctionType:
+        """A library's keeps its globals. It may still close over the user's, as what `torch.func.grad` gives does."""
+        code, outside, cells = function.__code__, function.__globals__, function.__closure__ or ()
+        if not ((own := _is_own(outside.get("__name__"))) or cells):
+            return function
+        new_cells, attributes = tuple(types.CellType() for _ in cells), set(_names(code, "LOAD_"))
+        twin = types.FunctionType(code, dict(outside) if own else outside, function.__name__, None, new_cells)
+        vars(self._keep(function, twin)).update(vars(function))
+        twin.__defaults__, twin.__kwdefaults__ = self.copy((function.__defaults__, function.__kwdefaults__))
+        readers: dict[str, Callable[[], Any]] = {}
+        for name in set(_names(code, "LOAD_GLOBAL")) & outside.keys() if own else ():
+            twin.__globals__[name], readers[name] = self.copy(outside[name]), functools.partial(outside.get, name)
+        for name, cell, new in zip(code.co_freevars, cells, new_cells, strict=True):
+            if _contents(cell) is not cell:
+                new.cell_contents, readers[name] = self.copy(cell.cell_contents), functools.partial(_contents, cell)
+        for name, read in readers.items():
+            if own and (before := _stamp(read(), attributes)) is not None:
+                self.watches.append((name, functools.partial(_has_changed, read, attributes, before)))
+        return twin
+
+
+def _has_changed(read: Callable[[], Any], attributes: set[str], before: Any) -> bool:
+    return _stamp(read(), attributes) not in (before, None)  # None if the name has been deleted
 
 
 def _stamp(value: Any, attributes: set[str], depth: int = 2) -> Any:
     """What changes if the value does, as far as these attributes and a few levels show. None for a parameter."""
+    if isinstance(value, int | float | str | np.number):
+        return repr(value) if value != value else value
     if isinstance(value, Tensor):
-        return None if _is_parameter(value) or value.requires_grad else (id(value), version(value))
+        return None if isinstance(value, nn.Parameter) or value.requires_grad else (id(value), version(value))
     if isinstance(value, np.ndarray):
         return value.tobytes() if value.size <= _SMALL else id(value)
-    if isinstance(value, int | float | str | np.number):
-        return value if value == value else "nan"
     if not depth or isinstance(value, nn.Module):
         return None
     if isinstance(value, list | tuple | dict) and len(value) <= _SMALL:
         return [_stamp(x, attributes, depth - 1) for x in (value.values() if isinstance(value, dict) else value)]
-    if _has_attributes(value):
-        return [_stamp(x, attributes, depth - 1) for name, x in vars(value).items() if name in attributes]
+    if _has_attributes(value) or (isinstance(value, types.ModuleType) and _is_own(value.__name__)):
+        return [_stamp(vars(value).get(name), attributes, depth - 1) for name in attributes]
     return None
 
 
-def _is_parameter(value: Tensor) -> bool:
-    return isinstance(value, nn.Parameter)
+def _contents(cell: types.CellType) -> Any:
+    """Or the cell itself, if it is empty."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return cell
 
 
+@functools.cache
 def _is_own(module: str | None) -> bool:
-    return module == "__main__" or (module or "").partition(".")[0] not in _LIBRARIES
+    """Whether a module is the user's, and neither Python's nor an installed package's."""
+    if module != "__main__" and (module or "").partition(".")[0] in _LIBRARIES:
+        return False
+    return "-packages" not in (getattr(sys.modules.get(module or ""), "__file__", None) or "")
 
 
 def _has_attributes(value: Any) -> bool:
     """Whether it is a module or an object of the user's, which is no more than its attributes."""
     kind = type(value)
-    plain = _is_own(kind.__module__) and kind.__new__ is object.__new__ and not hasattr(kind, "__slots__")
-    return isinstance(value, nn.Module | types.SimpleNamespace) or (plain and not hasattr(kind, "__del__"))
+    plain = kind.__new__ is object.__new__ and hasattr(value, "__dict__") and not hasattr(kind, "__del__")
+    has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
+    return isinstance(value, nn.Module | types.SimpleNamespace) or (
+        plain and not has_slots and _is_own(kind.__module__)
+    )
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    """The globals and the attributes that it names, in the functions inside it too."""
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _names(inner)
+def _names(code: types.CodeType, instruction: str) -> Iterator[str]:
+    """The globals or attributes in instructions whose name starts so, in the functions inside it too."""
+    for each in dis.get_instructions(code):
+        if each.opcode in dis.hasname and each.opname.startswith(instruction):
+            yield each.argval
+        elif isinstance(each.argval, types.CodeType):
+            yield from _names(each.argval, instruction)

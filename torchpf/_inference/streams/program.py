@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._compiler import ProgramCache, UserFunction
+from ..._compiler import ProgramCache, Unsupported, UserFunction
 from ..._compiler.backends import Backend
 from ..._compiler.backends.cpu.calls import Interpreter
 from ..._compiler.control import select
@@ -76,11 +76,20 @@ def build(
     before, given = Carried.of(state), given._replace(y=given.y.nan_to_num(1.0))
     layout = Layout(shapes_of(before), shapes_of(given), dtype := given.y.dtype)
     with torch.inference_mode(False), torch.no_grad(), without_autocast(given.y.device), muted():
-        gap = max(adapter.typical_gap(state), 4 * math.ulp(float(given.t)))
-        rows = [given._replace(t=given.t + gaps * gap) for gaps in (1, 1, 2)]
+        try:
+            gap = max(adapter.typical_gap(state), 4 * math.ulp(float(given.t)))
+            rows = [given._replace(t=given.t + gaps * gap) for gaps in (1, 1, 2)]
+            row = adapter.row(state, rows[0])
+        except (
+            ValueError,
+            RuntimeError,
+            IndexError,
+            TypeError,
+        ) as error:  # a fault of the model's comes again in a call
+            raise Unsupported(f"it fails on one sequence alone ({str(error).rstrip('.')})") from error
         if start is not None:
             start = UserFunction(start, [given.t.to(dtype), before.density[0], given.inputs[0]], computed=1)
-        constants, series = _Constants(adapter.row(state, rows[0]), layout, start), torch.stack([*map(packed, rows)], 1)
+        constants, series = _Constants(row, layout, start), torch.stack([*map(packed, rows)], 1)
         # The check takes its tolerance from the coarsest argument.
         sample = packed(before), series, torch.full_like(series[..., 0], max(Concern), dtype=dtype)
         bound, _ = ProgramCache(advance, 1, backend).find(constants, sample, lambda: sample)

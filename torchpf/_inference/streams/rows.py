@@ -63,8 +63,6 @@ class DriverRow(NamedTuple):
         if plan.embed is not None or not (moves.traceable or moves.trial_update is not None):
             raise Unsupported(f"the update of {family} by this sensor branches on values")
         if breaks is not None:
-            if breaks.shape[:-1] not in ((), (1,)):
-                raise Unsupported("each sequence has breaks of its own")
             breaks = torch.cat([breaks[breaks.isfinite()].unique(), breaks.new_full((1,), torch.inf)])
         trial = moves.trial_update is not None
         update = moves.trial_update if trial else moves.update

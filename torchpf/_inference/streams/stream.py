@@ -1,6 +1,5 @@
 """A filter that takes one reading at a time."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +17,12 @@ from ..state import FilterState, resumed_status
 from .adapters import adapter_for
 from .estimate import Estimate
 from .frozen import Frozen
-from .native import NO_COVARIANCE, NativeStep
+from .native import NativeStep
 from .ordinary import ordinary_step
 from .program import StepProgram, build
-from .values import Carried, Concern, Given, Report, conformed, joined
+from .values import ALL, NO_COVARIANCE, ONE, Carried, Concern, Given, Report, conformed, joined
 
 _MOST_STATES = 24  # beyond which building a program takes minutes
-_ONE, _ALL = (0, ...), ...  # indices that take results to the shape of y
-_FLOATS = torch.float64, torch.float32
 
 
 class Waiting(NamedTuple):
@@ -86,16 +83,21 @@ class Stream:
                 self._watches = []
                 warn(f"The model reads `{name}`, which has changed. A stream keeps its first value: pass it in inputs.")
                 break
-        if (native := self._native) is None or self._waiting or not (index := _load(native, y, t, inputs)):
+        if (native := self._native) is None or self._waiting or (index := native.load(y, t, inputs)) is None:
             given, index = self._checked(y, t, inputs)
             state, waiting = self._ready_for(given)
             if native is None:
                 return self._ordinary_step(state, waiting, given, index)
             native.state, native.given, self._waiting = state, given, waiting
+        before = native.kept.copy()
         native.run()
         if np.count_nonzero(native.concern):
-            self._repeat_concerns(native)
-        return Estimate(functools.partial(native.read, native.report.copy(), index))
+            try:
+                self._repeat_concerns(native)
+            except BaseException:  # the others must not keep a row that will be given again
+                native.kept[:] = before
+                raise
+        return Estimate(native.read, native.report.copy(), index)
 
     def prepare(self, y: Any, t: Any, inputs: Any = None) -> None:
         """Does now what makes the first step slow, given a typical row. No sequence moves."""
@@ -161,7 +163,7 @@ class Stream:
         self._state, self._waiting = conformed(state, self._like), waiting
         if self._program is None or not len(self) or not Carried.holds(self._state):
             self._native = None
-        elif self._native is not None and len(self._native.t) == len(self):
+        elif self._native is not None and len(self._native.time) == len(self):
             self._native.state = self._state
         else:
             self._native = NativeStep(self._program, self._state, self._tolerated)
@@ -173,7 +175,7 @@ class Stream:
         if y.dtype not in (torch.float32, torch.float64):
             y = y.to(torch.float32 if y.is_floating_point() else torch.get_default_dtype())
         m = "m" if like is None else like.y.shape[1]
-        index, rows = (_ONE, y.unsqueeze(0)) if y.ndim == 1 and batch == 1 else (_ALL, y)
+        index, rows = (ONE, y.unsqueeze(0)) if y.ndim == 1 and batch == 1 else (ALL, y)
         if rows.ndim != 2 or len(rows) != batch or m not in ("m", rows.shape[1]):
             raise ValueError(f"y must have shape ({batch}, {m}), a row for each sequence, but has {tuple(y.shape)}.")
         y, t = rows if like is None else rows.to(like.y), _times("t", t).detach()
@@ -211,7 +213,7 @@ class Stream:
             report = Report(none, none.long(), none > 0, none, moments, moments, moments.new_zeros(0, d, d))
         self._like = given
         self._hold(state, waiting)
-        return Estimate(functools.partial(_field, report, index))
+        return Estimate(_field, report, index)
 
     def _compile_on(self, after: FilterState, given: Given, done: Tensor) -> None:
         """Builds the program on the first row that a sequence has taken. Failing that, it compiles what it can."""
@@ -238,34 +240,6 @@ class Stream:
                 native.tolerated[:] = self._tolerated = Concern.WARNING
             native.overwrite(left, report)
             self._hold(state, self._waiting)
-
-
-def _load(native: NativeStep, y: Any, t: Any, inputs: Any) -> Any:
-    """Writes a row into the buffers if that needs no checks or conversions, and then gives `_checked`'s index."""
-    if (y := _floats(y)) is None:
-        return None
-    index = _ALL if y.shape == native.y.shape else _ONE if (1, *y.shape) == native.y.shape else None
-    if not isinstance(t, float) and ((t := _floats(t)) is None or t.shape not in ((), native.t.shape)):
-        return None
-    if inputs is not None:
-        if (inputs := _floats(inputs)) is None or inputs.shape not in (native.inputs.shape, native.inputs.shape[1:]):
-            return None
-        native.inputs[...] = inputs
-    elif native.inputs.size:
-        return None
-    if index:
-        native.y[...], native.t[...] = y, t
-    return index
-
-
-def _floats(value: Any) -> np.ndarray | None:
-    if type(value) is np.ndarray:
-        return value if value.dtype.kind == "f" else None
-    if type(value) is Tensor:
-        return value.numpy(force=True) if value.dtype in _FLOATS else None
-    if type(value) is int:
-        return np.array(value, np.float64) if abs(value) <= EXACT_INTEGERS else None
-    return np.array(value) if type(value) in (list, tuple) and all(type(x) is float for x in value) else None
 
 
 def _times(name: str, value: Any) -> Tensor:

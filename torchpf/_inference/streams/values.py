@@ -15,6 +15,8 @@ from ..._timeline.regimens import Regimens
 from ..state import FilterState
 
 REGIMENS = 8  # runs of doses that a program can have pending at once
+ONE, ALL = 0, slice(None)  # indices that take results to the shape of y, which may lack B
+NO_COVARIANCE = "A stream of heads gives no covariance. Use std, or forecast from its state."
 
 
 class Carried(NamedTuple):
