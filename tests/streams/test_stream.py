@@ -44,6 +44,16 @@ def test_a_stream_equals_one_pass(name):
     assert bool(stream.why_slow) == (name in ORDINARY)
 
 
+SWITCHED = model_of(lambda t, x, u: 5.0 * ((t >= u) & (t < u + 0.25)) + 2.0 * (t > 1) - x, sde={"breaks": [0.5, 1.0]})
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 8), min_size=5, max_size=5), st.integers(0, 12))
+def test_switches_and_breaks_may_fall_on_rows_and_on_each_other(quarters, eighths):
+    t = torch.tensor([sorted(quarters)]) / 4
+    assert_equals_one_pass(SWITCHED, t.cos()[..., None], t, torch.full((1, 5, 1), eighths / 8), ahead=0, t0=0.0)
+
+
 def test_it_is_the_kalman_filter_with_missing_channels_from_numpy():
     system, draw = Linear.random(), np.random.default_rng(0)
     y, t = draw.normal(size=(12, 2)), draw.random(12).cumsum()

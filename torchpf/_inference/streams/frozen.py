@@ -117,7 +117,7 @@ def _stamp(value: Any, attributes: set[str], depth: int = 2) -> Any:
     if isinstance(value, list | tuple | dict) and len(value) <= _SMALL:
         return [_stamp(x, attributes, depth - 1) for x in (value.values() if isinstance(value, dict) else value)]
     if _has_attributes(value) or (isinstance(value, types.ModuleType) and _is_own(value.__name__)):
-        return [_stamp(vars(value).get(name), attributes, depth - 1) for name in attributes]
+        return [_stamp(vars(value)[name], attributes, depth - 1) for name in attributes if name in vars(value)]
     return None
 
 

@@ -22,7 +22,7 @@ from .ordinary import ordinary_step
 from .program import StepProgram, build
 from .values import ALL, NO_COVARIANCE, ONE, Carried, Concern, Given, Report, conformed, joined
 
-_MOST_STATES = 24  # beyond which building a program takes minutes
+_MOST_STATES = 24  # a program grows as their cube, and one for many more would be traced at length only to be refused
 
 
 class Waiting(NamedTuple):
