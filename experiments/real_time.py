@@ -21,7 +21,7 @@ from .shared import harness, vehicles
 from .shared.files import InputError
 from .shared.vehicles import Rows, Step
 
-_TURN = 100  # steps that each filter takes before the next has its turn
+_TURN = 1000  # steps that each filter takes in its turn. The first finds cold caches, so it must be under 1% of them.
 
 
 @dataclass(frozen=True)
