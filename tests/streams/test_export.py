@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec.*:FutureWarning")  # 
 class Step(nn.Module):
     def __init__(self):
         super().__init__()
-        self.filter = model_of(solver=pf.Solver("euler", steps=1))
+        self.filter = model_of(sensor=pf.GaussianSensor(lambda t, x: x, 0.3), solver=pf.Solver("euler", steps=1))
 
     def forward(self, y, t, state):
         out = self.filter(y, t, state=state)
@@ -25,7 +25,7 @@ class Step(nn.Module):
 
 
 def arguments(model, sequences):
-    y, t = torch.randn(sequences, 1, 1), 0.1 * torch.rand(sequences, 1)
+    y, t = torch.randn(sequences, 1, 2), 0.1 * torch.rand(sequences, 1)
     return y, t + 0.1, model.filter(y, t).state
 
 
