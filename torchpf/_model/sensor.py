@@ -110,7 +110,7 @@ class GaussianSensor(Part):
         if cov is not None:
             root = torch.eye(m, dtype=torch.float64, device=like.device)
         elif self.std is not None and root.shape in ((), (1,), (m,)):
-            root = root.expand(m)
+            root = root.expand(m).contiguous()  # AOTInductor cannot broadcast a view of one constant in a `where`
         elif self.std is not None or root.shape != (m, m):
             name, shape = ("std", (m,)) if self.std is not None else ("cov", (m, m))
             raise ValueError(
