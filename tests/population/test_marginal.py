@@ -170,8 +170,13 @@ def test_constants_at_which_the_filter_fails_are_warned_of():
         model(torch.full((1, 4, 1), 4.0), T, t0=0.0)
 
 
-def test_a_function_that_reads_the_typical_value_is_refused():
-    one = decay().model
+def test_a_function_may_ask_for_the_constants_but_not_for_a_typical_value():
+    one, found = decay().model, []
+    for h in (lambda t, x: x * one.sde.drift.constants()["rate"], one.sde.drift.share(lambda t, x, rate: x * rate)):
+        one.sensor.h = h
+        found.append(pf.Population(one, ["rate"])(torch.ones(4, 1), T).log_likelihood)
+    close(*found, 1e-9)
+    del one.sensor.h
     one.sensor.h = lambda t, x: x * one.sde.drift.rate.value
     with pytest.raises(ValueError, match=r"only its typical value. Make that function with share"):
         pf.Population(one, ["rate"])(torch.ones(4, 1), T)

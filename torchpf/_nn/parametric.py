@@ -76,9 +76,12 @@ class Parametric(nn.Module):
 
     def constants(self, inputs: Any = None) -> dict[str, Tensor]:
         """Returns each constant `(..., 1)` at these `inputs` `(..., k)`, or without them at the covariates' mean."""
-        inputs = None if inputs is None else own_inputs(as_tensor("inputs", inputs))
+        inputs = None if inputs is None else as_tensor("inputs", inputs)
+        if inputs is not None and self.network is not None and inputs.shape[-1:] != (self.network.width,):
+            inputs = own_inputs(inputs)
         leading = () if inputs is None else inputs.shape[:-1]
-        return {name: value.expand(*leading, 1) for name, value in self._values(self._names, inputs).items()}
+        values = self._values(self._names, inputs)  # within a population's call, the random ones have a batch already
+        return {name: x.expand(torch.broadcast_shapes(x.shape, (*leading, 1))) for name, x in values.items()}
 
     def forward(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
         return self.function(t, x, *u, **self._keywords(self._names if self._taken is None else self._taken, x, *u))
