@@ -115,12 +115,11 @@ class Checks:
     def read(self, *wanted: Tensor) -> list[int]:
         """Raises for the first condition that fails. Returns the integer vectors `wanted`, joined, in one transfer."""
         conditions, self._conditions = self._conditions, []
-        parts = [*(holds.all().view(1) for holds, _ in conditions), *wanted]
-        found = torch.cat(parts).tolist() if parts else []
-        for (holds, message), held in zip(conditions, found, strict=False):
-            if not held:
-                raise _error(holds, message) from None
-        return found[len(conditions) :]
+        together = [torch.cat([holds.flatten() for holds, _ in conditions]).all().view(1)] if conditions else []
+        found = torch.cat([*together, *wanted]).tolist() if together or wanted else []
+        if together and not found[0]:
+            raise next(_error(holds, message) for holds, message in conditions if not holds.all()) from None
+        return found[len(together) :]
 
     def passed(self, batch: int, vectors: bool = False) -> Tensor:
         """For each sequence, whether every condition on it holds. This does not wait for the device.

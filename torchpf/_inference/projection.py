@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._algebra.frame import Tilt
+from .._algebra.tables import cached_for
 from .._analysis.model import PulseSearch, pulse_search, recorded_dynamics
 from .._analysis.pulses import Stepping, cut_at_features
 from .._analysis.randomness import review_randomness
@@ -49,7 +50,7 @@ class _WithMoments(NamedTuple):
 
 
 class ProjectionCall(Call):
-    _moves = False  # whether it is known that some sequence has an interval
+    _moves: bool | None = None  # whether some sequence has an interval, once that is known
     _origin: Tensor | None = None  # see `on_clock`
 
     def __init__(self, model: Any, given: Arguments) -> None:
@@ -110,7 +111,14 @@ class ProjectionCall(Call):
 
     def _density_of(self, prior: Prior) -> Tensor:
         dtype = self.data.y.dtype if self.solver._method(self.family).takes_points else None
-        return self.flow.initial(prior, dtype=dtype)
+        if not self._compiled or (key := prior._values()) is None:
+            return self.flow.initial(prior, dtype=dtype)
+        last = cached_for(self.flow, "start", dict[Any, Tensor])
+        if (density := last.get(key := (key, dtype, self.flow.family))) is None:
+            last.clear()
+            with torch.inference_mode(False):
+                last[key] = density = self.flow.initial(prior, dtype=dtype)
+        return density
 
     def _bind(self, start: Tensor) -> None:
         model, y = self.model, self.data.y
@@ -129,6 +137,9 @@ class ProjectionCall(Call):
         return self.model.sde._break_times()
 
     def _read(self, checks: Checks) -> None:
+        if self._as_kernel and has_values(moving := self.timeline.data.moving):  # which needs no counts
+            self._moves = any(checks.read(moving.any().view(1)))
+            return
         self._counts = count(self._masks(self.status == 0), checks.read)
         checks.read()  # which is left to do only if no mask has values
 
@@ -136,7 +147,8 @@ class ProjectionCall(Call):
         """Adds breaks wherever the model does something in time that steps would miss."""
         stepping = Stepping(self.solver.steps if self.solver._fixed else None, self.solver.max_steps)
         counts, moving = self._counts and self._counts[0], self.timeline.data.moving
-        self._moves = any(counts) if counts else has_values(moving) and bool(moving.any())
+        if self._moves is None:
+            self._moves = any(counts) if counts else has_values(moving) and bool(moving.any())
         model = self.dynamics, self.data, self._breaks(), self._typical_states
         timeline = cut_at_features(*model, stepping, self.family.recorded_nodes, self._moves, self._origin)
         if timeline is not None:

@@ -11,7 +11,8 @@ from torch.distributions import Independent, MixtureSameFamily, MultivariateNorm
 from .._algebra.frame import rounding
 from .._algebra.linalg import invert_lower
 from .._algebra.projection import SOSProjection
-from .._checks import as_tensor, require, require_entries
+from .._checks import as_tensor, may_read, require, require_entries
+from .._compiler.internals import is_transformed
 from .calling import When, broadcast_result, checked_result
 from .covariance import keep_positive_definite
 from .parameters import Part, Positive, checked_cholesky, read, register, require_one_of
@@ -104,6 +105,16 @@ class Prior(Part):
                 "state, such as [0.0, 0.0, 1.0], to tell how many there are."
             )
         return self._with_mean(spread.new_zeros(spread.shape[-1]))._shape
+
+    def _values(self) -> tuple[Any, ...] | None:
+        """A key that is equal for priors of equal numbers; or None if it is learned, large, or not on the CPU."""
+        parts: tuple[Any, ...] = self.mean, self.std, self.cov, self.weights
+        given = [x for x in parts if x is not None]
+        if not all(type(x) is Tensor and x.dtype == torch.float64 and x.is_cpu and x.numel() <= 1024 for x in given):
+            return None
+        if is_transformed() or any(x.requires_grad or not may_read(x) for x in given):
+            return None
+        return tuple(None if x is None else (x.shape, x.numpy().tobytes()) for x in parts)
 
     def _at(self, start: When, begun: Tensor, dtype: torch.dtype) -> "Prior":
         """Itself, with any function for its mean evaluated. `begun` `(B,)` says which sequences have a first row."""

@@ -72,7 +72,7 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     if not unpadded:
         observed = observed & valid.unsqueeze(-1)
     require(
-        ~y.isinf() if unpadded else ~(y.isinf() & valid.unsqueeze(-1)),
+        (y := torch.where(observed, y, 0)).abs() < torch.inf,
         lambda b, j, i: f"y is infinite in sequence {b} at step {j}, channel {i}. Mark a missing reading with NaN.",
     )
     start = t[:, :1] if t0 is None else _start(t0, t, resumed).unsqueeze(1)
@@ -83,7 +83,7 @@ def prepare(y: Any, t: Any, inputs: Any, t0: Any, inputs_before: Tensor | None, 
     inputs, held, end_inputs = _inputs(inputs, inputs_before, y, valid, last, single)
     change = inputs - held if hold == "linear" and inputs is not None and held is not None else None
     interval = Interval(start := times[:, :-1], (t := times[:, 1:]) - start, held, change, None)
-    y, moving = torch.where(observed, y, 0), needs_integrating(interval, valid)
+    moving = needs_integrating(interval, valid)
     return Data(y, observed, valid, t, inputs, interval, end_time, end_inputs, single, moving, valid)
 
 
@@ -100,7 +100,7 @@ def _filled(first: Tensor, rows: Tensor, last: Tensor | None) -> tuple[Tensor, T
     if last is None:
         return filled, filled[:, -1]
     filled = filled.gather(1, last.view(*last.shape, *[1] * (rows.ndim - 2)).expand_as(filled))
-    return torch.where(filled.isnan(), 0, filled), filled[:, -1]
+    return filled.nan_to_num(0, torch.inf, -torch.inf), filled[:, -1]
 
 
 def _times(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
@@ -112,12 +112,12 @@ def _times(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
             f"but has {tuple(t.shape)}."
         )
     t = t.expand(batch, steps)
-    valid = t.abs() < torch.inf
+    valid = (size := t.abs()) < torch.inf
     if may_read(t) and valid.all() and (t[:, 1:] >= t[:, :-1]).all():
         return t, valid, True
-    require(~t.isinf(), lambda b, j: f"t is infinite in sequence {b} at step {j}.")
+    require(size != torch.inf, lambda b, j: f"t is infinite in sequence {b} at step {j}.")
     require(
-        valid[:, :-1] | ~valid[:, 1:],
+        valid[:, :-1] >= valid[:, 1:],
         lambda b, j: f"t is NaN in sequence {b} at step {j}, before later times. NaN may only pad the end.",
     )
     require(
