@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._analysis.model import is_affine
 from .._bundles import map_tensors
 from .._checks import as_tensor, has_values, require
 from .._compiler.control import select
@@ -270,7 +271,9 @@ class DosedCall(ProjectionCall):
         regimens = regimens._replace(recorded=regimens.recorded - origin, first=regimens.first - origin)
         period = float(self.data.interval.length.detach().max()) or 1.0
         run = functools.partial(self._run_regimens, entries)
-        return steady_states(run, self.family, density, regimens, period, self.solver._fixed)
+        drift, nodes = self.dynamics.drift_function, self.family.recorded_nodes
+        linear = self.family.normal and self.model.sde.jump is None and is_affine(drift, nodes)
+        return steady_states(run, self.family, density, regimens, period, self.solver._fixed, linear)
 
     def _run_regimens(self, entries: _Entries, run: Run) -> tuple[Tensor, Tensor]:
         """A forecast from a state whose pending doses are the round's."""
