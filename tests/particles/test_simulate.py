@@ -97,3 +97,11 @@ def test_paths_spend_the_right_time_in_a_narrow_band_of_the_state(band, noise):
     behind = noise**2 / 2 / 0.02  # how far back the noise carries a path against its drift, in widths of the band
     std = (2 * behind - 2 * behind**2) ** 0.5
     close(torch.stack([stay.mean(), stay.std()]), [1, std], 1e-3 + 0.25 * std)
+
+
+def test_a_state_known_to_be_zero_is_never_drawn_below_it():
+    sde = pf.SDE(lambda t, x: torch.cat([0 * x[..., :1], 1 - x[..., :1] ** 1.5], -1), 0.0)
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x: x, 1.0), pf.Prior([0.0, 0.0], [0.0, 1.0]))
+    x = pf.simulate(model, [0.0, 2.0], 20).x
+    assert not x[..., 0].any()
+    close(x[:, 1, 1] - x[:, 0, 1], torch.full((20,), 2.0), 1e-6)

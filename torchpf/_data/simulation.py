@@ -13,6 +13,7 @@ from .._inference.module import ProjectionFilter
 from .._model.bounds import Bounds
 from .._model.calling import When
 from .._model.likelihood import Likelihood, Sensor
+from .._model.parameters import read
 from .._model.prior import AnyPrior, as_prior
 from .._model.sde import Dynamics
 from .._model.sensor import GaussianSensor
@@ -103,7 +104,10 @@ def simulate(
         start = model.flow.initial(prior, dtype=torch.float64)
         x = model.flow.distribution(start.expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
     else:
-        x = (mean.unsqueeze(-2) + torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)).to(data.y)
+        # A state known exactly has the width of its rounding, which could take a 0 below it.
+        spread = read(prior.std) if prior.cov is None else prior.cov.diagonal(dim1=-2, dim2=-1)  # type: ignore[arg-type]
+        offset = torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)[:, 0]
+        x = (mean + offset * (spread != 0).to(offset)).unsqueeze(1).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
     clamp, states = (lambda x: x) if bounds is None else bounds.clamp, []
     advice = _NO_STEPS if steps is None else "Try more steps, or leave steps out."
