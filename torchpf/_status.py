@@ -43,7 +43,8 @@ _REASONS = {
     ),
     Status.NON_FINITE_FLOW: (
         "The drift or diffusion returned NaN or infinity at the start of the interval. They are evaluated some "
-        "deviations around the mean: try making them finite for every x, and check the model's parameters."
+        "deviations around the mean: try making them finite for every x, and check the model's parameters. For a root, "
+        "a power or a logarithm of a state that starts at 0, give the SDE low=0."
     ),
     Status.NON_FINITE_STEP: (
         "A fixed step gave NaN or infinity: it is too long (the flow is stiff after a precise reading), or the "

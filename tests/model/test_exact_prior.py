@@ -1,6 +1,7 @@
 """Priors that know some states exactly, and priors whose mean is a function."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import distributions as D
@@ -91,6 +92,19 @@ def test_a_dosed_compartment_compiles_and_its_smoother_has_the_right_gradient(no
     model = model.compile() if noise and dtype == torch.float64 else model
     total = model.smooth(y.to(dtype), t, inputs=u, differentiable=True).mean.sum()
     close(torch.autograd.grad(total, rate)[0], (ends[0] - ends[1]) / 2e-3, 1e-4)
+
+
+def test_a_steady_state_of_states_known_exactly_compiles():
+    def drift(t, x, u):
+        level, effect = x.split(1, -1)
+        return torch.cat([-0.1 * level, 0.1 * (1 - level**1.5 / (30**1.5 + level**1.5) - effect)], -1)
+
+    table = pd.DataFrame({"TIME": [0, 12], "AMT": [100, 0], "SS": [1, 0], "II": [24, 0], "DV": [None, 0.5]})
+    sde, data = pf.SDE(drift, 0.0, doses=pf.Doses(), low=0.0), pf.from_nonmem(table)
+    model = pf.ProjectionFilter(sde, pf.GaussianSensor(lambda t, x, u: x[..., 1:], 0.1), pf.Prior([0.0, 1.0], 0.0))
+    with torch.no_grad():
+        level = model.compile()(data.y, data.t, inputs=data.inputs).mean[0, 1, 0]
+    close(level, 100 * np.exp(-1.2) / (1 - np.exp(-2.4)), 1e-5)
 
 
 def baseline_model():

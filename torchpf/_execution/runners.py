@@ -108,12 +108,12 @@ class Runner:
     """Runs one call of `model`. This base class runs everything eagerly.
 
     Attributes:
-        widened: Applied to the first tensor, a density, of a sample on which a new program is checked.
+        for_checking: Adapts a sample of arguments before a new program is checked on it.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.widened: Callable[[Tensor], Tensor] = lambda density: density
+        self.for_checking: Callable[[Any], Any] = lambda sample: sample
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -139,10 +139,6 @@ class Runner:
     def native(self) -> bool:
         """Whether it uses the CPU backend, and that can be built here."""
         return False
-
-    def _for_checking(self, sample: tuple[Any, ...]) -> tuple[Any, ...]:
-        density, *others = flatten(sample)
-        return unflatten(sample, [self.widened(density), *others])
 
     def _as_later_steps(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
         """The first tensor, a density, needs a gradient at every step but the first. This saves tracing that one."""
@@ -192,7 +188,7 @@ class ProgramRunner(Runner):
             return None
         try:
             cache = self._compiler.programs.setdefault(part, ProgramCache(part.function, carried))
-            return cache.bind(constants, batch, lambda: self._for_checking(sample()))
+            return cache.bind(constants, batch, lambda: self.for_checking(sample()))
         except Unsupported as error:
             self._compiler.refusals[part] = str(error)
             return None
@@ -253,7 +249,7 @@ class KernelRunner(GraphRunner):
         """As `ProgramRunner.scan`."""
 
         def sample() -> Any:
-            found = self._for_checking(_sample(carry, rows))
+            found = self.for_checking(_sample(carry, rows))
             cuda.wait(flatten(rows)[0].device)  # the trace has a thread of its own, and so another stream
             return found
 
