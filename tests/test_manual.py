@@ -197,6 +197,7 @@ def named():
         "model": model,
         "out": out,
         "state": out.state,
+        "stream": model.stream(),
         "flow": model.flow,
         "layer": pf.FilterLayer(1, 1),
         "part": (part := pf.Parametric(lambda t, x, rate: rate * x, {"rate": 1.0})),
