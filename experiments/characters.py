@@ -1,7 +1,6 @@
 """Classify pen strokes with many of their readings dropped: a layer with heads, a GRU and a neural CDE."""
 
 import copy
-import io
 import itertools
 import math
 import time
@@ -18,6 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 import torchpf as pf
 
 from .shared import files, harness
+from .shared.archives import Archive
 
 MODELS = "FilterLayer", "GRU", "Neural CDE"
 READOUTS = "last", "mean"
@@ -257,19 +257,7 @@ def run(config: Config, data: Path) -> dict[str, list[float]]:
 
 def read(data: Path) -> tuple[tuple[Tensor, ...], Tensor]:
     """The strokes, and their letters as numbers from 0."""
-    raw = files.read_bytes(data)
-    try:
-        with np.load(io.BytesIO(raw)) as archive:
-            arrays = {name: np.asarray(archive[name]) for name in archive}
-    except Exception:  # numpy and zipfile raise many kinds for a damaged file
-        raise harness.InputError(f"{data} is not a whole .npz file of plain arrays, as numpy.savez writes.") from None
-
-    def array(name: str, ndim: int, kinds: str, what: str) -> np.ndarray:
-        found = arrays.get(name)
-        if found is None or found.ndim != ndim or found.dtype.kind not in kinds or not found.size:
-            raise harness.InputError(f"{data} must have an array named {name}, with {what}.")
-        return found
-
+    array = Archive(data).array
     values = array("values", 2, "fiu", "a row of numbers for each reading").astype(np.float32)
     lengths = array("lengths", 1, "iu", "a whole number for each stroke")
     letters = array("letters", 1, "USiu", "a letter for each stroke")
