@@ -245,6 +245,6 @@ def test_the_census_of_1970_is_inside_the_band_only_with_the_parameters_uncertai
 
 
 def test_layer_speed(run):
-    times = run("layer_speed", widths=[4], batch=2, steps=3, repeats=1)
-    assert len(times[4]) == 3
+    times = run("layer_speed", widths=[4], batch=2, steps=3, repeats=1, counted_steps=3)
+    assert len(times[4]) == 6
     assert min(times[4]) > 0
