@@ -414,3 +414,20 @@ def test_too_many_doses_are_refused_before_they_are_laid_out():
     data = pf.from_nonmem(table_of([dose(0, II=1, ADDL=100_000), 2e5]))
     with pytest.raises(ValueError, match="Check ADDL and II"):
         build()(*(x.expand(20_000, *x.shape[1:]) for x in (data.y, data.t)), inputs=data.inputs.expand(20_000, -1, -1))
+
+
+def test_additional_doses_stay_on_their_rows_over_many_calls():
+    """Each call adds an interval to the time of the next dose, and 0.7 is not exact in binary."""
+    times = 0.7 * np.arange(1, 120)
+    table = pd.DataFrame({"TIME": [0, *times], "AMT": [1] + [0] * 119, "DV": None}).eval("II = 0.7 * AMT")
+    data = pf.from_nonmem(table.eval("ADDL = 200 * AMT"))
+    sensor = pf.GaussianSensor(lambda t, x, u: x, 1.0)
+    model, state = (
+        pf.ProjectionFilter(pf.SDE(lambda t, x, u: 0 * x, 0.0, doses=pf.Doses()), sensor, pf.Prior([0], 0)),
+        None,
+    )
+    with torch.no_grad():
+        for row in range(120):
+            out = model(*(x[:, row, None] for x in (data.y, data.t)), inputs=data.inputs[:, row, None], state=state)
+            state = out.state
+            assert row == 0 or out.mean.item() == pytest.approx(row + 1)

@@ -171,7 +171,8 @@ class Items:
         for item, standard, rows in (("ADM", "CMT", dose), ("YTYPE", "DVID", reading), ("OBSID", "DVID", reading)):
             if self.name(item) is not None and self.name(standard) is None and rows.any():
                 kinds = self._labels(item)
-                self._refuse_unread(item, rows & (kinds != kinds[rows].iloc[0]).to_numpy(bool))
+                usual = 1 if item == "ADM" else kinds[rows].iloc[0]
+                self._refuse_unread(item, rows & (kinds != usual).to_numpy(bool))
 
     def _refuse_unread(self, item: str, rows: Any) -> None:
         if self.name(item) is not None and item not in self._inputs:

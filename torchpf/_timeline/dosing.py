@@ -67,8 +67,9 @@ def schedule(data: Data, placed: Placed, stops: Tensor, last: Tensor, d: int, ep
     arrival = dose.first + number * dose.interval
     earliest = torch.where(own < 0, data.interval.start[sequence, 0], data.t[sequence, own])
     with torch.no_grad():
-        span = dose.first.abs() + number * dose.interval
-        slack = (2 * eps * (arrival - dose.recorded).abs() + 4 * torch.finfo(t.dtype).eps * span) * ~infused
+        span, since = dose.first.abs() + number * dose.interval, (arrival - dose.recorded).abs()
+        roundings = 4 + torch.where(dose.interval > 0, since / dose.interval, 0)  # a state's `first` is a running sum
+        slack = (2 * eps * since + roundings * torch.finfo(t.dtype).eps * span) * ~infused
         before = _first_row(t, sequence, arrival - slack).maximum(own)
         latest = t[sequence, before.clamp(max=rows - 1)]
     begun = (arrival < earliest) | ((arrival == earliest) & ((own < 0) | (number < under_way)))
