@@ -51,7 +51,7 @@ def test_a_linear_hold_is_the_same_line_written_as_a_function_of_time(compiled, 
     found, expected = held(y, t, inputs=inputs).log_likelihood, written(y, t).log_likelihood
     close(found, expected, 2e-5)
     close(*(torch.autograd.grad(x, slope)[0] for x in (found, expected)), 1e-4)
-    close(held.smooth(y, t, inputs=inputs).mean, written.smooth(y, t).mean, 2e-5)
+    close(held.smooth(y, t, inputs=inputs, differentiable=False).mean, written.smooth(y, t).mean, 2e-5)
 
 
 def infusion(start, hours):

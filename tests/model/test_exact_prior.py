@@ -89,7 +89,7 @@ def test_a_dosed_compartment_compiles_and_its_smoother_has_the_right_gradient(no
     with torch.no_grad():
         ends = [(rate.add_(step), model.smooth(y, t, inputs=u).mean.sum())[1] for step in (1e-3, -2e-3)]
         rate.add_(1e-3)
-    model = model.compile() if noise and dtype == torch.float64 else model
+    model = model.compile() if noise else model
     total = model.smooth(y.to(dtype), t, inputs=u, differentiable=True).mean.sum()
     close(torch.autograd.grad(total, rate)[0], (ends[0] - ends[1]) / 2e-3, 1e-4)
 

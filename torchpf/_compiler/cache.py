@@ -15,7 +15,7 @@ from torch import Tensor
 from .._bundles import flatten, map_tensors, unflatten
 from .backends import Backend
 from .backends.cpu.calls import Interpreter
-from .checking import check_program, check_user_function
+from .checking import View, as_it_is, check_program, check_user_function
 from .errors import Unsupported
 from .program import Bound, Program
 from .trace.recording import Record, UserFunction
@@ -93,19 +93,23 @@ class ProgramCache:
     def __init__(self, function: Callable[..., Any], carried: int = 0, backend: type[Backend] = Interpreter) -> None:
         self._function, self._carried, self._backend, self._traces = function, carried, backend, 0
 
-    def bind(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> Callable[..., Any]:
+    def bind(
+        self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]], view: View = as_it_is
+    ) -> Callable[..., Any]:
         """The compiled function of arguments like these, which is valid for as long as `constants` do not change.
 
         A new program is first checked on a `sample` of the arguments, which should be small and reach every branch.
         """
-        bound, results = self.find(constants, arguments, sample)
+        bound, results = self.find(constants, arguments, sample, view)
         return lambda *arguments: map_tensors(bound(*flatten(arguments)).__getitem__, results)
 
-    def find(self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]]) -> tuple[Bound, Any]:
+    def find(
+        self, constants: Any, arguments: Sequence[Any], sample: Callable[[], Sequence[Any]], view: View = as_it_is
+    ) -> tuple[Bound, Any]:
         """As `bind`: the program itself, and the function's result with each tensor's position among the program's."""
         try:
             self._backend.require()
-            entry, groups = self._find(constants, tuple(arguments), sample)
+            entry, groups = self._find(constants, tuple(arguments), sample, view)
         except Unsupported:
             raise
         except Exception as error:  # if the model itself is at fault, it will say so when it runs eagerly
@@ -113,7 +117,9 @@ class ProgramCache:
             raise Unsupported(f"torch cannot trace it whole ({type(error).__name__}: {lines[0]})") from error
         return _most_recent(entry).bind(groups), entry.results
 
-    def _find(self, constants: Any, arguments: Any, sample: Callable[[], Any]) -> tuple[_Entry, list[list[Tensor]]]:
+    def _find(
+        self, constants: Any, arguments: Any, sample: Callable[[], Any], view: View
+    ) -> tuple[_Entry, list[list[Tensor]]]:
         flat, grad, leading = _flatten(constants), torch.is_grad_enabled(), 2 if self._carried else 1
         types = [(x.shape[leading:], x.dtype, grad and x.requires_grad) for x in flatten(arguments)]
         types[: self._carried] = [(x.shape[1:], x.dtype, False) for x in flatten(arguments)[: self._carried]]
@@ -130,12 +136,12 @@ class ProgramCache:
         # torch keeps its modes by thread. In a new one, the caller's checkpointing, inference mode and default device
         # do not reach the trace, and a `torch.func` transform that the trace leaves half done cannot reach the caller.
         with ThreadPoolExecutor(1, initializer=torch.set_grad_enabled, initargs=(grad,)) as thread:
-            entry = thread.submit(self._build, key, constants, sample(), never_inline).result()
+            entry = thread.submit(self._build, key, constants, sample(), view, never_inline).result()
         if (groups := entry.tensors(flat)) is None or entry.stale(groups):
             raise Unsupported("it does something else at each call")
         return entry, groups
 
-    def _build(self, key: Any, constants: Any, sample: Sequence[Any], never_inline: set[Source]) -> _Entry:
+    def _build(self, key: Any, constants: Any, sample: Sequence[Any], view: View, never_inline: set[Source]) -> _Entry:
         """Traces the function on the sample's first sequence and step, and checks the program on all of the sample."""
         constants, layout, sample = _detached(constants), tuple(sample), flatten(_detached(tuple(sample)))
         flat, function = _flatten(constants), _Flat(functools.partial(self._function, constants), layout)
@@ -150,7 +156,8 @@ class ProgramCache:
             check_user_function(user_function, batch_shape)
             records.append(user_function.record_afresh(batch_shape))
         bound = entry.bind([flat.tensors, *(record.shared for record in records)])
-        check_program(bound, function, sample, [*flat.tensors, *(x for record in records for x in record.parameters)])
+        shared = [*flat.tensors, *(x for record in records for x in record.parameters)]
+        check_program(bound, function, sample, shared, view)
         return entry
 
 

@@ -12,18 +12,28 @@ from .internals import without_hooks
 from .program import Bound
 from .trace.recording import Recorder, UserFunction
 
+View = Callable[[Tensor], list[Tensor]]  # what to compare of a result, if some of its entries are mere rounding
 
-def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[Any], shared: Sequence[Tensor]) -> None:
+
+def as_it_is(result: Tensor) -> list[Tensor]:
+    return [result]
+
+
+def check_program(
+    bound: Bound, function: Callable[..., Any], sample: Sequence[Any], shared: Sequence[Tensor], view: View = as_it_is
+) -> None:
     """Raises unless the results agree, and so do their gradients with respect to the `sample` and to `shared`.
 
     A difference beyond the usual rounding is allowed if a tiny change of the first argument moves torch's as much.
     """
-    carried, count = bound.program.signature.carried, len(bound.program.signature.results)
+    carried, own_results = bound.program.signature.carried, bound(*sample)
+    count = sum(len(view(x)) for x in own_results)
     leaves = list({id(x): x for x in (*sample, *shared) if x.requires_grad}.values())
     dtype = max((x.dtype for x in sample if x.is_floating_point()), key=lambda t: torch.finfo(t).eps)
     eps, generator = torch.finfo(dtype).eps, torch.Generator()
 
     def with_gradients(results: Sequence[Tensor]) -> list[Tensor]:
+        results = [part for x in results for part in view(x)]
         generator.manual_seed(0)
         weights = [torch.randn(x.shape, generator=generator) for x in results]
         terms = [(x * weight).sum() for x, weight in zip(results, weights, strict=True) if x.requires_grad]
@@ -41,7 +51,7 @@ def check_program(bound: Bound, function: Callable[..., Any], sample: Sequence[A
             state = rows[-1][:carried]
         return with_gradients([torch.stack(column, 1) for column in zip(*rows, strict=True)])
 
-    found, expected = with_gradients(bound(*sample)), eagerly(sample)
+    found, expected = with_gradients(own_results), eagerly(sample)
     if all(_distance(a, b) <= eps**0.4 * _largest(b) for a, b in zip(found, expected, strict=False)):
         return
     first, *rest = sample

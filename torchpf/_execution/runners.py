@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from .._bundles import flatten, map_tensors, unflatten
 from .._compiler import Kernel, ProgramCache, Unsupported, UserFunction, cuda, library
+from .._compiler.checking import View, as_it_is
 from .._compiler.control import is_traced
 from .._status import warn
 
@@ -108,12 +109,12 @@ class Runner:
     """Runs one call of `model`. This base class runs everything eagerly.
 
     Attributes:
-        for_checking: Adapts a sample of arguments before a new program is checked on it.
+        view: How to compare each result of a new program with the eager one.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.for_checking: Callable[[Any], Any] = lambda sample: sample
+        self.view: View = as_it_is
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -188,7 +189,7 @@ class ProgramRunner(Runner):
             return None
         try:
             cache = self._compiler.programs.setdefault(part, ProgramCache(part.function, carried))
-            return cache.bind(constants, batch, lambda: self.for_checking(sample()))
+            return cache.bind(constants, batch, sample, self.view)
         except Unsupported as error:
             self._compiler.refusals[part] = str(error)
             return None
@@ -249,13 +250,13 @@ class KernelRunner(GraphRunner):
         """As `ProgramRunner.scan`."""
 
         def sample() -> Any:
-            found = self.for_checking(_sample(carry, rows))
+            found = _sample(carry, rows)
             cuda.wait(flatten(rows)[0].device)  # the trace has a thread of its own, and so another stream
             return found
 
         try:
             cache = self._compiler.kernels.setdefault(step, ProgramCache(step, len(flatten(carry)), Kernel))
-            return cache.bind(constants, (carry, rows), sample)(carry, rows)
+            return cache.bind(constants, (carry, rows), sample, self.view)(carry, rows)
         except Unsupported as error:
             self._compiler.kernel_refused = True
             message = f"compile() runs the filter step by step, and not as one GPU kernel, because {error}."

@@ -128,9 +128,9 @@ class Family(Tables, abc.ABC):
         """The states that standard normal values u stand for, given their mean and deviation."""
         return mean + std * u
 
-    def widened(self, density: Tensor) -> Tensor:
-        """Densities like these whose coordinates are not mere rounding, on which to check a compiled program."""
-        return density
+    def comparable(self, result: Tensor) -> list[Tensor]:
+        """What to compare between a compiled program's result and the eager one. The result need not be densities."""
+        return [result]
 
     def traceable(self, sensor: Sensor) -> bool:
         """Whether the update by this sensor is free of branches on values, so that it can be compiled."""

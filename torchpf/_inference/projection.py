@@ -13,7 +13,7 @@ from .._analysis.model import PulseSearch, pulse_search, recorded_dynamics
 from .._analysis.pulses import Stepping, cut_at_features
 from .._analysis.randomness import review_randomness
 from .._analysis.switches import state_switches
-from .._bundles import Bundle, flatten, map_tensors, unflatten
+from .._bundles import Bundle, map_tensors
 from .._checks import Checks, has_values, require_type
 from .._compiler.internals import has_hooks
 from .._execution.runners import takes_kernels, takes_programs
@@ -49,15 +49,6 @@ class _WithMoments(NamedTuple):
         return record._replace(moments=self.family.moments(record.filtered))
 
 
-def _widened(family: Family, sample: tuple[Any, ...]) -> tuple[Any, ...]:
-    """`Family.widened` for a compilable function's arguments: the first tensor, and where any rows restart."""
-    if isinstance(rows := sample[-1], Row) and (restart := rows.restart) is not None:
-        density = family.widened(restart.density.flatten(0, 1)).view_as(restart.density)
-        sample = *sample[:-1], rows._replace(restart=restart._replace(density=density))
-    first, *others = flatten(sample)
-    return unflatten(sample, [family.widened(first), *others])
-
-
 class ProjectionCall(Call):
     _moves: bool | None = None  # whether some sequence has an interval, once that is known
     _origin: Tensor | None = None  # see `on_clock`
@@ -74,7 +65,7 @@ class ProjectionCall(Call):
         self._as_kernel = takes_kernels(compiler, given.device)
         read_once = self._as_kernel or (self.solver._fixed and not takes_programs(compiler, given.device))
         super().__init__(model, given, self.flow.family, compiler, read_once)
-        self.runner.for_checking = functools.partial(_widened, self.family)
+        self.runner.view = self.family.comparable
         if given.sync:
             self._look_for_pulses()
             mean = self.family.centre(self.start)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._algebra.frame import Frame, narrowest, rounding
+from ..._algebra.frame import Frame, narrowest
 from ..._algebra.linalg import add_product, covariance_root, diagonal, invert_lower, matmul, triangularise, vecmat
 from ..._algebra.nodes import dense_nodes
 from ..._algebra.quadrature import Cubature, GaussHermite, Quadrature, checked_rule
@@ -178,16 +178,17 @@ class NormalFamily(FramedFamily):
         require_room(self.d, problem)
         return super().plan(problem)
 
-    def widened(self, density: Tensor) -> Tensor:
-        """A density that knows some direction exactly gives way to one whose states are independent and have width."""
-        if density.shape[1:] != (sum(self.sizes),):  # a function's first tensor need not be a density
-            return density
-        frame = self.frame(density.detach().double())
-        exact = diagonal(frame.root) < 100 * rounding(frame.mean.abs() + frame.std, density.dtype)
-        mean = self.clamp(torch.where(exact & (frame.mean == 0), 0.1, frame.mean))
-        std = torch.where(exact, frame.std + mean.abs() / 20, frame.std)
-        wide = self.pack(mean, std.reciprocal().diag_embed()).to(density.dtype)
-        return torch.where(exact.any(-1, keepdim=True), wide, density.detach()).requires_grad_(density.requires_grad)
+    def comparable(self, result: Tensor) -> list[Tensor]:
+        """The moments, in units of each state's deviation plus a little of its size.
+
+        The ν of a state that is far narrower than that, as one known exactly is, holds nothing but rounding.
+        """
+        if result.shape[-1] != sum(self.sizes) or result.ndim == 1 or not result.is_floating_point():
+            return [result]
+        frame, limits = self.frame(result.double()), torch.finfo(result.dtype)
+        unit = (frame.std + limits.eps**0.25 * frame.mean.abs() + limits.tiny**0.2).detach()
+        root = frame.root / unit.unsqueeze(-2)
+        return [frame.mean, torch.cat([unit.log().unsqueeze(-2), matmul(root.mT, root)], -2)]
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)

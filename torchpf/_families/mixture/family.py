@@ -147,8 +147,8 @@ class MixtureFamily(FramedFamily):
     def from_normal(self, mean: Tensor, std: Tensor, u: Tensor) -> Tensor:
         return self.mixtures.component.from_normal(mean, std, u)
 
-    def widened(self, density: Tensor) -> Tensor:
-        return self.mixtures.component.widened(density)  # programs take components
+    def comparable(self, result: Tensor) -> list[Tensor]:
+        return self.mixtures.component.comparable(result)  # programs take components
 
     def require_support(self, sensor: Any, solver: Solver) -> None:
         super().require_support(sensor, solver)

@@ -63,9 +63,9 @@ class Adapter(abc.ABC):
     def row(self, state: FilterState, given: Given) -> Any:
         """The function of `rows.py`, from an example with an interval and a reading. It may raise `Unsupported`."""
 
-    def widened(self, density: Tensor) -> Tensor:
-        """See `Family.widened`."""
-        return density
+    def comparable(self, density: Tensor) -> list[Tensor]:
+        """See `Family.comparable`."""
+        return [density]
 
     def typical_gap(self, state: FilterState) -> float:
         """A time in which the model does something but not much, for the rows on which a new program is checked."""
@@ -103,8 +103,8 @@ class ProjectionAdapter(Adapter):
         with call.runner.active():
             return DriverRow.of(call._problem, call._plan, call.family, model.sde._break_times(), dosing)
 
-    def widened(self, density: Tensor) -> Tensor:
-        return self.family.like(density).widened(density)
+    def comparable(self, density: Tensor) -> list[Tensor]:
+        return self.family.like(density).comparable(density)
 
     def typical_gap(self, state: FilterState) -> float:
         if not isinstance(self.family, FlowFamily):

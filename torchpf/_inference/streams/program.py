@@ -72,9 +72,14 @@ def build(
     """
     backend.require()
     state = conformed(dataclasses.replace(state, doses=None, origin=None), given)
-    state = dataclasses.replace(state, density=adapter.widened(state.density))
     before, given = Carried.of(state), given._replace(y=given.y.nan_to_num(1.0))
     layout = Layout(shapes_of(before), shapes_of(given), dtype := given.y.dtype)
+
+    def view(result: Tensor) -> list[Tensor]:
+        if result.shape[2:] != packed(before).shape[1:]:
+            return [result]
+        return [*adapter.comparable(result[..., : adapter.size].to(dtype)), result[..., adapter.size :]]
+
     with torch.inference_mode(False), torch.no_grad(), without_autocast(given.y.device), muted():
         try:
             gap = max(adapter.typical_gap(state), 4 * math.ulp(float(given.t)))
@@ -92,5 +97,5 @@ def build(
         constants, series = _Constants(row, layout, start), torch.stack([*map(packed, rows)], 1)
         # The check takes its tolerance from the coarsest argument.
         sample = packed(before), series, torch.full_like(series[..., 0], max(Concern), dtype=dtype)
-        bound, _ = ProgramCache(advance, 1, backend).find(constants, sample, lambda: sample)
+        bound, _ = ProgramCache(advance, 1, backend).find(constants, sample, lambda: sample, view)
     return StepProgram(bound, layout, tuple(tuple(x.shape) for x in bound.program.signature.results[1:]))
