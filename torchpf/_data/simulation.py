@@ -105,7 +105,7 @@ def simulate(
         x = model.flow.distribution(start.expand(len(noise), -1)).sample().unsqueeze(1).to(data.y)
     else:
         # A state known exactly has the width of its rounding, which could take a 0 below it.
-        spread = read(prior.std) if prior.cov is None else prior.cov.diagonal(dim1=-2, dim2=-1)  # type: ignore[arg-type]
+        spread = read(prior.std) if prior.cov is None else prior.cov.diagonal(dim1=-2, dim2=-1)
         offset = torch.linalg.solve_triangular(whitener, noise, upper=False, left=False)[:, 0]
         x = (mean + offset * (spread != 0).to(offset)).unsqueeze(1).to(data.y)
     bounds = None if model.sde._limits is None else Bounds(model.sde._limits, x.shape[-1]).like(x)
