@@ -116,6 +116,13 @@ def test_constants_that_act_only_together_are_reported():
     assert pf.summary(model, y, T).unidentified == ["model.sde.drift.rate", "model.sde.drift.other"]
 
 
+def test_a_noise_that_is_guessed_far_too_small_does_no_harm():
+    y = pf.simulate(decay(), T, 6).y
+    for model in (models := [decay(1.5, noise=1e-5), decay()]):
+        assert pf.fit(model, y, T, progress=False).converged
+    close(*(model.spread["rate"] for model in models), 0.01)
+
+
 def test_adam_on_minibatches_nears_the_maximum():
     y = pf.simulate(decay(), T, 8).y
     pf.fit(best := decay(0.7, noise=0.15), y, T, progress=False)

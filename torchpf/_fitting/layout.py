@@ -23,6 +23,7 @@ class Layout:
     def __init__(self, model: nn.Module, priors: Priors) -> None:
         trained = {name: named for name, named in priors.named.items() if named.parameter.requires_grad}
         self.names, self.parameters = list(trained), [named.parameter for named in trained.values()]
+        self._entries = [named.entries for named in trained.values()]
         self._kept = (
             _joined([_everywhere(p, 1).tril() if is_covariance(p) else _everywhere(p, 1) for p in self.parameters]) > 0
         )
@@ -67,7 +68,8 @@ class Layout:
         """The name of number i, with its index if its parameter has any."""
         before = sum(p.numel() for p in self.parameters[: self.owner[i]])
         index = np.unravel_index(np.flatnonzero(self._kept)[i] - before, self.parameters[self.owner[i]].shape)
-        return f"{self.names[self.owner[i]]}{list(map(int, index)) or ''}"
+        entries = self._entries[self.owner[i]]
+        return f"{self.names[self.owner[i]]}{entries[index[0]] if entries else list(map(int, index)) or ''}"
 
     def _values(self) -> np.ndarray:
         with unconstrained(self.parameters):

@@ -1,5 +1,7 @@
 """Holds the nodes of a model's populations still, for as long as a fit or a summary compares nearby likelihoods."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from torch import nn
@@ -36,6 +38,17 @@ class HeldNodes:
     def stale(self) -> bool:
         """Whether the last call was too far from where the nodes were placed."""
         return any(hold.stale for hold in self._holds.values())
+
+    @contextlib.contextmanager
+    def pooled(self) -> Iterator[None]:
+        """Within this, every sequence has the typical constants."""
+        try:
+            for hold in self._holds.values():
+                hold.pooled = True
+            yield
+        finally:
+            for hold in self._holds.values():
+                hold.pooled = False
 
     def renew(self, fine: bool, when_stale: bool = False) -> None:
         """The next call places them afresh: enough for the estimates if `fine`, and otherwise just a few."""

@@ -4,10 +4,13 @@ The first rounds have a few nodes for each sequence. They also measure the curva
 take many evaluations. With that curvature, the last rounds need only a few on all the nodes.
 """
 
+import contextlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._status import FilterError
 from . import newton, search
 from .calls import Evaluation
 from .curvature import Curvature, measure
@@ -21,13 +24,17 @@ _MOST_NUMBERS = 100  # whose whole Hessian is measured
 # Log-likelihoods, on few nodes and on all: what may be left when a round ends, and gained in the last round.
 _LEFT, _SETTLED = (0.01, 0.002), (2.0, 0.5)
 _MOST_ROUNDS = 3  # that end with the nodes still fresh. Any gain beyond those is the nodes' own noise.
+_ABSURD = 100.0  # a first loss for each reading, at which the readings are over ten deviations from any prediction
 _MOST_WALKS = 3
 _PATIENCE = 5  # steps of L-BFGS, which must together gain more than may be left
 
 
 def run_in_rounds(objective: Objective, steps: int | None) -> Run:
     objective.nodes.renew(fine=False)
-    rounds = _Rounds(objective)
+    if (rounds := _Rounds(objective)).best.loss > _ABSURD:
+        _fit_pooled(objective)
+        objective.nodes.renew(fine=False)
+        rounds = _Rounds(objective)
     points, recent = rounds.minimise(), list[float]()
     for _ in range(steps or DEFAULT_STEPS):
         try:
@@ -38,6 +45,14 @@ def run_in_rounds(objective: Objective, steps: int | None) -> Run:
         recent.append(best.loss / rounds.space.nat)
         yield Evaluation(best.loss, best.dropped, round(1 / rounds.space.nat), best.warnings)
     return ran_out(objective, steps, recent[-_PATIENCE:][0] - recent[-1])
+
+
+def _fit_pooled(objective: Objective) -> None:
+    """Fits the model without its effects. With far too little noise, the spreads would explode instead."""
+    with objective.nodes.pooled(), contextlib.suppress(FilterError):
+        trials, best, space = begin(objective, objective.evaluate)
+        *_, best = best, *itertools.islice(search.minimise(trials.explore, best, space), DEFAULT_STEPS)
+        objective.keep(best.position)
 
 
 class _Rounds:

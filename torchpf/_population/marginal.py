@@ -106,7 +106,10 @@ class Hold:
     Attributes:
         stale: Whether the last call was so far from where the nodes were placed that they have lost accuracy.
         renews: Whether such a call places them afresh at once. The likelihood then jumps by about its error.
+        pooled: Whether to leave the effects out, and give the likelihood of the typical constants.
     """
+
+    pooled = False
 
     def __init__(self, effort: Effort) -> None:
         self.effort, self.renews, self.stale, self._kept = effort, False, False, list[_Kept]()
@@ -118,6 +121,8 @@ class Hold:
             kept.effort = None
 
     def marginal(self, given: Conditional, normal: Normal, masking: bool) -> Marginal:
+        if self.pooled:
+            return _pooled(given, normal, self.effort)
         kept = next((each for each in self._kept if each.is_for(given.data)), None)
         if kept is not None and kept.effort is not None:
             found = self._weighed(kept, given, normal, masking)
@@ -150,6 +155,14 @@ class Hold:
                 raise FilterError(f"The filter failed at every node of sequence {sequence}.", sequence, 0, status)
             self.stale, found = True, found._replace(status=kept.status.masked_fill(failed, int(status)))
         return found
+
+
+def _pooled(given: Conditional, normal: Normal, effort: Effort) -> Marginal:
+    everyone, given.filter.on_failure = given.data.everyone, "raise"
+    nodes = normal.typical.new_zeros(len(everyone), 1, len(normal.root))
+    values, zeros = given.log_likelihood(everyone, nodes), nodes[..., 0]
+    cloud = Cloud(everyone, nodes, values, zeros, zeros + 1, zeros[:, 0])
+    return Marginal(given, normal, [cloud], nodes[:, 0], torch.zeros_like(everyone), effort)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
