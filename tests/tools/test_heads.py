@@ -142,8 +142,8 @@ def test_float32_keeps_its_digits_with_a_precise_feature_and_a_finer_one_warns()
     single, double = layer(y)[1], layer(y.double())[1]
     close(single.step_log_likelihood, double.step_log_likelihood, 1e-3)
     close(single.std, double.std, 1e-4)
-    layer.filter.noise.log_value.detach().fill_(math.log(1e-5))
-    with pytest.warns(pf.FilterWarning, match="noise is under 1e-4 of its loadings"):
+    layer.filter.noise.log_value.detach().fill_(math.log(1e-7))
+    with pytest.warns(pf.FilterWarning, match="noise is under 1e-5 of its loadings"):
         layer(y)
 
 
@@ -195,3 +195,14 @@ def test_it_copies_loads_and_is_a_pytree():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_likelihood_levels_off_as_the_noise_vanishes():
+    """Otherwise `fit` climbs its rounding. The limit is reached to second order in the noise."""
+    layer, y, totals = pf.FilterLayer(1, 2, heads=1), torch.randn(3, 20, 1).cumsum(1), []
+    layer.filter.loadings.detach().copy_(torch.tensor([1.0, 0.7]))
+    layer.filter.rate.log_value.detach().fill_(-1)
+    for noise in (1e-3, 5e-5):
+        layer.filter.noise.log_value.detach().fill_(math.log(noise))
+        totals.append(layer(y)[1].log_likelihood.sum())
+    close(*totals, 1e-5)

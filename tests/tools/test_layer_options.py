@@ -266,8 +266,8 @@ def test_groups_take_one_reading_at_a_time(parallel):
 
 
 def test_a_deviation_too_fine_for_the_heads_warns():
-    with pytest.warns(pf.FilterWarning, match="step 1, a feature's noise is under 1e-4"):
-        shaken()(torch.zeros(2, 3), std=[[1.0], [1e-6]])
+    with pytest.warns(pf.FilterWarning, match="step 1, a feature's noise is under 1e-5"):
+        shaken()(torch.zeros(2, 3), std=[[1.0], [1e-7]])
 
 
 @pytest.mark.parametrize(

@@ -211,7 +211,7 @@ def test_a_table_of_future_times_gets_the_forecast_band_of_a_random_walk():
     for call, message in [
         (lambda: data.like(days), "no columns named 'y'"),
         (lambda: data.to_table(ahead), "readings=False"),
-        (lambda: data.to_table(model.smooth(data.y, data.t), level=0.9), "smoother predicts no readings"),
+        (lambda: data.to_table(model.smooth(data.y, data.t), level=0.9), "smooth and at= predict no readings"),
         (lambda: model.forecast(state, days["day"]), "dates or durations, which from_table"),
         (lambda: model(data.y, data.t - 1, state=state), r"data.like\(table\)"),
         (lambda: pf.from_table(daily().assign(u="red"), "day", "y", None, "u"), "get_dummies"),

@@ -30,8 +30,8 @@ from .failures import Outcome, Pass
 from .heads_prediction import HeadsPrediction
 from .selection import Everyone
 
-_SHARPEST = 1e4  # the information form loses digits as the fourth power of a loading over its noise
-_TOO_SHARP = "a feature's noise is under 1e-4 of its loadings, so the likelihood is inexact. Scale the features."
+_SHARPEST = 1e5  # the information form loses digits as a power of a loading over its noise
+_TOO_SHARP = "a feature's noise is under 1e-5 of its loadings, so the likelihood is inexact. Scale the features."
 _LEAST_VARIANCE = 4 * torch.finfo(torch.float64).eps  # a step holds Σ − I, in which a smaller one would round to 0
 
 

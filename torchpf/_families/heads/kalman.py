@@ -39,10 +39,12 @@ def update(density: Gaussians, terms: Tensor) -> Update:
     (mean, covariance), terms = batch_last((density, terms))
     slope, precision = unpack(terms)
     inverse, before = invert(covariance)
-    covariance, after = invert(inverse + precision)
+    covariance, after = invert(joint := inverse + precision)
     pull = slope - times_vector(precision, mean)
     shift = times_vector(covariance, pull)
-    evidence = (((slope + pull) * mean + pull * shift).sum(0) - (before * after).log()) / 2
+    # At the exact shift this is pull·shift. In this form its rounding counts only squared, and never upwards.
+    gain = shift * (2 * pull - times_vector(joint, shift))
+    evidence = (((slope + pull) * mean + gain).sum(0) - (before * after).log()) / 2
     return Update(batch_first(Gaussians(mean + shift, covariance)), evidence)  # type: ignore[arg-type]
 
 
