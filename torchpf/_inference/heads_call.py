@@ -52,6 +52,13 @@ class _Layout(NamedTuple):
         start = map_tensors(lambda x: x.flatten(0, 1), start)
         return map_tensors(lambda x: x.movedim(0, -1).contiguous().movedim(-1, 0), start) if self.looped else start
 
+    def along_time(self, function: Callable[..., Tensor], series: Bundle, *others: Bundle) -> Bundle:
+        """Applies a function that takes time first to folded series. In a loop, the batch stays innermost."""
+        place = -1 if self.looped else 1
+        return map_tensors(
+            lambda *own: function(*(x.movedim(0, place) for x in own)).movedim(place, 0), series, *others
+        )
+
     def unfold(self, series: Bundle) -> Bundle:
         sizes = self.sequences, -1
         if not self.looped:
@@ -172,10 +179,11 @@ def _backwards(step: Callable[..., Any], rows: Passage, last: Gaussians) -> Gaus
         return map_tensors(lambda x: x.unsqueeze(1), last)
     layout = _Layout(last.mean.shape[0], looped=not active_runner().scans(step))
     rows = layout.fold(rows)
-    filtered = map_tensors(lambda x: x[:, :-1].flip(1), rows.filtered)
-    onwards = map_tensors(lambda x: x[:, 1:].flip(1), (rows.transition, rows.draws))
+    filtered = layout.along_time(lambda x: x[:-1].flip(0), rows.filtered)
+    onwards = layout.along_time(lambda x: x[1:].flip(0), (rows.transition, rows.draws))
     _, earlier = scan(step, None, last := layout.fold_start(last), Passage(filtered, *onwards))
-    return layout.unfold(map_tensors(lambda end, x: torch.cat([end.unsqueeze(1), x], 1).flip(1), last, earlier))
+    end = map_tensors(lambda x: x.unsqueeze(1), last)
+    return layout.unfold(layout.along_time(lambda *parts: torch.cat(parts).flip(0), end, earlier))
 
 
 def _without_predictions(record: StepRecord) -> StepRecord:

@@ -30,8 +30,10 @@ class Transition(NamedTuple):
 
 
 def predict(before: Belief, transition: Transition) -> Belief:
-    density, (factors, centre) = batch_last((before.density, transition))
-    return before._replace(density=batch_first(moved(density, propagator(factors), centre)))
+    (mean, covariance), (factors, centre) = batch_last((before.density, transition))
+    matrix, eye = propagator(factors), identity(mean)
+    after: Any = Gaussians(moved_mean(mean, matrix, centre), congruence(matrix, covariance - eye) + eye)
+    return before._replace(density=batch_first(after))
 
 
 def update(density: Gaussians, terms: Tensor) -> Update:
@@ -48,10 +50,8 @@ def update(density: Gaussians, terms: Tensor) -> Update:
     return Update(batch_first(Gaussians(mean + shift, covariance)), evidence)  # type: ignore[arg-type]
 
 
-def moved(density: Gaussians, matrix: Tensor, centre: Tensor | None) -> Gaussians:
-    (mean, covariance), eye = density, identity(matrix)
-    mean = times_vector(matrix, mean) if centre is None else times_vector(matrix, mean - centre) + centre
-    return Gaussians(mean, congruence(matrix, covariance - eye) + eye)
+def moved_mean(mean: Tensor, matrix: Tensor, centre: Tensor | None) -> Tensor:
+    return times_vector(matrix, mean) if centre is None else times_vector(matrix, mean - centre) + centre
 
 
 def propagator(factors: Tensor) -> Tensor:

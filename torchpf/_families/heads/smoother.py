@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .kalman import Gaussians, Transition, added_variance, moved, propagator
+from .kalman import Gaussians, Transition, added_variance, moved_mean, propagator
 from .matrices import batch_first, batch_last, congruence, identity, invert, times_transpose, times_vector
 
 
@@ -36,9 +36,10 @@ class Kernel(NamedTuple):
 
 def step_back(_: None, later: Gaussians, passage: Passage) -> tuple[Gaussians, Gaussians]:
     """A step for `scan`: the smoothed density at a passage's start, from that at its end."""
-    (mean, covariance), back = batch_last(later), kernel(batch_last(passage))
-    mean, covariance = times_vector(back.gain, mean) + back.shift, congruence(back.gain, covariance) + back.covariance
-    return (earlier := batch_first(Gaussians(mean, covariance))), earlier
+    mean, covariance = batch_last(later)
+    back = kernel(batch_last(passage), covariance)
+    earlier = batch_first(Gaussians(times_vector(back.gain, mean) + back.shift, back.covariance))
+    return earlier, earlier
 
 
 def draw_back(_: None, later: Gaussians, passage: Passage) -> tuple[Gaussians, Gaussians]:
@@ -49,14 +50,17 @@ def draw_back(_: None, later: Gaussians, passage: Passage) -> tuple[Gaussians, G
     ), earlier
 
 
-def kernel(passage: Passage) -> Kernel:
-    """With the batch last."""
-    (mean, covariance), matrix = passage.filtered, propagator(passage.transition.factors)
-    ahead, variance = moved(passage.filtered, matrix, passage.transition.centre), added_variance(matrix)
-    gain = times_transpose(times_transpose(covariance, matrix), invert(ahead.covariance)[0])
+def kernel(passage: Passage, later: Tensor | float = 0.0) -> Kernel:
+    """With the batch last. Given the covariance of x' as `later`, the result's includes what that adds."""
+    (mean, covariance), (factors, centre) = passage.filtered, passage.transition
+    matrix = propagator(factors)
+    ahead, variance = moved_mean(mean, matrix, centre), added_variance(matrix)
+    cross, added = times_transpose(covariance, matrix), identity(matrix) * variance
+    gain = times_transpose(cross, invert(times_transpose(matrix, cross.transpose(0, 1)) + added)[0])
     if passage.draws is not None:
         noise = torch.where(variance > 0, variance, 1).sqrt() * (variance > 0) * passage.draws  # √0 has no slope
-        return Kernel(gain, mean - times_vector(gain, ahead.mean + noise), None)
+        return Kernel(gain, mean - times_vector(gain, ahead + noise), None)
     rest = identity(gain) - times_transpose(gain, matrix.transpose(0, 1))
-    spread = congruence(rest, covariance) + times_transpose(gain * variance, gain)
-    return Kernel(gain, mean - times_vector(gain, ahead.mean), spread)
+    return Kernel(
+        gain, mean - times_vector(gain, ahead), congruence(rest, covariance) + congruence(gain, added + later)
+    )
