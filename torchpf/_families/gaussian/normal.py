@@ -188,7 +188,7 @@ class NormalFamily(FramedFamily):
         frame, limits = self.frame(result.double()), torch.finfo(result.dtype)
         unit = (frame.std + limits.eps**0.25 * frame.mean.abs() + limits.tiny**0.2).detach()
         root = frame.root / unit.unsqueeze(-2)
-        return [frame.mean, torch.cat([unit.log().unsqueeze(-2), matmul(root.mT, root)], -2)]
+        return [torch.cat([frame.mean, unit], -1), torch.cat([unit.log().unsqueeze(-2), matmul(root.mT, root)], -2)]
 
     def traceable(self, sensor: Sensor) -> bool:
         return isinstance(sensor, GaussianNoise)
